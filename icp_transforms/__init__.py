@@ -1,0 +1,56 @@
+"""Isotonic Conformal Prediction for Apache Beam.
+
+Each name is imported on first use, so that `Calibrator` never loads Beam and `icp --help` is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from icp_transforms.core.calibrator import Calibrator
+    from icp_transforms.core.scoring import Intervals
+    from icp_transforms.drift.monitor import CoverageMonitor
+    from icp_transforms.errors import CalibratorFileError, IcpError, InfiniteIntervalWarning
+    from icp_transforms.evaluation.compare import evaluate
+    from icp_transforms.transforms.fit import FitCalibrator
+    from icp_transforms.transforms.join_labels import JoinLabels
+    from icp_transforms.transforms.monitor import MonitorCoverage
+    from icp_transforms.transforms.predict import PredictIntervals
+
+__all__ = [
+    "Calibrator",
+    "CalibratorFileError",
+    "CoverageMonitor",
+    "FitCalibrator",
+    "IcpError",
+    "InfiniteIntervalWarning",
+    "Intervals",
+    "JoinLabels",
+    "MonitorCoverage",
+    "PredictIntervals",
+    "evaluate",
+]
+
+_MODULES = {
+    "Calibrator": "core.calibrator",
+    "CalibratorFileError": "errors",
+    "CoverageMonitor": "drift.monitor",
+    "FitCalibrator": "transforms.fit",
+    "IcpError": "errors",
+    "InfiniteIntervalWarning": "errors",
+    "Intervals": "core.scoring",
+    "JoinLabels": "transforms.join_labels",
+    "MonitorCoverage": "transforms.monitor",
+    "PredictIntervals": "transforms.predict",
+    "evaluate": "evaluation.compare",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

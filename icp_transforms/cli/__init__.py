@@ -1,0 +1,1 @@
+"""The `icp` command: it parses, calls and prints."""

@@ -1,0 +1,1 @@
+"""The fit, the level summaries, the intervals and the calibrator file."""

@@ -1,0 +1,1 @@
+"""Window counts, alerts and change points."""

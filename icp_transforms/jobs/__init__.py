@@ -1,0 +1,1 @@
+"""Whole pipelines, each built from a typed config."""

@@ -1,0 +1,1 @@
+"""The Beam transforms, one to a file."""
