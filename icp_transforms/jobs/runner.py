@@ -1,0 +1,100 @@
+"""Run a pipeline for a command: a named runner, quiet logs, and errors a user can read."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import apache_beam as beam
+from apache_beam.metrics import MetricsFilter
+from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
+from apache_beam.runners.runner import PipelineState
+
+from icp_transforms.errors import IcpError
+from icp_transforms.transforms.outputs import NAMESPACE
+
+# Beam's own default tries to download a runner.
+LOCAL_RUNNER = "apache_beam.runners.portability.fn_api_runner.FnApiRunner"
+
+_STEP_SUFFIX = re.compile(r" \[while running '.*", re.DOTALL)
+_REMOTE_ERROR = re.compile(r"icp_transforms\.[\w.]*Error: (.*)")
+
+
+def pipeline_options(beam_args: Sequence[str]) -> PipelineOptions:
+    options = PipelineOptions(list(beam_args))
+    standard = options.view_as(StandardOptions)
+    if standard.runner in (None, "FnApiRunner"):
+        standard.runner = LOCAL_RUNNER
+    return options
+
+
+def runs_in_process(beam_args: Sequence[str]) -> bool:
+    """Whether the pipeline's DoFns will run in this very process."""
+    options = pipeline_options(beam_args).get_all_options()
+    return (
+        options["runner"] == LOCAL_RUNNER and options["direct_running_mode"] != "multi_processing"
+    )
+
+
+def run_pipeline(
+    build: Callable[[beam.Pipeline], object], beam_args: Sequence[str] = ()
+) -> dict[str, int]:
+    """Build and run a pipeline to its end, and return this package's counters by name."""
+    with _quiet_logs():
+        try:
+            pipeline = beam.Pipeline(options=pipeline_options(beam_args))
+        except ValueError as error:
+            raise IcpError(f"Beam refused its options: {error}") from error
+        build(pipeline)
+        try:
+            result = pipeline.run()
+            if not getattr(result, "has_job", True):  # Dataflow only wrote a template.
+                return Counter()
+            state = result.wait_until_finish()
+        except Exception as error:
+            if message := _user_message(error):
+                raise IcpError(message) from error
+            raise
+        if state in (PipelineState.FAILED, PipelineState.CANCELLED):
+            raise IcpError(f"the pipeline ended in state {state}")
+        counters: Counter[str] = Counter()
+        for counter in result.metrics().query(MetricsFilter().with_namespace(NAMESPACE))[
+            "counters"
+        ]:
+            counters[counter.key.metric.name] += counter.result
+        return counters
+
+
+def _user_message(error: BaseException) -> str | None:
+    """The text of the IcpError behind a failure. From another process it arrives as a traceback."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, IcpError):
+            return _STEP_SUFFIX.sub("", str(cause))
+        cause = cause.__cause__ or cause.__context__
+    remote = _REMOTE_ERROR.findall(str(error))
+    return _STEP_SUFFIX.sub("", remote[-1]) if remote else None
+
+
+@contextmanager
+def _quiet_logs() -> Iterator[None]:
+    """Keep Beam's errors, except its tracebacks of the ones that are about to be explained."""
+
+    def is_worth_showing(record: logging.LogRecord) -> bool:
+        if record.name.startswith("icp_transforms"):
+            return True
+        if record.levelno < logging.ERROR:
+            return logging.getLogger().isEnabledFor(logging.INFO)
+        error = record.exc_info[1] if record.exc_info else None
+        return not (isinstance(error, IcpError) or _REMOTE_ERROR.search(record.getMessage()))
+
+    logging.basicConfig(format="%(message)s")
+    handlers = list(logging.getLogger().handlers)
+    for handler in handlers:
+        handler.addFilter(is_worth_showing)
+    try:
+        yield
+    finally:
+        for handler in handlers:
+            handler.removeFilter(is_worth_showing)

@@ -1,0 +1,35 @@
+"""An Arrow IPC coder for tables. Pickling a slice of a table would copy its whole parent."""
+
+import apache_beam as beam
+import pyarrow as pa
+
+
+def table_to_bytes(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
+
+
+def table_from_bytes(data: bytes) -> pa.Table:
+    return pa.ipc.open_stream(data).read_all()
+
+
+class ArrowTableCoder(beam.coders.Coder):
+    """Beam uses it for every PCollection whose element type is hinted as `pa.Table`."""
+
+    def encode(self, value: pa.Table) -> bytes:
+        return table_to_bytes(value)
+
+    def decode(self, encoded: bytes) -> pa.Table:
+        return table_from_bytes(encoded)
+
+    def estimate_size(self, value: pa.Table) -> int:
+        # Runners sample element sizes, and the default would encode the table to measure it.
+        return value.nbytes
+
+    def to_type_hint(self) -> type:
+        return pa.Table
+
+
+beam.coders.registry.register_coder(pa.Table, ArrowTableCoder)

@@ -1,0 +1,127 @@
+"""Read named fields from the kinds of element that pipelines carry."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from numbers import Number
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+
+from icp_transforms.core.groups import encode_groups
+from icp_transforms.core.numbers import PROBLEMS, parse_numbers
+from icp_transforms.errors import IcpError
+from icp_transforms.transforms.outputs import Rejected
+
+# RunInference's PredictionResult is told by its fields: importing it would load all of Beam ML.
+INFERENCE_FIELDS = ("example", "inference", "model_id")
+
+Groups = tuple[np.ndarray, list[str]]
+
+
+def is_keyed(element: Any) -> bool:
+    return type(element) is tuple and len(element) == 2
+
+
+def fields_of(element: Any) -> Mapping[str, Any]:
+    """The fields of a dict, Beam row, named tuple, dataclass, RunInference result or keyed pair.
+
+    A bare number is the field "prediction". A pair's key is the field "key"; a key that is itself
+    a row also lends its fields, which is how labels and ids travel through RunInference.
+    """
+    if type(element) is dict:
+        return element
+    if is_keyed(element):
+        key, value = element
+        return {"key": key, **(_record_fields(key) or {}), **fields_of(value)}
+    fields = _record_fields(element)
+    if fields is not None:
+        return fields
+    if element is None or isinstance(element, Number):
+        return {"prediction": element}
+    raise IcpError(
+        f"cannot read fields from an element of type {type(element).__name__}: give dicts, Beam "
+        "rows, named tuples, RunInference results, (key, row) pairs or Arrow tables"
+    )
+
+
+def _record_fields(record: Any) -> Mapping[str, Any] | None:
+    if isinstance(record, Mapping):
+        return record
+    if isinstance(record, beam.Row):
+        return record.as_dict()
+    if isinstance(record, tuple) and hasattr(record, "_fields"):
+        if record._fields == INFERENCE_FIELDS:
+            return _inference_fields(*record)
+        return dict(zip(record._fields, record, strict=True))
+    if dataclasses.is_dataclass(record) and not isinstance(record, type):
+        return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    return None
+
+
+def _inference_fields(example: Any, inference: Any, model_id: str | None) -> dict[str, Any]:
+    # Models answer with NumPy scalars, or with arrays and tensors that hold one number.
+    while isinstance(inference, list | tuple) and len(inference) == 1:
+        inference = inference[0]
+    if hasattr(inference, "item") and all(size == 1 for size in getattr(inference, "shape", ())):
+        inference = inference.item()
+    features = _record_fields(example) or {"example": example}
+    outputs = _record_fields(inference) or {"prediction": inference}
+    if shared := features.keys() & outputs.keys():
+        # Neither may hide the other, so the example stays whole under its own name.
+        features = {"example": example} | {k: v for k, v in features.items() if k not in shared}
+    return {"model_id": model_id, **features, **outputs}
+
+
+def require_columns(wanted: Sequence[str], present: Sequence[str]) -> None:
+    for name in wanted:
+        if name not in present:
+            nearest = get_close_matches(name, present, n=1)
+            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            raise IcpError(f"there is no column {name!r} among {', '.join(present)}.{hint}")
+
+
+def reject_rows(table: pa.Table, positions: np.ndarray, reasons: Sequence[str]) -> list[Rejected]:
+    rows = table.take(positions).to_pylist()
+    return [Rejected(row, reason) for row, reason in zip(rows, reasons, strict=True)]
+
+
+def split_usable(
+    table: pa.Table, numbers: Sequence[str], group_by: Sequence[str] = ()
+) -> tuple[pa.Table, dict[str, np.ndarray], Groups | None, list[Rejected]]:
+    """Set aside the rows with an unusable number or a null group.
+
+    Returns the other rows, their numbers as float64, their group codes and keys, and the rejected.
+    """
+    require_columns([*numbers, *group_by], table.column_names)
+    values = {}
+    reasons: dict[int, str] = {}
+    for name in numbers:
+        parsed = parse_numbers(table[name])
+        values[name] = parsed.values
+        if parsed.problems is not None:
+            for position in np.flatnonzero(parsed.problems).tolist():
+                reasons.setdefault(position, f"{name} {PROBLEMS[parsed.problems[position]]}")
+    groups = encode_groups([table[name] for name in group_by]) if group_by else None
+    if groups is not None:
+        for position in np.flatnonzero(groups[0] < 0).tolist():
+            reasons.setdefault(position, null_group_reason(group_by))
+    if not reasons:
+        return table, values, groups, []
+
+    positions = np.array(sorted(reasons))
+    rejected = reject_rows(table, positions, [reasons[position] for position in positions.tolist()])
+    usable = np.ones(table.num_rows, dtype=bool)
+    usable[positions] = False
+    return (
+        table.filter(usable),
+        {name: column[usable] for name, column in values.items()},
+        None if groups is None else (groups[0][usable], groups[1]),
+        rejected,
+    )
+
+
+def null_group_reason(group_by: Sequence[str]) -> str:
+    return f"{' or '.join(group_by)} is null"
