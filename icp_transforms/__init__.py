@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from icp_transforms.core.calibrator import Calibrator
-    from icp_transforms.core.scoring import Intervals
+    from icp_transforms.core.intervals import Intervals
     from icp_transforms.drift.monitor import CoverageMonitor
     from icp_transforms.errors import CalibratorFileError, IcpError, InfiniteIntervalWarning
     from icp_transforms.evaluation.compare import evaluate
@@ -38,7 +38,7 @@ _MODULES = {
     "FitCalibrator": "transforms.fit",
     "IcpError": "errors",
     "InfiniteIntervalWarning": "errors",
-    "Intervals": "core.scoring",
+    "Intervals": "core.intervals",
     "JoinLabels": "transforms.join_labels",
     "MonitorCoverage": "transforms.monitor",
     "PredictIntervals": "transforms.predict",

@@ -1,0 +1,192 @@
+"""The fit's steps, as pure functions that memory runs in a loop and Beam runs apart.
+
+Per range: `range_blocks`. Per group: `fit_steps`. Per range: `summarise_range`. Per group:
+`assemble`.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from icp_transforms.core import centering, isotonic
+from icp_transforms.core.isotonic import Blocks
+from icp_transforms.core.levels import Levels, Steps
+from icp_transforms.core.options import FitOptions
+from icp_transforms.core.planning import Plan, fair_share, split_into_ranges
+from icp_transforms.core.rows import Rows, copies_below, distinct, gather
+
+# Labels with almost no noise make a block of every row. Past this many, neighbours are joined.
+_MOST_BLOCKS = 1_000_000
+_MOST_MARGINAL_RESIDUALS = 100_000
+_VALUES_PER_LEVEL = 8
+
+
+class Sampling(NamedTuple):
+    """The chance that a row keeps its residual. It never depends on the row's label."""
+
+    per_level: np.ndarray
+    marginal: float
+    raw: float
+
+
+class RangeSummary(NamedTuple):
+    levels: np.ndarray  # those with D2 rows in the range, to which the next three belong
+    counts: np.ndarray
+    sums: np.ndarray
+    sizes: np.ndarray
+    residuals: np.ndarray
+    marginal_residuals: np.ndarray
+    raw_residuals: np.ndarray
+    cell_counts: np.ndarray
+
+
+def range_blocks(rows: Rows, plan: Plan, options: FitOptions) -> Blocks:
+    """The isotonic fit of the D1 rows among one range's distinct, sorted `rows`."""
+    in_d1 = copies_below(rows, options.seed, [centering.fit_fraction(options)])[0]
+    blocks = _tied_blocks(Rows(rows.predictions, rows.labels, in_d1).take(np.flatnonzero(in_d1)))
+    if blocks.size <= 2:
+        return blocks
+    # The end predictions may have more rows in the next range, so they cannot be pooled yet.
+    inner = isotonic.pool_violators(blocks.sliced(1, -1))
+    allowed = _MOST_BLOCKS // (len(plan.splitters) + 1)
+    if inner.size > allowed:
+        inner = isotonic.pool_to_size(inner, math.ceil(inner.counts.sum() / allowed))
+    return isotonic.concatenate([blocks.sliced(0, 1), inner, blocks.sliced(-1, blocks.size)])
+
+
+def fit_steps(ranges: Sequence[Blocks], plan: Plan, options: FitOptions) -> tuple[Steps, Sampling]:
+    """Pools the ranges' blocks, given in order, into levels."""
+    fraction = centering.fit_fraction(options)
+    ratio = (1 - fraction) / fraction
+    steps = _steps(isotonic.merge_ties(isotonic.concatenate(ranges)), plan, options, ratio)
+    return steps, _sampling(steps.fit_counts * ratio, plan)
+
+
+def summarise_range(
+    rows: Rows, steps: Steps, sampling: Sampling, plan: Plan, options: FitOptions
+) -> RangeSummary:
+    """What the D2 rows among one range's distinct, sorted `rows` say about the levels."""
+    return _summarise(rows, steps, sampling, plan, options.seed, centering.fit_fraction(options))
+
+
+def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Levels:
+    """Joins the ranges' summaries, given in order."""
+    joined = RangeSummary(*(np.concatenate(column) for column in zip(*summaries, strict=True)))
+    counts, sums, sizes = (
+        np.bincount(joined.levels, column, len(steps.values)).astype(column.dtype)
+        for column in (joined.counts, joined.sums, joined.sizes)
+    )
+    # Ranges and levels both rise with the prediction, so each level's residuals are together.
+    for level_residuals in np.split(joined.residuals, np.cumsum(sizes)[:-1]):
+        level_residuals.sort()
+    return Levels(
+        steps.edges,
+        steps.values,
+        steps.fit_counts,
+        steps.knot_predictions,
+        steps.knot_centers,
+        counts=counts,
+        sums=sums,
+        sizes=sizes,
+        residuals=joined.residuals,
+        marginal_residuals=np.empty(0) if sizes.all() else np.sort(joined.marginal_residuals),
+        raw_residuals=np.sort(joined.raw_residuals),
+        cell_edges=plan.cell_edges,
+        cell_counts=joined.cell_counts.reshape(len(summaries), -1).sum(axis=0),
+    )
+
+
+def fit_group(rows: Rows, plan: Plan, options: FitOptions) -> Levels:
+    """All four steps, in memory."""
+    pieces = defaultdict(list)
+    for start in range(0, rows.size, 1_000_000):
+        batch = rows.take(slice(start, start + 1_000_000))
+        for index, piece in split_into_ranges(batch, plan, options.seed):
+            pieces[index].append(piece)
+    ranges = [gather(pieces.pop(index)) for index in sorted(pieces)]
+    blocks = [range_blocks(each, plan, options) for each in ranges]
+    steps, sampling = fit_steps(blocks, plan, options)
+    summaries = [summarise_range(each, steps, sampling, plan, options) for each in ranges]
+    return assemble(steps, summaries, plan)
+
+
+def fit_given_split(d1: Rows, d2: Rows, plan: Plan, options: FitOptions) -> Levels:
+    """The same fit, for a split that the caller made."""
+    steps = _steps(_tied_blocks(distinct(d1)), plan, options, max(d2.size, 1) / d1.size)
+    sampling = _sampling(np.bincount(steps.level_of(d2.predictions), None, len(steps.values)), plan)
+    summaries = [
+        _summarise(distinct(rows), steps, sampling, plan, options.seed, share_in_d1)
+        for rows, share_in_d1 in ((d1, 1.0), (d2, 0.0))
+    ]
+    return assemble(steps, summaries, plan)
+
+
+def _tied_blocks(rows: Rows) -> Blocks:
+    predictions, weights = rows.predictions, rows.weights
+    blocks = Blocks(predictions, predictions, weights, rows.labels * weights, predictions * weights)
+    return isotonic.merge_ties(blocks)
+
+
+def _steps(blocks: Blocks, plan: Plan, options: FitOptions, d2_rows_per_fit_row: float) -> Steps:
+    nothing = np.empty(0)
+    if blocks.size == 0:
+        # A group of a few rows may have none in D1. The model's own word is all there is.
+        values = np.array([plan.typical_prediction])
+        return Steps(nothing, values, np.zeros(1, np.int64), nothing, nothing)
+    fit_rows = int(blocks.counts.sum())
+    fitted = isotonic.pool_violators(blocks)
+    size = centering.min_level_size(options, fit_rows, d2_rows_per_fit_row)
+    levels = isotonic.pool_to_size(fitted, size)
+    # A tight budget takes levels away rather than leaving each too few residuals.
+    sampled = plan.rows > plan.budget / 2
+    affordable = max(plan.budget // (4 / options.alpha * sampled + 2 * _VALUES_PER_LEVEL), 1)
+    if levels.size > affordable:
+        levels = isotonic.pool_to_size(fitted, max(size, math.ceil(fit_rows / affordable)))
+    smooth = options.center == "smooth"
+    knots = centering.center_line(fitted, levels) if smooth else (nothing, nothing)
+    return Steps(isotonic.edges_between(levels), levels.means, levels.counts, *knots)
+
+
+def _sampling(expected_rows: np.ndarray, plan: Plan) -> Sampling:
+    if 2 * plan.rows <= plan.budget:
+        marginal_size = _MOST_MARGINAL_RESIDUALS
+    else:
+        marginal_size = min(plan.budget // 4, _MOST_MARGINAL_RESIDUALS)
+    room = plan.budget - min(marginal_size, plan.rows) - _VALUES_PER_LEVEL * len(expected_rows)
+    cap = fair_share(expected_rows, max(room, plan.budget / 4))
+    return Sampling(
+        np.minimum(cap / np.maximum(expected_rows, 1), 1),
+        min(marginal_size / max(expected_rows.sum(), 1), 1),
+        min(marginal_size / plan.rows, 1),
+    )
+
+
+def _summarise(
+    rows: Rows, steps: Steps, sampling: Sampling, plan: Plan, seed: int, share_in_d1: float
+) -> RangeSummary:
+    level = steps.level_of(rows.predictions)
+    # A draw below `share_in_d1` puts a row in D1; the next stretch of draws keeps its residual.
+    kept_below = 1 - (1 - share_in_d1) * (1 - sampling.per_level)
+    marginal_below = 1 - (1 - share_in_d1) * (1 - sampling.marginal)
+    in_d1, kept, marginal, raw = copies_below(
+        rows, seed, [share_in_d1, kept_below[level], marginal_below, sampling.raw]
+    )
+    weights = rows.weights
+    in_d2, kept, marginal = weights - in_d1, np.maximum(kept - in_d1, 0), marginal - in_d1
+    residuals = rows.labels - steps.center_of(rows.predictions, level)
+    counts = np.bincount(level, in_d2).astype(np.int64)
+    present = np.flatnonzero(counts)
+    cell_stops = np.append(np.searchsorted(rows.predictions, plan.cell_edges), rows.size)
+    return RangeSummary(
+        present,
+        counts[present],
+        np.bincount(level, in_d2 * rows.labels)[present].astype(np.float64),
+        np.bincount(level, kept)[present].astype(np.int64),
+        np.repeat(residuals, kept),
+        np.repeat(residuals, np.maximum(marginal, 0)),
+        np.repeat(rows.labels - rows.predictions, raw),
+        np.diff(np.append(0, np.cumsum(weights))[cell_stops], prepend=0),
+    )

@@ -1,0 +1,57 @@
+"""One group's fitted levels and their summaries."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from icp_transforms.core.lookup import EdgeIndex
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """All that D1 decides: the step function, and the line that smooth scores are centred on."""
+
+    edges: np.ndarray
+    values: np.ndarray
+    fit_counts: np.ndarray
+    knot_predictions: np.ndarray
+    knot_centers: np.ndarray
+
+    @property
+    def smooth(self) -> bool:
+        return len(self.knot_predictions) > 0
+
+    @cached_property
+    def _index(self) -> EdgeIndex:
+        return EdgeIndex(self.edges)
+
+    def level_of(self, predictions: np.ndarray) -> np.ndarray:
+        return self._index.find(predictions)
+
+    def center_of(self, predictions: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """What a label's residual is measured from."""
+        if self.smooth:
+            return np.interp(predictions, self.knot_predictions, self.knot_centers)
+        return self.values[levels]
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Steps):
+    """The steps, with what D2 says about each."""
+
+    counts: np.ndarray  # D2 rows per level
+    sums: np.ndarray  # of those rows' labels
+    sizes: np.ndarray  # how many of those rows kept their residual: m
+    residuals: np.ndarray  # level after level, sorted within each
+    marginal_residuals: np.ndarray  # of all D2; stored only if some level is empty
+    raw_residuals: np.ndarray  # label minus raw prediction, of D1 and D2
+    cell_edges: np.ndarray  # quantile cells of the predictions, for the monitor
+    cell_counts: np.ndarray
+
+    @cached_property
+    def _offsets(self) -> np.ndarray:
+        return np.concatenate([[0], np.cumsum(self.sizes)])
+
+    def residuals_of(self, level: int) -> np.ndarray:
+        return self.residuals[self._offsets[level] : self._offsets[level + 1]]

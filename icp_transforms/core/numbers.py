@@ -1,0 +1,147 @@
+"""Turns whatever a column holds into float64, and says why where it cannot."""
+
+import math
+import re
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from icp_transforms.errors import IcpError
+
+PROBLEMS = ("", "is null", "is NaN", "is infinite", "is not a number")
+NULL, NAN, INFINITE, NOT_A_NUMBER = 1, 2, 3, 4
+
+_NULL_SPELLINGS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n"})
+# Stricter than float(), which also takes "1_000".
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.ASCII)
+
+
+class Numbers(NamedTuple):
+    """`values` is NaN where `problems` is not zero; `problems` is None if every value is usable."""
+
+    values: np.ndarray
+    problems: np.ndarray | None
+
+
+def parse_number(value: Any) -> float | str:
+    """A finite float, or the entry of `PROBLEMS` that says why not.
+
+    >>> parse_number(" 2.5 "), parse_number("NA"), parse_number("two")
+    (2.5, 'is null', 'is not a number')
+    """
+    if type(value) is not float:
+        if value is None:
+            return PROBLEMS[NULL]
+        if isinstance(value, str):
+            value = value.strip().lower().replace("\N{MINUS SIGN}", "-")
+            if value in _NULL_SPELLINGS:
+                return PROBLEMS[NULL]
+            value = {"true": "1", "false": "0"}.get(value, value)
+            if not _NUMBER.fullmatch(value):
+                return PROBLEMS[NOT_A_NUMBER]
+        elif isinstance(value, np.ndarray) and value.size == 1:
+            return parse_number(value.item())
+        elif not isinstance(value, Real | Decimal | np.bool_):
+            return PROBLEMS[NULL if str(value) == "<NA>" else NOT_A_NUMBER]
+        try:
+            value = float(value)
+        except OverflowError:
+            return PROBLEMS[INFINITE]
+        except (TypeError, ValueError):
+            return PROBLEMS[NOT_A_NUMBER]
+    if math.isfinite(value):
+        return value
+    return PROBLEMS[NAN if math.isnan(value) else INFINITE]
+
+
+def parse_numbers(column: Any) -> Numbers:
+    """Reads a list, or a NumPy, Arrow, pandas or Polars column."""
+    if hasattr(column, "to_arrow"):
+        column = column.to_arrow()
+    if isinstance(column, pa.Array | pa.ChunkedArray):
+        return _parse_arrow(column)
+    if np.ma.isMaskedArray(column):
+        column = column.tolist()
+    try:
+        array = np.asarray(column)
+    except ValueError:
+        return _parse_each(column)
+    if array.ndim == 2 and array.shape[1] == 1:
+        column = array = array[:, 0]
+    if array.ndim != 1:
+        raise IcpError(f"Expected one column of numbers, not something of shape {array.shape}.")
+    if array.dtype.kind in "fiub":
+        return _check_finite(array.astype(np.float64, copy=False))
+    return _parse_each(column)
+
+
+def finite_numbers(column: Any, name: str) -> np.ndarray:
+    """The column as float64, or an error that names its first unusable value."""
+    values, problems = parse_numbers(column)
+    if problems is not None:
+        bad = np.flatnonzero(problems)
+        raise IcpError(
+            f"{name}[{bad[0]}] {PROBLEMS[problems[bad[0]]]} ({len(bad):,} of {len(values):,} "
+            "values are unusable). Drop those rows, or use the Beam transforms, which set them "
+            "aside with their reasons."
+        )
+    return values
+
+
+def _parse_arrow(column: pa.Array | pa.ChunkedArray) -> Numbers:
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    kind = column.type
+    if pa.types.is_decimal(kind):
+        # Arrow's direct cast is not correctly rounded; its text parser is.
+        column = column.cast(pa.string())
+    elif not (
+        pa.types.is_floating(kind)
+        or pa.types.is_integer(kind)
+        or pa.types.is_boolean(kind)
+        or pa.types.is_string(kind)
+        or pa.types.is_large_string(kind)
+    ):
+        return _parse_each(column.to_pylist())
+    try:
+        floats = column.cast(pa.float64(), safe=False)
+    except pa.ArrowInvalid:
+        return _parse_mixed_text(column)
+    numbers = _check_finite(floats.to_numpy(zero_copy_only=False))
+    if numbers.problems is not None and floats.null_count:
+        numbers.problems[floats.is_null().to_numpy(zero_copy_only=False)] = NULL
+    return numbers
+
+
+def _parse_mixed_text(column: pa.Array | pa.ChunkedArray) -> Numbers:
+    """Keeps the plain numbers at Arrow's speed and looks at the rest one by one."""
+    plain = pc.match_substring_regex(column, r"^-?\d{1,40}(\.\d+)?([eE][+-]?\d\d?)?$")
+    plain = plain.fill_null(False)
+    values = pc.if_else(plain, column, "0").cast(pa.float64()).to_numpy(zero_copy_only=False).copy()
+    odd = ~plain.to_numpy(zero_copy_only=False)
+    rest = _parse_each(column.filter(odd).to_pylist())
+    values[odd] = rest.values
+    if rest.problems is None:
+        return Numbers(values, None)
+    problems = np.zeros(len(values), np.uint8)
+    problems[odd] = rest.problems
+    return Numbers(values, problems)
+
+
+def _parse_each(column: Any) -> Numbers:
+    parsed = [parse_number(value) for value in column]
+    values = np.array([math.nan if isinstance(x, str) else x for x in parsed], np.float64)
+    problems = np.array([PROBLEMS.index(x) if isinstance(x, str) else 0 for x in parsed], np.uint8)
+    return Numbers(values, problems if problems.any() else None)
+
+
+def _check_finite(values: np.ndarray) -> Numbers:
+    finite = np.isfinite(values)
+    if finite.all():
+        return Numbers(values, None)
+    problems = np.where(finite, 0, np.where(np.isnan(values), NAN, INFINITE)).astype(np.uint8)
+    return Numbers(np.where(finite, values, np.nan), problems)
