@@ -65,7 +65,7 @@ def closed_bound(center: np.ndarray, offset: np.ndarray, outward: int) -> np.nda
 
 
 def _ticp_spans(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the candidates whose score is at most the row's: from it to its mirror image."""
+    """The candidates that score no higher than a row lie between it and its mirror image."""
     rows, mean = len(residuals), residuals.mean()
     stretch = (rows + 1) / (rows - 1)
     mirrored = mean - stretch * (residuals - mean)

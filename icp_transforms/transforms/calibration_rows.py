@@ -1,0 +1,89 @@
+"""Gathers calibration elements of any kind into large NumPy batches, one for each group."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+from apache_beam.metrics import Metrics
+from apache_beam.utils.windowed_value import WindowedValue
+
+from icp_transforms.core.groups import check_group_count, group_key, rows_by_code
+from icp_transforms.core.numbers import parse_number
+from icp_transforms.core.rows import Rows, concatenate
+from icp_transforms.transforms.elements import fields_of, null_group_reason, split_usable
+from icp_transforms.transforms.outputs import NAMESPACE, Rejected
+
+# The key of all rows together. No real key is empty.
+POOLED = ""
+REJECTED = "rejected"
+_BATCH_ROWS = 1_000_000
+
+
+class BatchCalibrationRows(beam.DoFn):
+    """Gives (group, Rows) pairs. With groups, each row also goes to the pooled group."""
+
+    def __init__(self, prediction: str, label: str, group_by: tuple[str, ...]) -> None:
+        self._numbers = (prediction, label)
+        self._group_by = group_by
+        self._used = Metrics.counter(NAMESPACE, "calibration_rows")
+        self._rejected = Metrics.counter(NAMESPACE, "rejected_rows")
+
+    def start_bundle(self) -> None:
+        self._clear()
+
+    def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+        if isinstance(element, pa.RecordBatch):
+            element = pa.Table.from_batches([element])
+        add = self._add_table if isinstance(element, pa.Table) else self._add_row
+        for rejected in add(element, window):
+            self._rejected.inc()
+            yield beam.pvalue.TaggedOutput(REJECTED, rejected)
+        if self._held >= _BATCH_ROWS:
+            yield from self.finish_bundle()
+
+    def finish_bundle(self) -> Iterator[WindowedValue]:
+        for place, pairs in self._pairs.items():
+            self._batches[place].append(Rows(*np.array(pairs).T))
+        batches = self._batches
+        self._used.inc(self._held)
+        self._clear()
+        check_group_count(len({key for _, key in batches} - {POOLED}))
+        for (window, key), pieces in batches.items():
+            yield WindowedValue((key, concatenate(pieces)), window.max_timestamp(), [window])
+
+    def _clear(self) -> None:
+        self._batches: dict[tuple[Any, str], list[Rows]] = defaultdict(list)
+        self._pairs: dict[tuple[Any, str], list[list[Any]]] = defaultdict(list)
+        self._held = 0
+
+    def _add_table(self, table: pa.Table, window: Any) -> list[Rejected]:
+        if table.num_rows == 0:
+            return []
+        _, numbers, groups, rejected = split_usable(table, self._numbers, self._group_by)
+        rows = Rows(numbers[self._numbers[0]], numbers[self._numbers[1]])
+        if rows.size:
+            self._held += rows.size
+            self._batches[window, POOLED].append(rows)
+        if groups is not None:
+            codes, keys = groups
+            for code, positions in rows_by_code(codes):
+                self._batches[window, keys[code]].append(rows.take(positions))
+        return rejected
+
+    def _add_row(self, element: Any, window: Any) -> list[Rejected]:
+        fields = fields_of(element)
+        pair = [parse_number(fields.get(name)) for name in self._numbers]
+        for name, number in zip(self._numbers, pair, strict=True):
+            if isinstance(number, str):
+                return [Rejected(element, f"{name} {number if name in fields else 'is missing'}")]
+        if self._group_by:
+            key = group_key([fields.get(name) for name in self._group_by])
+            if key is None:
+                return [Rejected(element, null_group_reason(self._group_by))]
+            self._pairs[window, key].append(pair)
+        self._pairs[window, POOLED].append(pair)
+        self._held += 1
+        return []

@@ -1,0 +1,186 @@
+"""`FitCalibrator`: moves the data between the steps of `core.fitting`."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from operator import itemgetter
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.pvalue import AsIter, AsSingleton
+
+from icp_transforms.core import fitting, planning
+from icp_transforms.core.calibrator import Calibrator
+from icp_transforms.core.calibrator_file import Content
+from icp_transforms.core.groups import check_group_count, column_names
+from icp_transforms.core.options import DEFAULT_MAX_BYTES, FitOptions, IntervalOptions
+from icp_transforms.core.rows import gather
+from icp_transforms.errors import IcpError
+from icp_transforms.transforms.calibration_rows import POOLED, REJECTED, BatchCalibrationRows
+from icp_transforms.transforms.outputs import Rejected, with_outputs
+
+_ByGroup = tuple[str, Any]
+_ByRange = tuple[tuple[str, int], Any]
+
+
+class FitCalibrator(beam.PTransform):
+    """Fits a `Calibrator` on a PCollection of labelled predictions, one for each window.
+
+    The result equals `Calibrator.fit` on the same rows, however they are sharded and ordered, and
+    no step holds more than a range of them. Pass it to `PredictIntervals` or `MonitorCoverage`.
+    Unusable rows are in its `.rejected` PCollection, each with the reason.
+
+    Args:
+        prediction: The field that holds the model's prediction.
+        label: The field that holds the true outcome.
+        group_by: A field or several, for one calibrator a key. A keyed pair's key is "key".
+        alpha, min_level_size, seed, center, fit_fraction, max_bytes: As in `Calibrator.fit`.
+    """
+
+    def __init__(
+        self,
+        *,
+        prediction: str = "prediction",
+        label: str = "label",
+        group_by: str | Sequence[str] | None = None,
+        alpha: float = 0.1,
+        min_level_size: int | str = "auto",
+        seed: int = 0,
+        center: str = "step",
+        fit_fraction: float | None = None,
+        max_bytes: int = DEFAULT_MAX_BYTES,
+    ) -> None:
+        super().__init__()
+        self._options = FitOptions(alpha, min_level_size, seed, center, fit_fraction, max_bytes)
+        self._group_by = column_names(group_by)
+        self._fields = (prediction, label)
+
+    def expand(self, elements: beam.PCollection) -> beam.PCollection:
+        options = self._options
+        one_window = isinstance(elements.windowing.windowfn, beam.window.GlobalWindows)
+        if one_window and not elements.is_bounded:
+            raise IcpError("FitCalibrator needs an end to its input: apply WindowInto first.")
+        batcher = beam.ParDo(BatchCalibrationRows(*self._fields, self._group_by))
+        outputs = elements | "Batch" >> batcher.with_outputs(REJECTED, main="batches")
+        batches, rejected = outputs.batches, outputs[REJECTED]
+        batches.element_type, rejected.element_type = _ByGroup, Rejected
+
+        plans = (
+            batches
+            | "Survey" >> _map(lambda key, rows: (key, planning.survey(rows, options.seed)))
+            | "MergeSurveys" >> beam.CombinePerKey(_MergeSurveys())
+            | "Plan" >> _map(lambda key, survey: (key, planning.make_plan(survey)))
+            | "CollectPlans" >> _Collect()
+            | "ShareBudget" >> beam.Map(_with_budget, options).with_output_types(Any)
+        )
+        if one_window:
+            check = beam.Map(_require_rows, AsIter(plans), AsIter(rejected))
+            elements.pipeline | "Once" >> beam.Impulse() | "RequireRows" >> check
+        ranges = (
+            batches
+            | "Partition"
+            >> beam.FlatMap(_partition, AsSingleton(plans), options).with_output_types(_ByRange)
+            | "GatherRanges" >> beam.GroupByKey()
+            | "SortRanges" >> _map(lambda place, rows: (place, gather(rows)), gives=_ByRange)
+        )
+        steps = (
+            ranges
+            | "PoolInRanges" >> _map(_range_blocks, AsSingleton(plans), options)
+            | "GatherBlocks" >> beam.GroupByKey()
+            | "PoolAcrossRanges" >> _map(_fit_steps, AsSingleton(plans), options)
+            | "CollectSteps" >> _Collect()
+        )
+        calibrators = (
+            ranges
+            | "Summarise" >> _map(_summarise, AsSingleton(steps), options)
+            | "GatherSummaries" >> beam.GroupByKey()
+            | "Assemble" >> _map(_assemble, AsSingleton(steps))
+            | "CollectGroups" >> _Collect()
+            | "Finish"
+            >> beam.Map(_calibrator, options, self._group_by).with_output_types(Calibrator)
+        )
+        return with_outputs(calibrators, rejected=rejected)
+
+
+class _Collect(beam.PTransform):
+    """A window's (group, value) pairs as one dict."""
+
+    def expand(self, pairs: beam.PCollection) -> beam.PCollection:
+        return (
+            pairs
+            | "OneKey" >> beam.Map(lambda pair: ("", pair)).with_output_types(_ByGroup)
+            | beam.GroupByKey()
+            | "ToDict" >> _map(lambda _, found: dict(found), gives=Any)
+        )
+
+
+class _MergeSurveys(beam.CombineFn):
+    def create_accumulator(self) -> list[planning.Survey]:
+        return []
+
+    def add_input(self, surveys: list[planning.Survey], survey: Any) -> list[planning.Survey]:
+        return [planning.merge_surveys([*surveys, survey])]
+
+    def merge_accumulators(self, accumulators: Iterable[Any]) -> list[planning.Survey]:
+        merged = self.create_accumulator()
+        for surveys in accumulators:
+            for survey in surveys:
+                merged = self.add_input(merged, survey)
+        return merged
+
+    def extract_output(self, surveys: list[planning.Survey]) -> Any:
+        return surveys[0]
+
+
+def _map(step: Any, *arguments: Any, gives: Any = _ByGroup) -> beam.PTransform:
+    return beam.MapTuple(step, *arguments).with_output_types(gives)
+
+
+def _in_order(numbered: Iterable[tuple[int, Any]]) -> list[Any]:
+    return [value for _, value in sorted(numbered, key=itemgetter(0))]
+
+
+def _with_budget(plans: Any, options: FitOptions) -> Any:
+    check_group_count(len(plans) - 1)
+    budget = planning.group_budget([plan.rows for plan in plans.values()], options)
+    return {key: plan._replace(budget=budget) for key, plan in plans.items()}
+
+
+def _require_rows(_: bytes, plans: Iterable[Any], rejected: Iterable[Any]) -> None:
+    if next(iter(plans), None) is None:
+        first = next(iter(rejected), None)
+        cause = f"every row was rejected (one because {first[1]})" if first else "it is empty"
+        raise IcpError(f"There are no usable calibration rows in the input: {cause}.")
+
+
+def _partition(batch: Any, plans: Any, options: FitOptions) -> Iterator[Any]:
+    key, rows = batch
+    for index, piece in planning.split_into_ranges(rows, plans[key], options.seed):
+        yield (key, index), piece
+
+
+def _range_blocks(place: Any, rows: Any, plans: Any, options: FitOptions) -> Any:
+    key, index = place
+    return key, (index, fitting.range_blocks(rows, plans[key], options))
+
+
+def _fit_steps(key: str, blocks: Any, plans: Any, options: FitOptions) -> Any:
+    return key, (*fitting.fit_steps(_in_order(blocks), plans[key], options), plans[key])
+
+
+def _summarise(place: Any, rows: Any, fitted: Any, options: FitOptions) -> Any:
+    key, index = place
+    steps, sampling, plan = fitted[key]
+    return key, (index, fitting.summarise_range(rows, steps, sampling, plan, options))
+
+
+def _assemble(key: str, summaries: Any, fitted: Any) -> Any:
+    steps, _, plan = fitted[key]
+    return key, fitting.assemble(steps, _in_order(summaries), plan)
+
+
+def _calibrator(groups: Any, options: FitOptions, group_by: Any) -> Calibrator:
+    by_key = {None if key == POOLED else key: levels for key, levels in groups.items()}
+    calibrator = Calibrator(Content(by_key, options, tuple(group_by)))
+    if message := calibrator._scorer(IntervalOptions()).infinite_warning():
+        logging.getLogger(__name__).warning(message)
+    return calibrator

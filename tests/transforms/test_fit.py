@@ -1,0 +1,85 @@
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+import pytest
+from apache_beam.testing.util import assert_that, equal_to
+
+from icp_transforms import Calibrator, FitCalibrator
+
+pytestmark = pytest.mark.filterwarnings("ignore::icp_transforms.InfiniteIntervalWarning")
+
+
+def shards(table, rng, count):
+    order = rng.permutation(table.num_rows)
+    cuts = np.sort(rng.integers(0, table.num_rows, count))
+    return [table.take(part) for part in np.split(order, cuts)]
+
+
+def assert_fits_as(expected, elements, **options):
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        fitted = pipeline | beam.Create(elements) | FitCalibrator(**options)
+        assert_that(fitted | beam.Map(lambda calibrator: calibrator.id), equal_to([expected.id]))
+
+
+@pytest.mark.parametrize(
+    ("rows", "decimals", "options"),
+    [
+        (3_000, 1, {"min_level_size": 1}),
+        (3_000, 9, {"center": "smooth", "seed": 4}),
+        (600_000, 3, {"max_bytes": 200_000}),
+    ],
+)
+def test_any_sharding_gives_the_in_memory_fit(rows, decimals, options):
+    rng = np.random.default_rng(rows + decimals)
+    predictions = np.maximum(rng.normal(size=rows), 0).round(decimals)
+    labels = (predictions + rng.normal(size=rows)).round(decimals)
+    table = pa.table({"prediction": predictions, "label": labels})
+    expected = Calibrator.fit(predictions, labels, **options)
+    assert_fits_as(expected, shards(table, rng, 7), **options)
+
+
+def test_groups_from_tables_and_dicts_give_the_in_memory_fit():
+    rng = np.random.default_rng(1)
+    stores, predictions = rng.integers(0, 300, 6_000), rng.normal(size=6_000)
+    labels = predictions + stores
+    table = pa.table({"prediction": predictions, "label": labels, "store": stores})
+    expected = Calibrator.fit(predictions, labels, groups=stores, group_by="store")
+    assert_fits_as(expected, [table.slice(500), *table.slice(0, 500).to_pylist()], group_by="store")
+
+
+def test_each_window_gets_its_own_calibrator():
+    rows = [{"prediction": i % 50, "label": i, "at": i // 100} for i in range(200)]
+    halves = [rows[:100], rows[100:]]
+    expected = [
+        Calibrator.fit([r["prediction"] for r in half], [r["label"] for r in half])
+        for half in halves
+    ]
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        fitted = (
+            pipeline
+            | beam.Create(rows)
+            | beam.Map(lambda row: beam.window.TimestampedValue(row, row["at"]))
+            | beam.WindowInto(beam.window.FixedWindows(1))
+            | FitCalibrator()
+        )
+        assert_that(fitted, equal_to(expected))
+
+
+def test_unusable_rows_are_rejected_with_their_reasons():
+    bad = [{"prediction": None, "label": 1}, {"prediction": 1, "label": "x"}, {"prediction": 1}]
+    reasons = ["prediction is null", "label is not a number", "label is missing"]
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        fitted = pipeline | beam.Create([{"prediction": 1, "label": 2}, *bad]) | FitCalibrator()
+        assert_that(
+            fitted.rejected | beam.Map(tuple), equal_to(list(zip(bad, reasons, strict=True)))
+        )
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"), [([], "it is empty"), ([{"prediction": 1}], "label is missing")]
+)
+def test_no_usable_rows_is_an_error(rows, cause):
+    pipeline = beam.Pipeline("FnApiRunner")
+    pipeline | beam.Create(rows) | FitCalibrator()
+    with pytest.raises(Exception, match=f"no usable calibration rows.*{cause}"):
+        pipeline.run()
