@@ -132,7 +132,8 @@ class _MergeSurveys(beam.CombineFn):
 
 
 def _map(step: Any, *arguments: Any, gives: Any = _ByGroup) -> beam.PTransform:
-    return beam.MapTuple(step, *arguments).with_output_types(gives)
+    """`MapTuple`, for a step whose side inputs have no defaults."""
+    return beam.Map(lambda pair, *rest: step(*pair, *rest), *arguments).with_output_types(gives)
 
 
 def _in_order(numbered: Iterable[tuple[int, Any]]) -> list[Any]:
