@@ -152,10 +152,11 @@ def _steps(blocks: Blocks, plan: Plan, options: FitOptions, d2_rows_per_fit_row:
 
 def _sampling(expected_rows: np.ndarray, plan: Plan) -> Sampling:
     if 2 * plan.rows <= plan.budget:
-        marginal_size = _MOST_MARGINAL_RESIDUALS
+        marginal_size, room = _MOST_MARGINAL_RESIDUALS, math.inf
     else:
-        marginal_size = min(plan.budget // 4, _MOST_MARGINAL_RESIDUALS)
-    room = plan.budget - min(marginal_size, plan.rows) - _VALUES_PER_LEVEL * len(expected_rows)
+        # Two samples of this size may be stored: the raw one and the one for empty levels.
+        marginal_size = min(plan.budget // 6, _MOST_MARGINAL_RESIDUALS)
+        room = plan.budget - 2 * marginal_size - _VALUES_PER_LEVEL * len(expected_rows)
     cap = fair_share(expected_rows, max(room, plan.budget / 4))
     return Sampling(
         np.minimum(cap / np.maximum(expected_rows, 1), 1),

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test test-system test-engines lint benchmarks
+
+demo: .venv/demo-installed
+	$(BIN)/icp demo
+
+test: .venv/dev-installed
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+# Needs chromium, prometheus and promtool on the PATH.
+test-system: .venv/dev-installed
+	$(BIN)/python -m pytest -m system
+
+# Needs Java 17, Maven and Go. Fetches Flink, Kafka and Prism into .engines/.
+test-engines: .venv/dev-installed
+	$(BIN)/python -m pytest -m engines
+
+lint: .venv/dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: .venv/benchmarks-installed
+	$(BIN)/python benchmarks/calibrator_speed.py
+	$(BIN)/python benchmarks/pipeline_speed.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/%-installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[$*]"
+	touch $@

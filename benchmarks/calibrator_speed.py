@@ -1,0 +1,73 @@
+"""Times the in-memory calibrator beside crepes, MAPIE and SC-CP, in one run."""
+
+import argparse
+import time
+import timeit
+from collections.abc import Callable
+
+import numpy as np
+from crepes import ConformalRegressor
+from crepes.extras import binning
+from mapie.regression import SplitConformalRegressor
+from sklearn.linear_model import LinearRegression
+
+from icp_transforms import Calibrator
+
+
+def labelled(rows: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    predictions = rng.normal(size=rows)
+    return predictions, predictions + (1 + np.abs(predictions) / 2) * rng.normal(size=rows)
+
+
+def best_seconds(work: Callable[[], object]) -> float:
+    return min(timeit.repeat(work, number=1, repeat=5))
+
+
+def compare_scoring(rng: np.random.Generator) -> None:
+    predictions, labels = labelled(1_000_000, rng)
+    new = rng.normal(size=5_000_000)
+    calibrator = Calibrator.fit(predictions, labels)
+    bins, thresholds = binning(predictions, bins=20)
+    crepes = ConformalRegressor().fit(labels - predictions, bins=bins)
+    identity = LinearRegression().fit([[0], [1]], [0, 1])
+    mapie = SplitConformalRegressor(identity, confidence_level=0.9, prefit=True)
+    mapie.conformalize(predictions[:, None], labels)
+    contenders = {
+        "crepes, 20 bins": lambda: crepes.predict_int(
+            new, bins=binning(new, bins=thresholds), confidence=0.9
+        ),
+        "MAPIE, marginal": lambda: mapie.predict_interval(new[:, None]),
+        "SICP": lambda: calibrator.predict(new),
+        "TICP": lambda: calibrator.predict(new, method="ticp"),
+    }
+    seconds = {name: best_seconds(work) for name, work in contenders.items()}
+    print("Score 5M rows, 1M calibration rows")
+    for name, taken in seconds.items():
+        speed = seconds["crepes, 20 bins"] / taken
+        print(f"  {name:16} {taken / len(new) * 1e9:6.1f} ns a row  {speed:5.1f}x crepes' speed")
+
+
+def compare_with_sccp(rng: np.random.Generator) -> None:
+    from selfcalibratingconformal.SelfCalibratingConformalPredictor import (
+        SelfCalibratingConformalPredictor,
+    )
+
+    predictions, labels = labelled(1_000, rng)
+    new = rng.normal(size=1_000)
+    start = time.perf_counter()
+    peer = SelfCalibratingConformalPredictor(lambda values: values)
+    peer.calibrate(predictions, labels, alpha=0.1)
+    peer.predict_interval(new)
+    theirs = time.perf_counter() - start
+    ours = best_seconds(lambda: Calibrator.fit(predictions, labels).predict(new))
+    print("Fit on 1,000 rows and score 1,000")
+    print(f"  SC-CP {theirs:.1f} s, SICP {ours * 1e3:.2f} ms: {theirs / ours:,.0f}x")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--skip-sccp", action="store_true", help="leave out the slowest peer")
+    arguments = parser.parse_args()
+    compare_scoring(np.random.default_rng(0))
+    if not arguments.skip_sccp:
+        compare_with_sccp(np.random.default_rng(1))
