@@ -39,7 +39,7 @@ def content_id(content: Content) -> str:
         arrays = [getattr(levels, name) for name in _FIELDS]
         digest.update(json.dumps([key, [len(array) for array in arrays]]).encode())
         for array in arrays:
-            digest.update(np.ascontiguousarray(array))
+            digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()[:16]
 
 
