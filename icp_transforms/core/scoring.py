@@ -105,8 +105,8 @@ class Scorer:
         return (
             f"{infinite.sum():,} of {len(infinite):,} levels give infinite intervals at alpha "
             f"{alpha:g}: a level needs {needed:,} held-out calibration rows, and the smallest has "
-            f'{smallest:,}. Fit at this alpha with min_level_size="auto" on at least '
-            f"{4 * needed + 4:,} rows (in each group), or use a larger alpha."
+            f"{smallest:,}. Use a larger alpha, or fit at this one with larger levels: "
+            f"min_level_size={4 * needed + 4} and at least {8 * needed + 8:,} rows in each group."
         )
 
     def _slots(self, predictions: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
