@@ -1,0 +1,34 @@
+"""Lengths of time, as people write them."""
+
+import re
+from datetime import timedelta
+from decimal import Decimal
+from numbers import Real
+
+from icp_transforms.errors import IcpError
+
+_MICROSECONDS = {"ms": 10**3, "s": 10**6, "m": 60 * 10**6, "h": 3_600 * 10**6}
+_MICROSECONDS |= {"d": 24 * _MICROSECONDS["h"], "w": 168 * _MICROSECONDS["h"]}
+_PART = r"(\d{1,12}(?:\.\d{1,9})?) ?(ms|s|m|h|d|w) ?"
+_LONGEST = 36_500 * _MICROSECONDS["d"]
+
+
+def parse_duration(duration: str | float | timedelta) -> int:
+    """Microseconds in a text such as "1h30m", a timedelta, or a number of seconds.
+
+    >>> parse_duration("1h30m") == parse_duration(5400)
+    True
+    """
+    total: float | Decimal = 0
+    if isinstance(duration, timedelta):
+        total = duration // timedelta(microseconds=1)
+    elif isinstance(duration, Real) and not isinstance(duration, bool):
+        total = duration * 10**6
+    elif isinstance(duration, str) and re.fullmatch(f"({_PART})+", duration.strip(), re.ASCII):
+        total = sum(Decimal(n) * _MICROSECONDS[unit] for n, unit in re.findall(_PART, duration))
+    if not 1 <= total <= _LONGEST:
+        raise IcpError(
+            f"{duration!r} is not a duration above zero and up to 100 years. Write a number and "
+            "a unit (ms, s, m, h, d or w), such as 15m or 1h30m."
+        )
+    return round(total)
