@@ -1,0 +1,25 @@
+"""Matches the columns that a job asks for to the ones that a file has."""
+
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+from icp_transforms.errors import IcpError
+
+
+def loosely(name: str) -> str:
+    return "".join(name.casefold().replace("_", " ").split())
+
+
+def find_column(name: str, present: Sequence[str]) -> str | None:
+    """The column of that name, or else the only one that differs by letter case or spacing."""
+    if name in present:
+        return name
+    alike = [each for each in present if loosely(each) == loosely(name)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def missing_column(name: str, present: Sequence[str], path: str) -> IcpError:
+    nearest = get_close_matches(name, present, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = ", ".join(each[:60] for each in present[:50])
+    return IcpError(f"{path} has no column {name!r}. Its columns are: {listed}.{hint}")

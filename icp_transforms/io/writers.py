@@ -1,0 +1,67 @@
+"""Writes a run of tables as one CSV, JSON Lines or Parquet file."""
+
+import base64
+from collections.abc import Iterable
+from typing import IO, Any
+
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from icp_transforms.io.schemas import conform
+
+FORMATS = ("csv", "jsonl", "parquet")
+
+
+def json_line(value: Any) -> bytes:
+    """Strict JSON: NaN and infinities become null."""
+    options = orjson.OPT_APPEND_NEWLINE | orjson.OPT_UTC_Z | orjson.OPT_NON_STR_KEYS
+    return orjson.dumps(value, default=_as_json, option=options)
+
+
+def write_tables(
+    file: IO[bytes], format: str, schema: pa.Schema, tables: Iterable[pa.Table]
+) -> None:
+    if format == "jsonl":
+        for table in tables:
+            for batch in table.to_batches(20_000):
+                file.write(b"".join(map(json_line, batch.to_pylist())))
+    elif format == "csv":
+        flat = pa.schema({f.name: pa.string() if _needs_text(f.type) else f.type for f in schema})
+        with pyarrow.csv.CSVWriter(file, flat) as writer:
+            for table in tables:
+                writer.write_table(conform(table, flat))
+    else:
+        _write_parquet(file, schema, tables)
+
+
+def _write_parquet(file: IO[bytes], schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
+    writer = None
+    for table in tables:
+        table = conform(table, schema)
+        writer = writer or pq.ParquetWriter(file, schema, use_dictionary=_repetitive(table))
+        writer.write_table(table)
+    (writer or pq.ParquetWriter(file, schema)).close()
+
+
+def _repetitive(table: pa.Table) -> list[str]:
+    """Trying a dictionary on a column of distinct values is most of the cost of writing it."""
+    sample = table.slice(0, 10_000)
+    return [
+        name
+        for name, column in zip(sample.column_names, sample.columns, strict=True)
+        if pa.types.is_dictionary(column.type)
+        or (not _needs_text(column.type) and len(pc.unique(column)) < len(column) / 2)
+    ]
+
+
+def _needs_text(kind: pa.DataType) -> bool:
+    return pa.types.is_nested(kind) or pa.types.is_null(kind)
+
+
+def _as_json(value: Any) -> str:
+    if isinstance(value, bytes):
+        return base64.b64encode(value).decode()
+    return value.isoformat() if hasattr(value, "isoformat") else str(value)
