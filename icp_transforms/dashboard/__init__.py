@@ -1,1 +1,1 @@
-"""The report page and the metrics endpoint."""
+"""The report page and the Prometheus endpoint, both made from the monitor's report files."""

@@ -1,0 +1,96 @@
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from icp_transforms.dashboard.records import parse_record
+from icp_transforms.dashboard.report_source import ReportSource
+from icp_transforms.drift.report_files import write_reports
+from icp_transforms.errors import IcpError
+from tests.dashboard.sample_reports import reports, write_lines
+
+
+def read(*paths, **options):
+    source = ReportSource([str(path) for path in paths], **options)
+    source.refresh()
+    return source
+
+
+def window_count(source):
+    return sum(len(group.reports) for group in source.history.groups())
+
+
+def test_parquet_and_json_lines_give_the_same_history(tmp_path):
+    for name in ("r.jsonl", "r.parquet"):
+        write_reports(reports(), str(tmp_path / name))
+    from_parquet = read(tmp_path / "*.parquet")
+    assert window_count(from_parquet) == 12
+    assert from_parquet.history.groups() == read(tmp_path / "r.jsonl").history.groups()
+
+
+def test_files_that_come_change_and_go_are_followed(tmp_path):
+    source = read(tmp_path / "later")
+    write_lines(tmp_path / "later/a.jsonl", reports("north"))
+    write_lines(tmp_path / "later/deep/b.jsonl", reports("south"))
+    assert (source.refresh(), window_count(source)) == (True, 8)
+    assert not source.refresh()
+    write_lines(tmp_path / "later/a.jsonl", reports("north", hours=[0]))
+    assert (source.refresh(), window_count(source)) == (True, 5)
+    (tmp_path / "later/deep/b.jsonl").unlink()
+    assert (source.refresh(), window_count(source)) == (True, 1)
+
+
+def test_staged_files_and_set_aside_rows_are_not_reports(tmp_path):
+    for name in (".temp/a.jsonl", "beam-temp-1/a.jsonl", "r.rejected.jsonl", "notes.txt"):
+        write_lines(tmp_path / name, [{"row": 1}])
+    write_lines(tmp_path / "r.jsonl", reports("north"))
+    source = read(tmp_path)
+    assert (source.problems, window_count(source)) == ([], 4)
+
+
+def test_change_points_beside_a_file_are_read(tmp_path):
+    point = {"version": 1, "time": "2025-01-01T02:00:00Z", "group": "south", "signal": "bias"}
+    write_lines(tmp_path / "r.change_points.jsonl", [point | {"message": "moved"}])
+    south, *others = read(write_lines(tmp_path / "r.jsonl", reports())).history.groups()
+    assert [point.message for point in south.change_points] == ["moved"]
+    assert not any(group.change_points for group in others)
+
+
+def test_half_a_line_is_a_fault_only_in_a_finished_file(tmp_path):
+    path = tmp_path / "r.jsonl"
+    path.write_text("\n".join(map(json.dumps, reports("north")))[:-20])
+    growing = read(path, growing=True)
+    assert (growing.problems, window_count(growing)) == ([], 3)
+    assert read(path).problems == [f"{path}:4: not a line of JSON"]
+
+
+def test_damaged_parquet_is_named_and_the_rest_is_read(tmp_path):
+    (tmp_path / "bad.parquet").write_text("not parquet")
+    write_lines(tmp_path / "r.jsonl", reports("north"))
+    source = read(tmp_path)
+    assert "bad.parquet" in source.problems[0]
+    assert window_count(source) == 4
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"version": 2}, "newer icp-transforms"),
+        ({"window_end": "2025-01-01T00:00:00"}, "window_end"),
+        ({"alerts": ["bias"]}, "differ in length"),
+    ],
+)
+def test_a_bad_report_names_its_cause(change, cause):
+    with pytest.raises(IcpError, match=cause):
+        parse_record(reports()[0] | change)
+
+
+@given(
+    st.dictionaries(
+        st.sampled_from(["window_start", "signal", "version"]), st.integers() | st.text()
+    )
+)
+def test_stray_records_raise_only_our_error(fields):
+    with pytest.raises(IcpError):
+        parse_record(fields)
