@@ -8,7 +8,11 @@ from contextlib import contextmanager
 
 import apache_beam as beam
 from apache_beam.metrics import MetricsFilter
-from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
+from apache_beam.options.pipeline_options import (
+    GoogleCloudOptions,
+    PipelineOptions,
+    StandardOptions,
+)
 from apache_beam.runners.runner import PipelineState
 
 from icp_transforms.errors import IcpError
@@ -29,12 +33,13 @@ def pipeline_options(beam_args: Sequence[str]) -> PipelineOptions:
     return options
 
 
-def runs_in_process(beam_args: Sequence[str]) -> bool:
-    """Whether the pipeline's DoFns will run in this very process."""
-    options = pipeline_options(beam_args).get_all_options()
-    return (
-        options["runner"] == LOCAL_RUNNER and options["direct_running_mode"] != "multi_processing"
-    )
+def refuse_template(beam_args: Sequence[str]) -> None:
+    """For jobs whose launcher checks and publishes the output after the pipeline has ended."""
+    if pipeline_options(beam_args).view_as(GoogleCloudOptions).template_location:
+        raise IcpError(
+            "a batch job publishes its output when it ends, which a template cannot wait for: "
+            "run it with --runner DataflowRunner and no --template_location"
+        )
 
 
 def run_pipeline(

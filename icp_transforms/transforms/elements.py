@@ -25,6 +25,13 @@ def is_keyed(element: Any) -> bool:
     return type(element) is tuple and len(element) == 2
 
 
+def is_schema_row(element: Any) -> bool:
+    """Whether the element is of a kind that Beam gives a schema."""
+    if isinstance(element, tuple):
+        return getattr(element, "_fields", INFERENCE_FIELDS) != INFERENCE_FIELDS
+    return isinstance(element, beam.Row) or dataclasses.is_dataclass(element)
+
+
 def fields_of(element: Any) -> Mapping[str, Any]:
     """The fields of a dict, Beam row, named tuple, dataclass, RunInference result or keyed pair.
 

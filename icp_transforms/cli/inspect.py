@@ -1,0 +1,63 @@
+"""Show a calibrator's levels: each one's range of predictions, value, row counts and bounds."""
+
+import argparse
+from typing import Any
+
+from icp_transforms.cli import flags
+from icp_transforms.errors import IcpError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("path", nargs="?", metavar="CALIBRATOR", help="a file from icp fit")
+    source.add_argument("--calibrator", metavar="PATH", help="the same, as a flag")
+    parser.add_argument("--group", metavar="KEY", help="show only this group's levels")
+    parser.add_argument(
+        "--json", action="store_true", help="print one JSON line a level, with null for infinity"
+    )
+    flags.add_interval_flags(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    import warnings
+
+    import orjson
+
+    from icp_transforms.core.calibrator import Calibrator
+    from icp_transforms.core.options import IntervalOptions
+    from icp_transforms.core.scoring import Scorer
+    from icp_transforms.errors import InfiniteIntervalWarning
+
+    calibrator = Calibrator.load(args.path or args.calibrator)
+    options = flags.interval_options(args)
+    levels = calibrator.describe(**options).to_pylist()
+    if args.group is not None:
+        levels = [level for level in levels if level["group"] == args.group]
+        if not levels:
+            known = ", ".join(calibrator.groups[:10]) or "it has none"
+            raise IcpError(f"the calibrator has no group {args.group!r} (groups: {known})")
+    if warning := Scorer(calibrator, IntervalOptions(**options)).infinite_warning():
+        warnings.warn(warning, InfiniteIntervalWarning, stacklevel=1)
+    if args.json:
+        for level in levels:
+            print(orjson.dumps(level).decode())
+        return 0
+
+    alpha = options["alpha"] or calibrator.alpha
+    print(f"Calibrator {calibrator.id}: {args.side} {args.method} bounds at alpha {alpha}")
+    if calibrator.group_by:
+        print(f"{len(calibrator.groups):,} groups by {', '.join(calibrator.group_by)}")
+    names = [name for name in levels[0] if name != "group" or calibrator.groups]
+    print(_aligned([names, *([_cell(level[name]) for name in names] for level in levels)]))
+    return 0
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return "(pooled)"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)

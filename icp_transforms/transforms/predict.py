@@ -1,0 +1,257 @@
+"""Add calibrated predictions and conformal intervals to a PCollection."""
+
+import logging
+import os
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import timedelta
+from math import inf
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+from apache_beam.metrics import Metrics
+from apache_beam.pvalue import TaggedOutput
+
+from icp_transforms.core.calibrator import Calibrator
+from icp_transforms.core.groups import group_key
+from icp_transforms.core.numbers import parse_number
+from icp_transforms.core.options import IntervalOptions
+from icp_transforms.core.scoring import Scorer
+from icp_transforms.errors import IcpError, InfiniteIntervalWarning
+from icp_transforms.transforms import arrow_coder  # noqa: F401  (registers the coder)
+from icp_transforms.transforms.calibrator_source import (
+    CalibratorArgument,
+    CalibratorSource,
+    resolve_calibrator,
+)
+from icp_transforms.transforms.elements import (
+    fields_of,
+    is_keyed,
+    is_schema_row,
+    null_group_reason,
+    reject_rows,
+    split_usable,
+)
+from icp_transforms.transforms.outputs import NAMESPACE, Rejected, with_outputs
+from icp_transforms.transforms.scored_types import overwrite_reason, scored_type
+
+_LOG = logging.getLogger(__name__)
+_CACHED_SCORERS = 4  # Neighbouring windows, each with its own calibrator, arrive interleaved.
+_NO_CALIBRATOR = "there is no calibrator for this row's window"
+
+
+class PredictIntervals(beam.PTransform):
+    """Give each row `calibrated`, `lower`, `upper`, `level`, `guarantee` and `calibrator_id`.
+
+    Dicts, RunInference results and bare numbers come out as dicts; Beam rows, named tuples and
+    dataclasses as Beam rows; pairs keep their key; Arrow tables, the fast path, stay tables.
+    Timestamps and windows are kept. Rows that cannot be scored go to the result's `.rejected`.
+
+    Args:
+        calibrator: A `Calibrator`, the path of one, or the output of `FitCalibrator`.
+        prediction: The field that holds the model's raw prediction.
+        method, alpha, side, clip, unseen_group, mean_range: As in `Calibrator.predict`.
+        prefix: Put before each added name. An input field is never overwritten.
+        refresh: How often workers reread a calibrator path, such as "30s".
+    """
+
+    def __init__(
+        self,
+        calibrator: CalibratorArgument,
+        *,
+        prediction: str = "prediction",
+        method: str = "sicp",
+        alpha: float | Sequence[float] | None = None,
+        side: str = "symmetric",
+        clip: tuple[float | None, float | None] | None = None,
+        unseen_group: str = "reject",
+        mean_range: bool = False,
+        prefix: str = "",
+        refresh: str | timedelta | float | None = None,
+    ) -> None:
+        super().__init__()
+        self._options = IntervalOptions(method, alpha, side, clip, unseen_group, mean_range)
+        self._source, self._side = resolve_calibrator(calibrator, refresh)
+        self._prediction = prediction
+        self._prefix = prefix
+        self._is_fixed = refresh is None and isinstance(calibrator, Calibrator | str | os.PathLike)
+        self._is_warned = isinstance(calibrator, Calibrator)
+        if isinstance(calibrator, Calibrator) and (
+            warning := Scorer(calibrator, self._options).infinite_warning()
+        ):
+            warnings.warn(warning, InfiniteIntervalWarning, stacklevel=2)
+
+    def expand(self, rows: beam.PCollection) -> beam.PCollection:
+        element_type = scored_type(rows.element_type, self._options.columns(), self._prefix)
+        score = _ScoreFn(
+            self._source,
+            self._options,
+            self._prediction,
+            self._prefix,
+            is_fixed=self._is_fixed,
+            is_warned=self._is_warned,
+        )
+        outputs = rows | "Score" >> beam.ParDo(score, self._side).with_outputs(
+            "rejected", main="scored"
+        )
+        outputs.scored.element_type = element_type
+        return with_outputs(outputs.scored, rejected=outputs.rejected)
+
+
+class _ScoreFn(beam.DoFn):
+    def __init__(
+        self,
+        source: CalibratorSource,
+        options: IntervalOptions,
+        prediction: str,
+        prefix: str,
+        *,
+        is_fixed: bool,
+        is_warned: bool,
+    ) -> None:
+        self._source = source
+        self._options = options
+        self._prediction = prediction
+        self._prefix = prefix
+        self._is_fixed = is_fixed
+        self._is_warned = is_warned
+        self._added_names = [prefix + name for name in options.columns()]
+        self._added_count = len(self._added_names)
+        # The open end of a one-sided interval is no surprise, so it is not counted as infinite.
+        self._infinite_lower = None if options.side == "upper" else -inf
+        self._infinite_upper = None if options.side == "lower" else inf
+        self._own_guarantee = "marginal" if options.method == "marginal" else "level"
+
+    def setup(self) -> None:
+        self._scorers: dict[str, Scorer] = {}
+        self._calibrator: Calibrator | None = None
+        self._is_settled = False
+
+    def start_bundle(self) -> None:
+        # A Beam counter costs more than scoring a row does, so counts are reported per bundle.
+        self._scored = 0
+        self._counts: Counter[str] = Counter()
+
+    def finish_bundle(self) -> None:
+        self._counts["scored_rows"] += self._scored
+        for name, count in self._counts.items():
+            Metrics.counter(NAMESPACE, name).inc(count)
+
+    def process(self, element: Any, side: Any) -> Iterable[Any]:
+        if not self._is_settled and not self._adopt(self._source.current(side)):
+            rows = element.to_pylist() if isinstance(element, pa.Table) else [element]
+            return [self._reject(row, _NO_CALIBRATOR) for row in rows]
+        if type(element) is dict:
+            scored = self._score_fields(element, element)
+            return [scored if type(scored) is dict else self._reject(element, str(scored))]
+        return self._score_other(element)
+
+    def _adopt(self, calibrator: Calibrator | None) -> bool:
+        if calibrator is None:
+            return False
+        if calibrator is not self._calibrator:
+            if calibrator.id not in self._scorers:
+                if len(self._scorers) == _CACHED_SCORERS:
+                    del self._scorers[next(iter(self._scorers))]
+                scorer = self._scorers[calibrator.id] = Scorer(calibrator, self._options)
+                if not self._is_warned and (warning := scorer.infinite_warning()):
+                    _LOG.warning("Calibrator %s: %s", calibrator.id, warning)
+            self._calibrator = calibrator
+            self._scorer = self._scorers[calibrator.id]
+            self._group_by = calibrator.group_by
+            self._is_settled = self._is_fixed
+        return True
+
+    def _score_other(self, element: Any) -> Iterator[Any]:
+        keyed = is_keyed(element)
+        value = element[1] if keyed else element
+        if isinstance(value, pa.Table | pa.RecordBatch):
+            table, rejected = self._score_table(pa.table(value))
+            if isinstance(value, pa.RecordBatch):
+                parts = table.to_batches()
+            else:
+                parts = [table]
+            for part in parts:
+                yield (element[0], part) if keyed else part
+            for row, reason in rejected:
+                yield self._reject((element[0], row) if keyed else row, reason)
+            return
+        try:
+            fields = fields_of(element)
+            scored = self._score_fields(fields, fields_of(value) if keyed else fields)
+        except IcpError as error:
+            scored = str(error)
+        if isinstance(scored, str):
+            yield self._reject(element, scored)
+            return
+        row = beam.Row(**scored) if is_schema_row(value) else scored
+        yield (element[0], row) if keyed else row
+
+    def _score_fields(
+        self, fields: Mapping[str, Any], kept: Mapping[str, Any]
+    ) -> dict[str, Any] | str:
+        """The fields in `kept` with the added ones, or the reason why the row is rejected."""
+        prediction: Any = fields.get(self._prediction)
+        if type(prediction) is not float or not -inf < prediction < inf:
+            if self._prediction not in fields:
+                return f"{self._prediction} is missing"
+            prediction = parse_number(prediction)
+            if isinstance(prediction, str):
+                return f"{self._prediction} {prediction}"
+        key = None
+        if self._group_by:
+            key = group_key([fields.get(name) for name in self._group_by])
+            if key is None:
+                return null_group_reason(self._group_by)
+        added = self._scorer.score_row(prediction, key)
+        if added is None:
+            return _unseen_reason(key)
+
+        if self._prefix:
+            row = {**kept, **{self._prefix + name: value for name, value in added.items()}}
+        else:
+            row = {**kept, **added}
+        if len(row) != len(kept) + self._added_count:
+            # One odd message must not stop a stream, so this rejects where a table raises.
+            return str(overwrite_reason(list(kept), self._added_names))
+        self._scored += 1
+        if added["guarantee"] != self._own_guarantee:
+            self._counts["fallback_rows"] += 1
+        if added["upper"] == self._infinite_upper or added["lower"] == self._infinite_lower:
+            self._counts["infinite_rows"] += 1
+        return row
+
+    def _score_table(self, table: pa.Table) -> tuple[pa.Table, list[Rejected]]:
+        if reason := overwrite_reason(table.column_names, self._added_names):
+            raise IcpError(reason)
+        table, numbers, groups, rejected = split_usable(table, [self._prediction], self._group_by)
+        predictions, indices = numbers[self._prediction], None
+        if groups is not None:
+            codes, keys = groups
+            indices = self._scorer.group_indices(keys)[codes]
+            unseen = np.flatnonzero(indices < 0)
+            if len(unseen):
+                reasons = [_unseen_reason(keys[code]) for code in codes[unseen]]
+                rejected += reject_rows(table, unseen, reasons)
+                seen = indices >= 0
+                table, predictions, indices = table.filter(seen), predictions[seen], indices[seen]
+
+        intervals = self._scorer.score(predictions, indices)
+        self._scored += table.num_rows
+        self._counts["fallback_rows"] += int(np.count_nonzero(intervals.fallback))
+        self._counts["infinite_rows"] += int(np.count_nonzero(intervals.infinite))
+        added = intervals.to_arrow()
+        for name in self._options.columns():
+            table = table.append_column(self._prefix + name, added[name])
+        return table, rejected
+
+    def _reject(self, row: Any, reason: str) -> TaggedOutput:
+        self._counts["rejected_rows"] += 1
+        return TaggedOutput("rejected", Rejected(row, reason))
+
+
+def _unseen_reason(key: str | None) -> str:
+    return f"group {key!r} was not in the calibration data"
