@@ -35,7 +35,7 @@ class Batch:
             # pandas spells a missing label NaN.
             labels = self._numbers(settings.label, column, numbers.NULL, numbers.NAN)
         if settings.timestamp is not None:
-            times = self._times(settings.timestamp)
+            times = self._times(settings.timestamp, settings.date_order)
 
         self.id_codes, self.ids = self._codes(calibrator_id)
         self.scored = np.zeros(self.size, bool)
@@ -96,8 +96,8 @@ class Batch:
         self.reject(problems == numbers.NOT_A_NUMBER, f"{name} is not a number")
         return (problems == 0) | (problems == numbers.INFINITE)
 
-    def _times(self, name: str) -> np.ndarray:
-        times, problems = parse_timestamps(self.required(name))
+    def _times(self, name: str, date_order: str | None) -> np.ndarray:
+        times, problems = parse_timestamps(self.required(name), date_order)
         if problems is not None:
             self.reject(problems == numbers.NULL, f"{name} is null")
             self.reject(problems != 0, f"{name} is not a time")

@@ -25,6 +25,7 @@ class MonitorSettings:
     prediction: str = "prediction"
     label: str = "label"
     timestamp: str | None = "timestamp"
+    date_order: str | None = None
     prefix: str = ""
     change_detector: Any = "default"
     method: Any = "sicp"
