@@ -170,10 +170,7 @@ class _ScoreFn(beam.DoFn):
         value = element[1] if keyed else element
         if isinstance(value, pa.Table | pa.RecordBatch):
             table, rejected = self._score_table(pa.table(value))
-            if isinstance(value, pa.RecordBatch):
-                parts = table.to_batches()
-            else:
-                parts = [table]
+            parts = table.to_batches() if isinstance(value, pa.RecordBatch) else [table]
             for part in parts:
                 yield (element[0], part) if keyed else part
             for row, reason in rejected:

@@ -1,0 +1,116 @@
+"""The job behind `icp fit`: files of labelled predictions in, a calibrator file out."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+from uuid import uuid4
+
+import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
+from pydantic import BaseModel, ConfigDict, Field
+
+from icp_transforms.core.calibrator import Calibrator, levels_of
+from icp_transforms.core.options import DEFAULT_MAX_BYTES
+from icp_transforms.errors import IcpError
+from icp_transforms.io.beam_files import ReadTables, WriteRejected
+from icp_transforms.io.options import ReadOptions
+from icp_transforms.io.output import StagedOutput
+from icp_transforms.io.reading import plan_input
+from icp_transforms.jobs.runner import refuse_template, run_pipeline
+from icp_transforms.jobs.tally import (
+    CountRejected,
+    Rejections,
+    ShowProgress,
+    progress_bar,
+    rows_text,
+)
+from icp_transforms.transforms.fit import FitCalibrator
+
+
+class FitJob(BaseModel):
+    """The flags of `icp fit`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    input: list[str] = Field(min_length=1)
+    output: str
+    prediction: str = "prediction"
+    label: str = "label"
+    group_by: list[str] = []
+    alpha: float = 0.1
+    min_level_size: int | Literal["auto"] = "auto"
+    seed: int = 0
+    center: Literal["step", "smooth"] = "step"
+    fit_fraction: float | None = None
+    max_bytes: int = DEFAULT_MAX_BYTES
+    read: ReadOptions = ReadOptions()
+
+
+@dataclass(frozen=True)
+class FitSummary:
+    calibrator: Calibrator
+    output: str
+    rows: int
+    rejections: Rejections
+    rejected_path: str
+
+    def __str__(self) -> str:
+        levels, groups = levels_of(self.calibrator), self.calibrator.groups
+        count = sum(len(levels[key].values) for key in groups or [None])
+        shape = f"{count:,} level{'s' * (count != 1)}"
+        if groups:
+            shape += f" in {len(groups):,} group{'s' * (len(groups) != 1)}"
+        headline = (
+            f"Fitted calibrator {self.calibrator.id} on {rows_text(self.rows)}: {shape}, "
+            f"alpha {self.calibrator.alpha:g}. Wrote {self.output}"
+        )
+        return "\n".join([headline, *self.rejections.lines(self.rejected_path)])
+
+
+def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:
+    refuse_template(beam_args)
+    plan = plan_input(
+        job.input,
+        job.read,
+        numbers=[job.prediction, job.label],
+        required=job.group_by,
+        only_named=True,
+    )
+    if os.path.realpath(job.output) in {os.path.realpath(split.path) for split in plan.splits}:
+        raise IcpError(f"{job.output} is an input, and the calibrator would replace it")
+    fit = FitCalibrator(
+        prediction=plan.columns[job.prediction],
+        label=plan.columns[job.label],
+        group_by=[plan.columns[name] for name in job.group_by] or None,
+        **job.model_dump(exclude={"input", "output", "prediction", "label", "group_by", "read"}),
+    )
+    # Running jobs may poll the output, so it changes only once the whole fit has been judged good.
+    candidate = f"{job.output}.{uuid4().hex}.tmp"
+
+    def build(pipeline: beam.Pipeline) -> None:
+        tables = pipeline | ReadTables(plan)
+        tables | beam.ParDo(ShowProgress())
+        calibrators = tables | fit
+        calibrators | "Save" >> beam.Map(_save, candidate)
+        rejected = (tables.rejected, calibrators.rejected) | "AllRejected" >> beam.Flatten()
+        rejected | beam.ParDo(CountRejected())
+        rejected | WriteRejected(output)
+
+    try:
+        with StagedOutput(job.output, tables=False) as output, progress_bar("Fitting"):
+            rejections = Rejections.from_counters(run_pipeline(build, beam_args))
+            calibrator = Calibrator.load(candidate)
+            pooled = levels_of(calibrator)[None]
+            rows = int(pooled.fit_counts.sum() + pooled.counts.sum())
+            rejections.refuse_if_most(rows)
+            calibrator.save(job.output)
+            output.commit_rejected()
+    finally:
+        if FileSystems.exists(candidate):
+            FileSystems.delete([candidate])
+    return FitSummary(calibrator, job.output, rows, rejections, output.rejected_path)
+
+
+def _save(calibrator: Calibrator, path: str) -> None:
+    calibrator.save(path)
