@@ -106,7 +106,7 @@ def _finished_files(folder: Path) -> Iterator[Path]:
     """Report files below `folder`, without staged output and the monitor's set-aside rows."""
     for path in folder.rglob("*"):
         parts = path.relative_to(folder).parts
-        staged = any(part.startswith((".", "beam-temp")) for part in parts)
+        staged = any(part.startswith((".", "_", "beam-temp")) for part in parts)
         set_aside = {".rejected", ".late", ".unmatched"}.intersection(path.suffixes)
         if path.suffix in _SUFFIXES and not staged and not set_aside and path.is_file():
             yield path

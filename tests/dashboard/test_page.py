@@ -2,9 +2,11 @@
 
 import shutil
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from icp_transforms import Calibrator, CoverageMonitor
 from icp_transforms.dashboard.page import write_page
 from tests.dashboard.sample_reports import MARKUP, reports, serving, without_labels, write_lines
 
@@ -81,6 +83,17 @@ def test_one_unlabelled_window_fits_a_phone(page, tmp_path):
     assert drawn(page, "coverage", "coverage")["y"] == [None]
     assert "NaN" not in page.inner_text("main")
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
+
+
+def test_a_constant_model_with_one_sided_intervals_is_drawn(page, tmp_path):
+    labels = np.random.default_rng(0).normal(size=500)
+    monitor = CoverageMonitor(Calibrator.fit([1] * 500, labels), window="1h", side="upper")
+    monitor.update({"prediction": [1] * 500, "label": labels, "timestamp": ["2025-01-01"] * 500})
+    open_report(page, tmp_path, monitor.reports())
+    (level,) = monitor.reports()[0]["levels"]
+    lines = page.evaluate("document.getElementById('steps').data.map(trace => trace.y)")
+    assert [level["upper"]] * 2 in lines
+    assert "NaN" not in page.inner_text("main")
 
 
 def test_the_live_page_follows_the_folder_and_says_when_the_server_is_gone(page, tmp_path):

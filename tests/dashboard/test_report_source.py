@@ -42,7 +42,13 @@ def test_files_that_come_change_and_go_are_followed(tmp_path):
 
 
 def test_staged_files_and_set_aside_rows_are_not_reports(tmp_path):
-    for name in (".temp/a.jsonl", "beam-temp-1/a.jsonl", "r.rejected.jsonl", "notes.txt"):
+    for name in (
+        ".temp/a.jsonl",
+        "beam-temp-1/a.jsonl",
+        "r.rejected.jsonl",
+        "_x.jsonl",
+        "notes.txt",
+    ):
         write_lines(tmp_path / name, [{"row": 1}])
     write_lines(tmp_path / "r.jsonl", reports("north"))
     source = read(tmp_path)
