@@ -1,4 +1,4 @@
-"""Reads JSON Lines. Arrow's own reader would turn some strings into times and stop at a bad line."""
+"""Reads JSON Lines. Arrow's reader would turn some strings into times and stop at a bad line."""
 
 import io
 from collections.abc import Iterator, Sequence
