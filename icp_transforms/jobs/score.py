@@ -84,9 +84,12 @@ def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> ScoreSummary:
     added_fields = [field.with_name(job.prefix + field.name) for field in added]
     if reason := overwrite_reason(plan.names, [field.name for field in added_fields]):
         raise IcpError(reason)
+    output = StagedOutput(job.output)
+    # Workers read a private copy: the original may be replaced in mid-run, and Beam takes seconds
+    # to compress a large calibrator into the job's graph.
+    snapshot = f"{output.staging}/calibrator.icp"
     predict = PredictIntervals(
-        # Remote workers read a remote file themselves, which keeps the job's graph small.
-        job.calibrator if "://" in job.calibrator else calibrator,
+        snapshot,
         prediction=plan.columns[job.prediction],
         prefix=job.prefix,
         **job.interval_options(),
@@ -98,13 +101,14 @@ def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> ScoreSummary:
     def build(pipeline: beam.Pipeline) -> None:
         tables = pipeline | ReadTables(plan)
         tables | beam.ParDo(ShowProgress())
-        scored = tables | "NameGroups" >> beam.Map(_renamed, as_in_fit) | predict
-        scored | "RestoreNames" >> beam.Map(_renamed, as_in_input) | WriteTables(output)
+        scored = _respelled(tables, "SpellAsInFit", as_in_fit) | predict
+        _respelled(scored, "SpellAsInInput", as_in_input) | WriteTables(output)
         rejected = (tables.rejected, scored.rejected) | "AllRejected" >> beam.Flatten()
         rejected | beam.ParDo(CountRejected())
         rejected | WriteRejected(output)
 
-    with StagedOutput(job.output) as output, progress_bar("Scoring"):
+    with output, progress_bar("Scoring"):
+        calibrator.save(snapshot)
         counters = run_pipeline(build, beam_args)
         rejections = Rejections.from_counters(counters)
         rejections.refuse_if_most(counters["scored_rows"])
@@ -118,6 +122,12 @@ def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> ScoreSummary:
         rejections,
         output.rejected_path,
     )
+
+
+def _respelled(tables: beam.PCollection, step: str, names: Mapping[str, str]) -> beam.PCollection:
+    if all(old == new for old, new in names.items()):
+        return tables
+    return tables | step >> beam.Map(_renamed, names)
 
 
 def _renamed(table: pa.Table, new_names: Mapping[str, str]) -> pa.Table:
