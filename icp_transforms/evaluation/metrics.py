@@ -1,0 +1,47 @@
+"""How good a set of intervals is, on labelled rows that no fit has seen."""
+
+import math
+
+import numpy as np
+
+from icp_transforms.evaluation.sccp import Band
+
+METRICS = (
+    "coverage",
+    "mean_width",
+    "median_width",
+    "infinite_share",
+    "interval_score",
+    "calibration_error",
+    "worst_level_coverage",
+)
+_FEWEST_ROWS_IN_A_LEVEL = 20
+
+
+def measure(band: Band, labels: np.ndarray, levels: np.ndarray, alpha: float) -> dict[str, float]:
+    """Infinite intervals count as covering, and stay out of the widths and the interval score."""
+    covered = (band.lower <= labels) & (labels <= band.upper)
+    widths = band.upper - band.lower
+    finite = np.isfinite(widths)
+    missed_by = np.maximum(np.maximum(band.lower - labels, labels - band.upper), 0)
+    counts = np.bincount(levels)
+    large = counts >= _FEWEST_ROWS_IN_A_LEVEL
+    level_coverage = np.bincount(levels, covered)[large] / counts[large]
+    return {
+        "coverage": float(covered.mean()),
+        "mean_width": _mean(widths[finite]),
+        "median_width": float(np.median(widths[finite])) if finite.any() else math.nan,
+        "infinite_share": float(1 - finite.mean()),
+        "interval_score": _mean((widths + 2 / alpha * missed_by)[finite]),
+        "calibration_error": calibration_error(band.calibrated, labels, levels),
+        "worst_level_coverage": float(level_coverage.min()) if large.any() else math.nan,
+    }
+
+
+def calibration_error(calibrated: np.ndarray, labels: np.ndarray, levels: np.ndarray) -> float:
+    """The gap between mean label and mean calibrated prediction, averaged over the rows' levels."""
+    return float(np.abs(np.bincount(levels, labels - calibrated)).sum() / len(labels))
+
+
+def _mean(values: np.ndarray) -> float:
+    return float(values.mean()) if len(values) else math.nan

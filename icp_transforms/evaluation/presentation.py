@@ -1,0 +1,54 @@
+"""An evaluation as a text table and as the paper's figure."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from icp_transforms.evaluation.compare import Trial
+from icp_transforms.evaluation.sccp import Band
+from icp_transforms.extras import import_extra
+
+_MOST_POINTS = 3_000
+
+
+def text_table(results: pa.Table, columns: Sequence[str]) -> str:
+    """A Markdown table, aligned so that it also reads well in a terminal."""
+    lines = [[name.replace("_", " ") for name in columns]]
+    lines += [[_cell(row, name) for name in columns] for row in results.to_pylist()]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
+def figure(trial: Trial, bands: Mapping[str, Band], format: str) -> bytes:
+    """For each method: outcome against raw prediction, the calibration, its band, the identity."""
+    drawing = import_extra("matplotlib.figure", "plot").Figure(
+        (4 * len(bands), 4), layout="constrained"
+    )
+    (panels,) = drawing.subplots(1, len(bands), sharey=True, squeeze=False)
+    shown = np.argsort(trial.predictions)[:: max(len(trial.labels) // _MOST_POINTS, 1)]
+    raw, labels = trial.predictions[shown], trial.labels[shown]
+    margin = np.ptp(labels) / 5 or 1
+    limits = labels.min() - margin, labels.max() + margin
+    for panel, (method, band) in zip(panels, bands.items(), strict=True):
+        bounds = (np.clip(bound[shown], *limits) for bound in (band.lower, band.upper))
+        panel.scatter(raw, labels, s=4, color="0.6", label="outcome")
+        panel.fill_between(raw, *bounds, step="mid", alpha=0.3, label="interval")
+        panel.step(raw, band.calibrated[shown], "k", where="mid", label="calibrated")
+        panel.plot(raw, raw, "--", color="tab:red", label="identity")
+        panel.set(title=method, xlabel="raw prediction", ylim=limits)
+    panels[0].set_ylabel("outcome")
+    panels[0].legend()
+    image = io.BytesIO()
+    drawing.savefig(image, format=format)
+    return image.getvalue()
+
+
+def _cell(row: Mapping[str, Any], name: str) -> str:
+    value, error = row[name], row.get(f"{name}_se")
+    if not isinstance(value, float):
+        return ("all" if name == "group" else "-") if value is None else str(value)
+    return f"{value:.3g}" + (f" ± {error:.2g}" if error else "")
