@@ -72,7 +72,7 @@ class Calibrator:
                 gives infinite intervals.
             seed: Chooses the random split into D1, which fits the levels, and D2.
             center: "step" centres intervals on their level's value, "smooth" on a line.
-            fit_fraction: The share of the rows that goes to D1; half for "step".
+            fit_fraction: The share of the rows that goes to D1: 0.5, or 0.35 for "smooth".
             max_bytes: Roughly the largest size of the calibrator. Past it, levels keep a random
                 sample of their residuals, which keeps the guarantee.
             groups: Each row's key, for one calibrator a key; a tuple for several columns.

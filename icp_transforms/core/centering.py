@@ -4,29 +4,35 @@ import math
 
 import numpy as np
 
-from icp_transforms.core.isotonic import Blocks
+from icp_transforms.core.isotonic import Blocks, pool_to_size
 from icp_transforms.core.options import FitOptions
 from icp_transforms.core.ranks import exact
+
+# The line follows the trend within a level, so smooth levels can be larger and D1 smaller.
+_FIT_FRACTION = {"step": 0.5, "smooth": 0.35}
+_MISSES_PER_LEVEL = {"step": 3, "smooth": 10}
 
 
 def fit_fraction(options: FitOptions) -> float:
     """The share of the calibration rows that goes to D1."""
-    return options.fit_fraction or 0.5
+    return options.fit_fraction or _FIT_FRACTION[options.center]
 
 
 def min_level_size(options: FitOptions, fit_rows: int, d2_rows_per_fit_row: float) -> int:
     """How many D1 rows a level must hold."""
     if isinstance(options.min_level_size, int):
         return options.min_level_size
-    enough_for_alpha = float(3 / exact(options.alpha)) / d2_rows_per_fit_row
+    d2_rows = float(_MISSES_PER_LEVEL[options.center] / exact(options.alpha))
+    enough_for_alpha = d2_rows / d2_rows_per_fit_row
     return math.ceil(max(enough_for_alpha, fit_rows ** (2 / 3) / 2))
 
 
-def center_line(isotonic: Blocks, levels: Blocks) -> tuple[np.ndarray, np.ndarray]:
-    """Knots of the line through each level's mean prediction and value, carried on to D1's ends."""
-    predictions = np.clip(levels.prediction_sums / levels.counts, levels.lowest, levels.highest)
-    centers = levels.means
-    if levels.size < 2:
+def center_line(isotonic: Blocks) -> tuple[np.ndarray, np.ndarray]:
+    """Knots of the line through the mean points of pooled blocks, carried on to D1's ends."""
+    pools = pool_to_size(isotonic, math.ceil(isotonic.counts.sum() ** (2 / 3) / 2))
+    predictions = np.clip(pools.prediction_sums / pools.counts, pools.lowest, pools.highest)
+    centers = pools.means
+    if pools.size < 2:
         return predictions, centers
     slopes = np.diff(centers) / np.diff(predictions)
     low, high = isotonic.lowest[0], isotonic.highest[-1]

@@ -146,7 +146,7 @@ def _steps(blocks: Blocks, plan: Plan, options: FitOptions, d2_rows_per_fit_row:
     if levels.size > affordable:
         levels = isotonic.pool_to_size(fitted, max(size, math.ceil(fit_rows / affordable)))
     smooth = options.center == "smooth"
-    knots = centering.center_line(fitted, levels) if smooth else (nothing, nothing)
+    knots = centering.center_line(fitted) if smooth else (nothing, nothing)
     return Steps(isotonic.edges_between(levels), levels.means, levels.counts, *knots)
 
 

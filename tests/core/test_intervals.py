@@ -165,3 +165,16 @@ def test_using_a_calibrator_never_imports_beam(tmp_path):
         "sys.exit('apache_beam' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == 0
+
+
+@pytest.mark.parametrize("method", ["sicp", "ticp"])
+def test_the_smooth_centre_covers_in_every_level(method):
+    rng = np.random.default_rng(0)
+    covered = []
+    for _ in range(150):
+        s = rng.uniform(0, 3, 4_000)
+        y = s**2 + (0.1 + s) * rng.exponential(size=4_000)
+        result = Calibrator.fit(s[:1_000], y[:1_000], center="smooth").predict(s, method=method)
+        inside, level = ((result.lower <= y) & (y <= result.upper))[1_000:], result.level[1_000:]
+        covered.append([inside[level == each].mean() for each in (0, 1, level.max())])
+    assert np.mean(covered, axis=0) == pytest.approx([0.903] * 3, abs=0.01)

@@ -1,0 +1,53 @@
+"""Mean SICP widths over 20 seeds, step and smooth, beside SC-CP's.
+
+Takes a folder of NAME_calibration.csv and NAME_test.csv files, with prediction and label columns.
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from selfcalibratingconformal.SelfCalibratingConformalPredictor import (
+    SelfCalibratingConformalPredictor,
+)
+
+from icp_transforms.evaluation import synthetic
+from icp_transforms.evaluation.compare import Trial, compare
+from icp_transforms.io.reading import read_table
+
+
+def trials(folder: Path) -> Iterator[tuple[str, Trial]]:
+    for name in ("concrete", "star", "bike", "bio"):
+        paths = (folder / f"{name}_{part}.csv" for part in ("calibration", "test"))
+        tables = [read_table([path], numbers=["prediction", "label"]) for path in paths]
+        yield name, Trial(*(t[c].to_numpy() for t in tables for c in ("prediction", "label")))
+    for d in (1, 5):
+        model, rng = synthetic.train_model(d), np.random.default_rng(1)
+        fit, test = (synthetic.generate(rows, d=d, rng=rng) for rows in (1_000, 20_000))
+        yield (
+            f"synthetic {d=}",
+            Trial(model.predict(fit[0]), fit[1], model.predict(test[0]), test[1]),
+        )
+
+
+def package_width(trial: Trial) -> float:
+    peer = SelfCalibratingConformalPredictor(lambda values: values)
+    peer.calibrate(trial.calibration_predictions, trial.calibration_labels, alpha=0.1)
+    return float(np.diff(peer.predict_interval(trial.predictions)).mean())
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    for name, trial in trials(parser.parse_args().folder):
+        theirs = package_width(trial)
+        (ours,) = compare([trial], ["sccp"]).to_pylist()
+        line = f"{name}: package {theirs:.3f}, our SC-CP {ours['mean_width']:.3f}"
+        for center in ("step", "smooth"):
+            (row,) = compare([trial] * 20, ["sicp"], center=center).to_pylist()
+            line += (
+                f"; {center} {row['mean_width']:.3f} ({row['mean_width'] / theirs:.3f}x), "
+                f"coverage {row['coverage']:.3f}, infinite {row['infinite_share']:.1%}"
+            )
+        print(line, flush=True)
