@@ -20,7 +20,7 @@ COMMANDS = {
     "serve": "serve the live page and Prometheus metrics",
     "evaluate": "compare the methods on labelled predictions",
     "reproduce": "rerun the paper's experiments",
-    "run": "run a batch or streaming job from a config file",
+    "run": "run batch jobs from a config file",
     "demo": "fit, score and monitor a made-up stream",
 }
 USER_ERROR = 2
@@ -29,7 +29,9 @@ INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = parse_arguments(sys.argv[1:] if argv is None else list(argv))
-    logging.basicConfig(format="%(message)s", level="INFO" if args.verbose else "WARNING")
+    logging.basicConfig(format="%(message)s", level="INFO" if args.verbose else "ERROR")
+    # Beam warns as it is imported, about cloud packages that most jobs do not need.
+    logging.getLogger("icp_transforms").setLevel("INFO" if args.verbose else "WARNING")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -18,6 +18,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--prefix", metavar="TEXT", help="put before the added columns' names, to avoid a clash"
     )
+    parser.add_argument(
+        "--escape-formulas",
+        action="store_true",
+        help="in CSV output, put ' before text that a spreadsheet would run as a formula",
+    )
     flags.add_column_flags(parser, "prediction")
     flags.add_interval_flags(parser)
     add_read_flags(parser)

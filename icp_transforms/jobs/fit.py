@@ -44,7 +44,7 @@ class FitJob(BaseModel):
     center: Literal["step", "smooth"] = "step"
     fit_fraction: float | None = None
     max_bytes: int = DEFAULT_MAX_BYTES
-    read: ReadOptions = ReadOptions()
+    read: ReadOptions = ReadOptions.model_validate({})
 
 
 @dataclass(frozen=True)

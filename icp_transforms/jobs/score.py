@@ -45,7 +45,8 @@ class ScoreJob(BaseModel):
     clip: tuple[float | None, float | None] | None = None
     unseen_group: Literal["reject", "pooled"] = "reject"
     mean_range: bool = False
-    read: ReadOptions = ReadOptions()
+    escape_formulas: bool = False
+    read: ReadOptions = ReadOptions.model_validate({})
 
     def interval_options(self) -> dict[str, Any]:
         return self.model_dump(include=set(IntervalOptions.__dataclass_fields__))
@@ -84,7 +85,7 @@ def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> ScoreSummary:
     added_fields = [field.with_name(job.prefix + field.name) for field in added]
     if reason := overwrite_reason(plan.names, [field.name for field in added_fields]):
         raise IcpError(reason)
-    output = StagedOutput(job.output)
+    output = StagedOutput(job.output, escape_formulas=job.escape_formulas)
     # Workers read a private copy: the original may be replaced in mid-run, and Beam takes seconds
     # to compress a large calibrator into the job's graph.
     snapshot = f"{output.staging}/calibrator.icp"

@@ -5,7 +5,7 @@ import os
 import time
 from collections import OrderedDict
 from datetime import timedelta
-from typing import Any
+from typing import Any, TypeAlias
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics
@@ -16,7 +16,7 @@ from icp_transforms.core.durations import parse_duration
 from icp_transforms.errors import IcpError
 from icp_transforms.transforms.outputs import NAMESPACE
 
-CalibratorArgument = Calibrator | str | os.PathLike | beam.PCollection | AsSideInput
+CalibratorArgument: TypeAlias = Calibrator | str | os.PathLike | beam.PCollection | AsSideInput
 REMEMBERED_VERSIONS = 16
 
 _LOG = logging.getLogger(__name__)
