@@ -23,7 +23,10 @@ _REJECTED_IN_FOLDER = "_rejected.jsonl"
 class StagedOutput:
     """A path that ends in a format's name is one file. Any other is a folder of Parquet shards."""
 
-    def __init__(self, path: str | os.PathLike[str], tables: bool = True) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], tables: bool = True, escape_formulas: bool = False
+    ) -> None:
+        self._escape_formulas = escape_formulas
         self.path = os.fspath(path).rstrip("/")
         self._local = "://" not in self.path
         stem, suffix = posixpath.splitext(self.path)
@@ -34,6 +37,8 @@ class StagedOutput:
                 f"Cannot write {self.path}: end it in .csv, .jsonl or .parquet, or in / for a "
                 "folder of Parquet shards."
             )
+        if escape_formulas and self.format != "csv":
+            raise IcpError("--escape-formulas is for an output that ends in .csv.")
         self.rejected_path = (
             f"{self.path}/{_REJECTED_IN_FOLDER}" if self.is_folder else f"{stem}.rejected.jsonl"
         )
@@ -79,7 +84,9 @@ class StagedOutput:
         else:
             schema = common_schema(_schema_of(part) for part in parts)
             with self._create("output") as file:
-                write_tables(file, self.format, schema, map(_table_in, parts))
+                write_tables(
+                    file, self.format, schema, map(_table_in, parts), self._escape_formulas
+                )
             self._move(f"{self.staging}/output", self.path)
         self.commit_rejected()
 

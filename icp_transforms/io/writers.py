@@ -22,7 +22,11 @@ def json_line(value: Any) -> bytes:
 
 
 def write_tables(
-    file: IO[bytes], format: str, schema: pa.Schema, tables: Iterable[pa.Table]
+    file: IO[bytes],
+    format: str,
+    schema: pa.Schema,
+    tables: Iterable[pa.Table],
+    escape_formulas: bool = False,
 ) -> None:
     if format == "jsonl":
         for table in tables:
@@ -30,11 +34,28 @@ def write_tables(
                 file.write(b"".join(map(json_line, batch.to_pylist())))
     elif format == "csv":
         flat = pa.schema({f.name: pa.string() if _needs_text(f.type) else f.type for f in schema})
-        with pyarrow.csv.CSVWriter(file, flat) as writer:
+        finish = _without_formulas if escape_formulas else lambda table: table
+        with pyarrow.csv.CSVWriter(file, finish(flat.empty_table()).schema) as writer:
             for table in tables:
-                writer.write_table(conform(table, flat))
+                writer.write_table(finish(conform(table, flat)))
     else:
         _write_parquet(file, schema, tables)
+
+
+def _without_formulas(table: pa.Table) -> pa.Table:
+    """A leading apostrophe makes a spreadsheet take a cell as text. Numbers are left alone."""
+
+    def escaped(column: Any) -> Any:
+        if pa.types.is_dictionary(column.type):
+            column = column.cast(column.type.value_type)
+        if column.type not in (pa.string(), pa.large_string()):
+            return column
+        number = pc.match_substring_regex(column, r"^[+-][\d.,]+([eE][+-]?\d+)?$")
+        marked = pc.replace_substring_regex(column, r"^([=+\-@\t\r])", r"'\1")
+        return pc.if_else(number, column, marked)
+
+    names = escaped(pa.array(table.column_names)).to_pylist()
+    return pa.table([escaped(column) for column in table.columns], names)
 
 
 def _write_parquet(file: IO[bytes], schema: pa.Schema, tables: Iterable[pa.Table]) -> None:

@@ -40,3 +40,16 @@ def test_a_folder_is_replaced_whole_unless_it_holds_other_files(tmp_path):
     (tmp_path / "out" / "notes.txt").touch()
     with pytest.raises(IcpError, match="holds other files"):
         write(tmp_path / "out", {"a": [4]})
+
+
+def test_formulas_are_escaped_on_request(tmp_path):
+    with StagedOutput(tmp_path / "out.csv", escape_formulas=True) as output:
+        output.stage_table(pa.table({"=a": ["=1+1", "-2.5", "@x", "b"]}), "0")
+        output.commit(pa.schema({}))
+    assert (tmp_path / "out.csv").read_text().replace('"', "").split() == [
+        "'=a",
+        "'=1+1",
+        "-2.5",
+        "'@x",
+        "b",
+    ]

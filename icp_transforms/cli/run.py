@@ -1,0 +1,24 @@
+"""Run the fit, score and monitor jobs that a YAML config describes."""
+
+import argparse
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG", help="such as configs/batch.yaml")
+
+
+def run(args: argparse.Namespace) -> int:
+    from icp_transforms.jobs.config import load_config
+    from icp_transforms.jobs.fit import run_fit
+    from icp_transforms.jobs.monitor import run_monitor
+    from icp_transforms.jobs.score import run_score
+
+    config = load_config(args.config)
+    beam_args = [*config.beam, *args.beam_args]
+    if config.fit:
+        print(run_fit(config.fit, beam_args))
+    if config.score:
+        print(run_score(config.score, beam_args))
+    if config.monitor:
+        print(run_monitor(config.monitor, beam_args))
+    return 0

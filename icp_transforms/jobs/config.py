@@ -1,0 +1,65 @@
+"""Job configs: YAML files that are checked in full before anything starts."""
+
+from typing import Literal
+
+import yaml
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from icp_transforms.core.options import FitOptions, IntervalOptions
+from icp_transforms.core.storage import read_bytes
+from icp_transforms.drift.settings import MonitorSettings
+from icp_transforms.errors import IcpError
+from icp_transforms.jobs.fit import FitJob
+from icp_transforms.jobs.monitor import MonitorJob
+from icp_transforms.jobs.score import ScoreJob
+
+_MAX_BYTES = 1 << 20
+
+
+class Config(BaseModel):
+    """The jobs run in the order of these fields. Each one's keys are its command's flags."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    version: Literal[1]
+    fit: FitJob | None = None
+    score: ScoreJob | None = None
+    monitor: MonitorJob | None = None
+    beam: list[str] = []
+
+
+def load_config(path: str) -> Config:
+    return parse_config(read_bytes(path, _MAX_BYTES + 1), path)
+
+
+def parse_config(content: bytes, source: str) -> Config:
+    if len(content) > _MAX_BYTES:
+        raise IcpError(f"{source} is over 1 MB, which is too large for a config.")
+    try:
+        document = yaml.safe_load(content)
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise IcpError(f"{source} is not valid YAML: {error}") from error
+    try:
+        config = Config.model_validate(document)
+    except ValidationError as error:
+        problems = (
+            f"{'.'.join(map(str, problem['loc'])) or 'the file'}: {problem['msg']}"
+            for problem in error.errors()
+        )
+        raise IcpError(f"{source} is not a valid config. {'; '.join(problems)}") from error
+    if not (config.fit or config.score or config.monitor):
+        raise IcpError(f"{source} names no job: add a fit, score or monitor section.")
+    _check_values(config)
+    return config
+
+
+def _check_values(config: Config) -> None:
+    """So that a later job's mistake does not wait for the earlier ones to finish."""
+    if config.fit:
+        FitOptions(**config.fit.model_dump(include=set(FitOptions.__dataclass_fields__)))
+    for job in (config.score, config.monitor):
+        if job:
+            IntervalOptions(**job.model_dump(include=set(IntervalOptions.__dataclass_fields__)))
+    if config.monitor:
+        timing = config.monitor.model_dump(include={"window", "period", "false_alarm_rate"})
+        MonitorSettings(**timing)

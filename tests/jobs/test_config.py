@@ -1,0 +1,50 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from icp_transforms import IcpError
+from icp_transforms.cli.main import main
+from icp_transforms.jobs.config import load_config, parse_config
+
+ROOT = Path(__file__).parents[2]
+VERSION_1 = ROOT / "tests" / "fixtures" / "config_v1.yaml"
+
+
+def test_the_example_fits_scores_and_monitors(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed, name in enumerate(["calibration.csv", "events.csv"]):
+        rows = np.random.default_rng(seed).uniform(0, 100, (2_000, 3))
+        np.savetxt(name, rows, delimiter=",", header="timestamp,prediction,label", comments="")
+    assert main(["run", str(ROOT / "configs" / "batch.yaml")]) == 0
+    report = json.loads(Path("out/reports.jsonl").read_text())
+    assert report["events"] == 2_000
+    assert report["coverage"] == pytest.approx(0.9, abs=0.04)
+
+
+def test_format_version_1_opens_whole():
+    config = load_config(str(VERSION_1))
+    assert (config.fit.alpha, config.score.method, config.monitor.window) == (0.1, "sicp", "30d")
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "cause"),
+    [
+        (b"alpha: 0.1", b"alpha: 10", "alpha must be"),
+        (b"method:", b"methd:", "score.methd"),
+        (b"30d", b"a month", "not a duration"),
+        (b"version: 1", b"version: 2", "version"),
+    ],
+)
+def test_a_mistake_is_named_before_anything_runs(right, wrong, cause):
+    with pytest.raises(IcpError, match=cause):
+        parse_config(VERSION_1.read_bytes().replace(right, wrong), "job.yaml")
+
+
+@given(st.binary(max_size=30) | st.text("fit:[]{}-&*\n 1", max_size=30).map(str.encode))
+def test_anything_else_gives_our_own_error(content):
+    with pytest.raises(IcpError):
+        parse_config(content, "job.yaml")
