@@ -137,7 +137,7 @@ def _ticp_error_on_its_own_rows(calibrator: Calibrator) -> float:
     levels = levels_of(calibrator)[None]
     if levels.smooth or not levels.counts.any():
         return math.nan
-    filled = np.flatnonzero(levels.sizes)
+    filled = np.flatnonzero(levels.sizes).tolist()
     means = np.array([levels.values[level] + levels.residuals_of(level).mean() for level in filled])
     return float(
         np.abs(levels.sums[filled] - levels.counts[filled] * means).sum() / levels.counts.sum()

@@ -58,8 +58,8 @@ def _table_1(repeats: int, shift_the_test: bool) -> list[dict[str, Any]]:
     rows = []
     for d in (1, 2, 5, 10):
         for kappa in (1, 1.5, 2, 3):
-            kappas = (1, kappa) if shift_the_test else (kappa, 1)
-            trials = (_synthetic_trial(d, *kappas, seed) for seed in range(repeats))
+            fit_kappa, test_kappa = (1.0, kappa) if shift_the_test else (kappa, 1.0)
+            trials = (_synthetic_trial(d, fit_kappa, test_kappa, seed) for seed in range(repeats))
             results = compare(trials, METHODS, min_level_size=1).to_pylist()
             rows.append({"d": d, "kappa": str(kappa), **_cells(results, None)})
     return rows

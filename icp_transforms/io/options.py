@@ -12,7 +12,7 @@ class ReadOptions(BaseModel):
 
     format: Literal["csv", "jsonl", "parquet"] | None = None
     encoding: str | None = None
-    delimiter: str | None = Field(None, pattern=r"^[\t -~]$")
+    delimiter: str | None = Field(default=None, pattern=r"^[\t -~]$")
     decimal: Literal[".", ","] | None = None
-    thousands: str | None = Field(None, min_length=1, max_length=1)
+    thousands: str | None = Field(default=None, min_length=1, max_length=1)
     date_order: Literal["dmy", "mdy"] | None = None

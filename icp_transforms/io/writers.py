@@ -62,7 +62,12 @@ def _write_parquet(file: IO[bytes], schema: pa.Schema, tables: Iterable[pa.Table
     writer = None
     for table in tables:
         table = conform(table, schema)
-        writer = writer or pq.ParquetWriter(file, schema, use_dictionary=_repetitive(table))
+        if writer is None:
+            # Statistics on the two text flags cost an eighth of the write, and prune nothing.
+            plain = [field.name for field in schema if not pa.types.is_dictionary(field.type)]
+            writer = pq.ParquetWriter(
+                file, schema, use_dictionary=_repetitive(table), write_statistics=plain
+            )
         writer.write_table(table)
     (writer or pq.ParquetWriter(file, schema)).close()
 
