@@ -16,6 +16,7 @@ from icp_transforms.evaluation.synthetic import generate, train_model
 
 RATE = 0.01
 CALIBRATION_ROWS = 4000
+SLOW_TRIALS = 200  # for ADWIN, which takes one event at a time, and for change points
 Rows = tuple[np.ndarray, np.ndarray]
 
 
@@ -43,7 +44,9 @@ def monitor(calibrator: Calibrator, window: Rows, hours: object = 0) -> Coverage
     return watcher
 
 
-def verdicts(calibrator: Calibrator, known: Rows, window: Rows, lead_in: Rows) -> dict[str, bool]:
+def verdicts(
+    calibrator: Calibrator, known: Rows, window: Rows, lead_in: Rows | None
+) -> dict[str, bool]:
     """Who alarms. ADWIN first sees `lead_in`, which is healthy, so that it has a past."""
     (report,) = monitor(calibrator, window).reports()
     found = {"monitor": bool(report["alerts"])}
@@ -51,6 +54,7 @@ def verdicts(calibrator: Calibrator, known: Rows, window: Rows, lead_in: Rows) -
     if report["labelled"]:
         misses = missed(calibrator, window)
         found["binomial"] = bool(stats.binom.sf(misses.sum() - 1, len(misses), 0.1) <= RATE)
+    if report["labelled"] and lead_in is not None:
         detector, found["ADWIN"] = ADWIN(), False
         for miss in missed(calibrator, lead_in).tolist():
             detector.update(miss)
@@ -68,9 +72,10 @@ def missed(calibrator: Calibrator, rows: Rows) -> np.ndarray:
 def alerts(sources: dict[float, Source], trials: int) -> None:
     healthy, table = sources[1], defaultdict(Counter)
     top = np.quantile(healthy.predictions, 0.9)
-    for _ in range(trials):
+    for trial in range(trials):
         for counts in (True, False):
-            known, lead_in = healthy.draw(CALIBRATION_ROWS, counts), healthy.draw(2000, counts)
+            known = healthy.draw(CALIBRATION_ROWS, counts)
+            lead_in = healthy.draw(2000, counts) if trial < SLOW_TRIALS else None
             calibrator = Calibrator.fit(*known)
             for size in (100, 1000, 100_000):
                 name = f"healthy, {size:,}{' count labels' if counts else ''}"
@@ -83,10 +88,11 @@ def alerts(sources: dict[float, Source], trials: int) -> None:
         window = s, np.where(s > top, s + 2.5 * (y - s), y)
         (report,) = monitor(calibrator, window).reports()
         named = [level["to"] or np.inf for level in report["levels"] if level["alert"]]
-        right = {"only the right levels named": bool(named) and min(named) > top}
+        right = {"only the right levels named": bool(named and min(named) > top)}
         table["top tenth 2.5x"].update(verdicts(calibrator, known, window, lead_in) | right)
     for name, found in table.items():
-        print(f"{name:32}", *(f"{test} {int(hits) / trials:.1%} " for test, hits in found.items()))
+        runs = dict.fromkeys(found, trials) | {"ADWIN": min(trials, SLOW_TRIALS)}
+        print(f"{name:32}", *(f"{test} {found[test] / runs[test]:.1%} " for test in found))
 
 
 def change_points(healthy: Source, trials: int, periods: int = 200, size: int = 200) -> None:
@@ -105,12 +111,12 @@ def change_points(healthy: Source, trials: int, periods: int = 200, size: int = 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=400, help="calibration sets")
+    parser.add_argument("--trials", type=int, default=1000, help="calibration sets")
     trials = parser.parse_args().trials
     rng, model = np.random.default_rng(0), train_model()
     sources = {kappa: Source(model, rng, kappa, 300_000) for kappa in (1, 1.25, 1.5, 2, 3)}
     alerts(sources, trials)
-    change_points(sources[1], min(trials, 200))
+    change_points(sources[1], min(trials, SLOW_TRIALS))
 
 
 if __name__ == "__main__":

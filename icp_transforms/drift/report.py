@@ -13,12 +13,12 @@ from icp_transforms.drift.schedule import iso_time
 from icp_transforms.drift.settings import MonitorSettings
 
 REPORT_VERSION = 1
-# How the false-alarm rate is spent. Half goes to the test that needs no labels, and so is first.
+# How the false-alarm rate is spent. Most goes to the test that needs no labels, and so is first.
 ALERT_SHARES = {
-    "undercoverage": 1 / 6,
-    "level_undercoverage": 1 / 6,
-    "bias": 1 / 6,
-    "prediction_shift": 1 / 2,
+    "undercoverage": 0.1,
+    "level_undercoverage": 0.1,
+    "bias": 0.1,
+    "prediction_shift": 0.7,
 }
 
 

@@ -10,8 +10,10 @@ _FEWEST_EXPECTED = 10  # rows on each side of a cut; with fewer, its term is far
 
 
 def shift_p_value(window: np.ndarray, calibration: np.ndarray) -> float | None:
-    """The Anderson-Darling test on the cuts between cells, or None if the counts are too small.
+    """A test of the Anderson-Darling kind on the cuts between cells; None if counts are too small.
 
+    That statistic is a weighted sum of independent components: location, spread, skew and so on.
+    Its weights fall so fast that it misses a change of shape, so their square roots are used.
     The null law is worked out for the cells at hand, so tied predictions need no special case.
     """
     n, m = float(window.sum()), float(calibration.sum())
@@ -24,9 +26,11 @@ def shift_p_value(window: np.ndarray, calibration: np.ndarray) -> float | None:
     gaps = (np.cumsum(window) / n - np.cumsum(calibration) / m)[cuts]
     shares = np.diff(below, prepend=0, append=1)
     weights = (shares[:-1] + shares[1:]) / 2 / (below * (1 - below))
-    statistic = n * m / (n + m) * float(weights @ gaps**2)
     bridge = np.minimum.outer(below, below) - np.outer(below, below)
-    scales = np.linalg.eigvalsh(bridge * np.sqrt(np.outer(weights, weights)))
+    variances, axes = np.linalg.eigh(bridge * np.sqrt(np.outer(weights, weights)))
+    scales = np.sqrt(variances.clip(1e-18))
+    components = (np.sqrt(weights) * gaps) @ axes
+    statistic = n * m / (n + m) * float((components**2 / scales).sum())
     return max(_chi_square_mixture_tail(scales, statistic), SMALLEST_P)
 
 
