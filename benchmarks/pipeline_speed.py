@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import apache_beam as beam
@@ -74,7 +74,7 @@ def plain_arrow_loop(source: Path, target: Path, calibrator: Calibrator) -> None
 
 
 def run_on_dicts(transform: beam.PTransform, predictions: list[float]) -> None:
-    def events(_: bytes) -> object:
+    def events(_: bytes) -> Iterator[dict]:
         return ({"id": i, "prediction": s, "label": s} for i, s in enumerate(predictions))
 
     run_pipeline(lambda pipeline: pipeline | beam.Impulse() | beam.FlatMap(events) | transform)
