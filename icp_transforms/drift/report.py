@@ -14,11 +14,12 @@ from icp_transforms.drift.settings import MonitorSettings
 
 REPORT_VERSION = 1
 # How the false-alarm rate is spent. Most goes to the test that needs no labels, and so is first.
+# Some is held back: the tails are approximate in places, and the rate is promised as a ceiling.
 ALERT_SHARES = {
-    "undercoverage": 0.1,
-    "level_undercoverage": 0.1,
-    "bias": 0.1,
-    "prediction_shift": 0.7,
+    "undercoverage": 0.075,
+    "level_undercoverage": 0.075,
+    "bias": 0.075,
+    "prediction_shift": 0.55,
 }
 
 

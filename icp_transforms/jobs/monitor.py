@@ -28,6 +28,7 @@ from icp_transforms.jobs.tally import (
     progress_bar,
     rows_text,
 )
+from icp_transforms.transforms.join_label_tables import JoinLabelTables
 from icp_transforms.transforms.monitor import MonitorCoverage
 
 _BYTES_A_SHARD = 64_000_000  # of the label join
@@ -96,8 +97,6 @@ def run_monitor(job: MonitorJob, beam_args: Sequence[str] = ()) -> MonitorSummar
         tables | beam.ParDo(ShowProgress())
         rejected = [unreadable]
         if labels is not None:
-            from icp_transforms.transforms.join_label_tables import JoinLabelTables
-
             label_tables, unreadable = _read(pipeline, "Labels", labels)
             shards = (events.total_bytes + labels.total_bytes) // _BYTES_A_SHARD + 1
             tables = tables | JoinLabelTables(
