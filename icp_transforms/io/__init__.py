@@ -1,1 +1,1 @@
-"""Readers and writers for files, Kafka and Pub/Sub."""
+"""Readers and writers for files."""

@@ -67,7 +67,8 @@ def run_pipeline(
         for counter in result.metrics().query(MetricsFilter().with_namespace(NAMESPACE))[
             "counters"
         ]:
-            counters[counter.key.metric.name] += counter.result
+            # Prism reports a counter that is still zero as None.
+            counters[counter.key.metric.name] += counter.result or 0
         return counters
 
 

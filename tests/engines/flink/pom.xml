@@ -1,0 +1,23 @@
+<!-- The class path of Beam's Flink job server. The test passes the installed SDK's version. -->
+<project xmlns="http://maven.apache.org/POM/4.0.0">
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>icp-transforms</groupId>
+  <artifactId>flink-job-server</artifactId>
+  <version>1</version>
+  <packaging>pom</packaging>
+  <properties>
+    <beam.version>2.77.0</beam.version>
+  </properties>
+  <dependencies>
+    <dependency>
+      <groupId>org.apache.beam</groupId>
+      <artifactId>beam-runners-flink-1.20</artifactId>
+      <version>${beam.version}</version>
+    </dependency>
+    <dependency>
+      <groupId>org.slf4j</groupId>
+      <artifactId>slf4j-simple</artifactId>
+      <version>2.0.16</version>
+    </dependency>
+  </dependencies>
+</project>
