@@ -26,12 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from icp_transforms.core.columns import find_column
+    from icp_transforms.core.json_text import json_lines
     from icp_transforms.core.storage import write_atomically
     from icp_transforms.evaluation import compare, presentation
     from icp_transforms.evaluation.metrics import METRICS
-    from icp_transforms.io.columns import find_column
     from icp_transforms.io.reading import read_table
-    from icp_transforms.io.writers import json_line
 
     figure_format = (args.figure or ".png").rpartition(".")[2].lower()
     if figure_format not in ("png", "svg", "pdf"):
@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
     for error in results[compare.IN_SAMPLE].drop_null().to_pylist():
         print(f"TICP's calibration error on its own rows, zero by construction: {error:.4f}")
     if args.output:
-        write_atomically(args.output, json_line({"version": 1, "results": results.to_pylist()}))
+        write_atomically(args.output, json_lines([{"version": 1, "results": results.to_pylist()}]))
     if args.figure:
         trial = next(compare.random_trials(*splits, args.seed))
         _, bands = compare.fit_methods(trial, args.methods, **options)

@@ -13,14 +13,17 @@ Job = TypeVar("Job", bound="BaseModel")
 INTERVAL_FLAGS = ("method", "alpha", "side", "clip", "unseen_group", "mean_range")
 
 
-def add_input_flag(parser: argparse.ArgumentParser) -> None:
+def add_input_flag(
+    parser: argparse.ArgumentParser,
+    help: str = "CSV, JSON Lines or Parquet files, or globs of them",
+) -> None:
     parser.add_argument(
         "--input",
         required=True,
         nargs="+",
         action="extend",
         metavar="PATH",
-        help="CSV, JSON Lines or Parquet files, or globs of them",
+        help=help,
     )
 
 

@@ -1,10 +1,21 @@
-"""Reads and atomically writes a small file, locally or on any Beam file system."""
+"""Opens, reads and atomically writes files, locally or on any Beam file system."""
 
 import os
 import uuid
 from pathlib import Path
+from typing import IO
 
 from icp_transforms.errors import IcpError
+
+
+def open_raw(path: str) -> IO[bytes]:
+    """A local file opens without Beam, which is slow to import."""
+    if "://" not in path:
+        return open(path, "rb")
+    from apache_beam.io.filesystem import CompressionTypes
+    from apache_beam.io.filesystems import FileSystems
+
+    return FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int = -1) -> bytes:
@@ -13,11 +24,8 @@ def read_bytes(path: str | os.PathLike[str], limit: int = -1) -> bytes:
     if "://" not in name:
         with open(name, "rb") as file:
             return file.read(limit if 0 <= limit < os.fstat(file.fileno()).st_size else -1)
-    from apache_beam.io.filesystem import CompressionTypes
-    from apache_beam.io.filesystems import FileSystems
-
     try:
-        with FileSystems.open(name, compression_type=CompressionTypes.UNCOMPRESSED) as remote:
+        with open_raw(name) as remote:
             chunks, size = [], 0
             while (limit < 0 or size < limit) and (chunk := remote.read(1 << 24)):
                 chunks.append(chunk)

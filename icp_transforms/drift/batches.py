@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from icp_transforms.core import numbers
+from icp_transforms.core.columns import missing_column
 from icp_transforms.core.groups import encode_groups
 from icp_transforms.core.timestamps import parse_timestamps
 from icp_transforms.drift.schedule import EARLIEST, LATEST
 from icp_transforms.drift.served import Served
 from icp_transforms.drift.settings import MonitorSettings
-from icp_transforms.errors import IcpError
 
 LABEL_ONLY = "label_only"  # marks the copy of an event that brings its late label
 SCORED_COLUMNS = ("lower", "upper", "guarantee", "calibrator_id")
@@ -66,9 +66,7 @@ class Batch:
     def required(self, name: str) -> Any:
         column = self._optional(name)
         if column is None and isinstance(self._rows, pa.Table):
-            raise IcpError(
-                f"there is no column {name!r} among {', '.join(self._rows.column_names)}"
-            )
+            raise missing_column(name, self._rows.column_names, "The table")
         return [None] * self.size if column is None else column
 
     def _optional(self, name: str) -> Any:

@@ -9,6 +9,7 @@ import orjson
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from icp_transforms.core.json_text import json_lines
 from icp_transforms.core.storage import read_bytes, write_atomically
 from icp_transforms.drift.report import ALERT_SHARES, REPORT_VERSION
 from icp_transforms.errors import IcpError
@@ -56,10 +57,6 @@ REPORT_SCHEMA = pa.schema(
 def reports_to_table(reports: Iterable[dict[str, Any]]) -> pa.Table:
     rows = [row | {name: datetime.fromisoformat(row[name]) for name in _TIMES} for row in reports]
     return pa.Table.from_pylist(rows, REPORT_SCHEMA)
-
-
-def json_lines(records: Iterable[dict[str, Any]]) -> bytes:
-    return b"".join(orjson.dumps(record, option=orjson.OPT_APPEND_NEWLINE) for record in records)
 
 
 def write_reports(reports: Iterable[dict[str, Any]], path: str | os.PathLike[str]) -> None:

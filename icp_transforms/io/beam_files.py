@@ -10,10 +10,10 @@ import pyarrow as pa
 from apache_beam.metrics import Metrics
 
 import icp_transforms.transforms.arrow_coder  # noqa: F401  (registers the coder for tables)
+from icp_transforms.core.json_text import json_lines
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import InputPlan, read_split
 from icp_transforms.io.sources import Unreadable
-from icp_transforms.io.writers import json_line
 from icp_transforms.transforms.outputs import NAMESPACE, Rejected, with_outputs
 
 _POSITION = b"icp.position"
@@ -78,7 +78,7 @@ def _sharded_line(rejected: Any) -> tuple[int, bytes]:
     # JSON would make null of the very values that got the row rejected.
     if isinstance(row, dict):
         row = {k: str(v) if isinstance(v, float) and v - v != 0 else v for k, v in row.items()}
-    line = json_line({"reason": reason, "row": row})
+    line = json_lines([{"reason": reason, "row": row}])
     return zlib.crc32(line) % _REJECTED_SHARDS, line
 
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from icp_transforms.core.columns import find_column
 from icp_transforms.errors import IcpError
-from icp_transforms.io.columns import find_column
 from icp_transforms.io.options import ReadOptions
 from icp_transforms.io.sources import Unreadable, open_stream
 

@@ -9,9 +9,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from icp_transforms.core.columns import find_column, missing_column
+from icp_transforms.core.storage import open_raw
 from icp_transforms.errors import IcpError
 from icp_transforms.io import csv_files, json_files, sources
-from icp_transforms.io.columns import find_column, missing_column
 from icp_transforms.io.conversion import convert
 from icp_transforms.io.csv_files import Layout
 from icp_transforms.io.options import ReadOptions
@@ -124,7 +125,7 @@ def _read_raw(split: Split) -> Iterator[pa.Table | Unreadable]:
     path, layout = split.path, split.layout
     columns = list(split.renames if split.only_named else layout.names)
     if split.format == "parquet":
-        with sources.open_raw(path) if "://" in path else pa.OSFile(path) as file:
+        with open_raw(path) if "://" in path else pa.OSFile(path) as file:
             parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=1 << 20)
             row_groups = split.span and range(*split.span)
             for batch in parquet.iter_batches(_BATCH_ROWS, row_groups, columns):
@@ -163,7 +164,7 @@ def _inspect(file: InputFile, options: ReadOptions, asked: Sequence[str]) -> tup
     if format == "csv":
         return format, csv_files.find_layout(file.path, options, asked)
     if format == "parquet":
-        with sources.open_raw(file.path) as raw:
+        with open_raw(file.path) as raw:
             return format, Layout(tuple(pq.read_schema(raw).names))
     encoding = csv_files.encoding_of(start, options)
     with sources.open_stream(file.path) as stream:
@@ -183,7 +184,7 @@ def _cut(whole: Split) -> list[Split]:
     if whole.size <= SPLIT_BYTES:
         return [whole]
     if whole.format == "parquet":
-        with sources.open_raw(whole.path) as file:
+        with open_raw(whole.path) as file:
             stop = pq.read_metadata(file).num_row_groups
         step = max(stop * SPLIT_BYTES // whole.size, 1)
     elif (

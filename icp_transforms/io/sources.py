@@ -3,10 +3,11 @@
 import glob
 import os
 from collections.abc import Sequence
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from icp_transforms.core.storage import open_raw
 from icp_transforms.errors import IcpError
 
 MAX_LINE_BYTES = 16 << 20
@@ -34,15 +35,6 @@ def find_files(patterns: Sequence[str]) -> list[InputFile]:
             raise IcpError(f"No file matches {pattern}.")
         found.update(sorted(matches))
     return [InputFile(path, size) for path, size in found.items()]
-
-
-def open_raw(path: str) -> IO[bytes]:
-    if "://" not in path:
-        return open(path, "rb")
-    from apache_beam.io.filesystem import CompressionTypes
-    from apache_beam.io.filesystems import FileSystems
-
-    return FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
 
 
 def compression_of(path: str) -> str | None:

@@ -1,24 +1,17 @@
 """Writes a run of tables as one CSV, JSON Lines or Parquet file."""
 
-import base64
 from collections.abc import Iterable
 from typing import IO, Any
 
-import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from icp_transforms.core.json_text import json_lines
 from icp_transforms.io.schemas import conform
 
 FORMATS = ("csv", "jsonl", "parquet")
-
-
-def json_line(value: Any) -> bytes:
-    """Strict JSON: NaN and infinities become null."""
-    options = orjson.OPT_APPEND_NEWLINE | orjson.OPT_UTC_Z | orjson.OPT_NON_STR_KEYS
-    return orjson.dumps(value, default=_as_json, option=options)
 
 
 def write_tables(
@@ -31,7 +24,7 @@ def write_tables(
     if format == "jsonl":
         for table in tables:
             for batch in table.to_batches(20_000):
-                file.write(b"".join(map(json_line, batch.to_pylist())))
+                file.write(json_lines(batch.to_pylist()))
     elif format == "csv":
         flat = pa.schema({f.name: pa.string() if _needs_text(f.type) else f.type for f in schema})
         finish = _without_formulas if escape_formulas else lambda table: table
@@ -85,9 +78,3 @@ def _repetitive(table: pa.Table) -> list[str]:
 
 def _needs_text(kind: pa.DataType) -> bool:
     return pa.types.is_nested(kind) or pa.types.is_null(kind)
-
-
-def _as_json(value: Any) -> str:
-    if isinstance(value, bytes):
-        return base64.b64encode(value).decode()
-    return value.isoformat() if hasattr(value, "isoformat") else str(value)

@@ -9,6 +9,7 @@ import orjson
 from apache_beam.io.filesystem import BeamIOError
 from apache_beam.io.filesystems import FileSystems
 
+from icp_transforms.core.json_text import to_json
 from icp_transforms.core.storage import read_bytes
 
 
@@ -30,13 +31,9 @@ class Gathering:
     def add(self, name: str, records: beam.PCollection) -> None:
         # WriteToText keeps one copy of each record however often a bundle is retried.
         write = beam.io.WriteToText(f"{self._folder}/{name}", ".jsonl")
-        records | f"Encode {name}" >> beam.Map(_encode) | f"Gather {name}" >> write
+        records | f"Encode {name}" >> beam.Map(to_json) | f"Gather {name}" >> write
 
     def read(self, name: str) -> list[dict[str, Any]]:
         (found,) = FileSystems.match([f"{self._folder}/{name}-*.jsonl"])
         paths = sorted(file.path for file in found.metadata_list)
         return [orjson.loads(line) for path in paths for line in read_bytes(path).splitlines()]
-
-
-def _encode(record: dict[str, Any]) -> str:
-    return orjson.dumps(record, default=str).decode()

@@ -11,9 +11,10 @@ import pyarrow as pa
 from pydantic import BaseModel, ConfigDict, Field
 
 from icp_transforms.core.calibrator import Calibrator
+from icp_transforms.core.json_text import json_lines
 from icp_transforms.core.storage import write_atomically
 from icp_transforms.drift.batches import LABEL_ONLY, SCORED_COLUMNS
-from icp_transforms.drift.report_files import json_lines, write_reports
+from icp_transforms.drift.report_files import write_reports
 from icp_transforms.errors import IcpError
 from icp_transforms.io.beam_files import ReadTables, WriteRejected
 from icp_transforms.io.options import ReadOptions

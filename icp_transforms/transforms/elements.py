@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from difflib import get_close_matches
 from numbers import Number
 from typing import Any
 
@@ -10,6 +9,7 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
+from icp_transforms.core.columns import missing_column
 from icp_transforms.core.groups import encode_groups
 from icp_transforms.core.numbers import PROBLEMS, parse_numbers
 from icp_transforms.errors import IcpError
@@ -82,14 +82,6 @@ def _inference_fields(example: Any, inference: Any, model_id: str | None) -> dic
     return {"model_id": model_id, **features, **outputs}
 
 
-def require_columns(wanted: Sequence[str], present: Sequence[str]) -> None:
-    for name in wanted:
-        if name not in present:
-            nearest = get_close_matches(name, present, n=1)
-            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-            raise IcpError(f"there is no column {name!r} among {', '.join(present)}.{hint}")
-
-
 def reject_rows(table: pa.Table, positions: np.ndarray, reasons: Sequence[str]) -> list[Rejected]:
     rows = table.take(positions).to_pylist()
     return [Rejected(row, reason) for row, reason in zip(rows, reasons, strict=True)]
@@ -102,7 +94,9 @@ def split_usable(
 
     Returns the other rows, their numbers as float64, their group codes and keys, and the rejected.
     """
-    require_columns([*numbers, *group_by], table.column_names)
+    for name in (*numbers, *group_by):
+        if name not in table.column_names:
+            raise missing_column(name, table.column_names, "The table")
     values = {}
     reasons: dict[int, str] = {}
     for name in numbers:

@@ -18,8 +18,8 @@ def find_column(name: str, present: Sequence[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def missing_column(name: str, present: Sequence[str], path: str) -> IcpError:
+def missing_column(name: str, present: Sequence[str], holder: str) -> IcpError:
     nearest = get_close_matches(name, present, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listed = ", ".join(each[:60] for each in present[:50])
-    return IcpError(f"{path} has no column {name!r}. Its columns are: {listed}.{hint}")
+    return IcpError(f"{holder} has no column {name!r}. Its columns are: {listed}.{hint}")
