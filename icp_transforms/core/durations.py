@@ -32,3 +32,9 @@ def parse_duration(duration: str | float | timedelta) -> int:
             "a unit (ms, s, m, h, d or w), such as 15m or 1h30m."
         )
     return round(total)
+
+
+def parse_delay(duration: str | float | timedelta | None) -> int:
+    """As `parse_duration`, for a length of time that may be zero."""
+    is_zero = not duration or re.fullmatch(r"0+ ?(ms|s|m|h|d|w)?", str(duration))
+    return 0 if is_zero or duration is None else parse_duration(duration)

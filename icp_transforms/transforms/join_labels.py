@@ -17,6 +17,7 @@ from icp_transforms.core.groups import group_key
 from icp_transforms.core.numbers import parse_number
 from icp_transforms.transforms.elements import fields_of
 from icp_transforms.transforms.outputs import NAMESPACE, Rejected, with_outputs
+from icp_transforms.transforms.prism import keep_bundles_whole
 
 _Keyed = tuple[str, Any]
 
@@ -49,6 +50,7 @@ class JoinLabels(beam.PTransform):
         self._horizon = parse_duration(horizon)
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
+        keep_bundles_whole(rows.pipeline)
         names = self._id, self._label
         events = rows | "AsDicts" >> beam.Map(lambda row: dict(fields_of(row)))
         waiting = events | "KeyEvents" >> beam.FlatMap(_key_event, *names).with_output_types(_Keyed)

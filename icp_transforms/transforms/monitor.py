@@ -9,7 +9,7 @@ from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.durations import parse_duration
+from icp_transforms.core.durations import parse_delay
 from icp_transforms.drift.change_points import find_change_points, period_scores
 from icp_transforms.drift.counts import merge
 from icp_transforms.drift.report import build_report
@@ -32,7 +32,7 @@ class MonitorCoverage(beam.PTransform):
 
     Args:
         calibrator: A Calibrator, a list of them (oldest first), a path or FitCalibrator's output.
-            A path is read again when a row names a calibrator that the worker has not seen.
+            A row that names another calibrator sends a worker back to the path and its versions.
         window: A window's length, such as "1h".
         period: How often a window starts. Without it, windows do not overlap.
         allowed_lateness: How long after a window's end, by the watermark, a row still counts. Its
@@ -51,8 +51,7 @@ class MonitorCoverage(beam.PTransform):
     ) -> None:
         super().__init__()
         self._settings = MonitorSettings(window, period, **options)
-        none = not allowed_lateness or allowed_lateness in ("0", "0s")
-        self._lateness = 0 if none else parse_duration(allowed_lateness)
+        self._lateness = parse_delay(allowed_lateness)
         self._calibrators, self._side = resolve_calibrators(calibrator)
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:

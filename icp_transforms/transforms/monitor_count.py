@@ -1,7 +1,5 @@
 """The monitor's first step: rows become counts on the worker that holds them."""
 
-import os
-import time
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,12 +22,11 @@ from icp_transforms.drift.schedule import EARLIEST, LATEST
 from icp_transforms.drift.settings import MonitorSettings
 from icp_transforms.errors import IcpError
 from icp_transforms.transforms.arrow_coder import table_to_bytes
-from icp_transforms.transforms.calibrator_source import REMEMBERED_VERSIONS, resolve_calibrator
+from icp_transforms.transforms.calibrator_source import CalibratorSource, resolve_calibrator
 from icp_transforms.transforms.elements import fields_of
 from icp_transforms.transforms.outputs import NAMESPACE, Rejected
 
 _BATCH_ROWS = 8192
-_RETRY_SECONDS = 1.0  # between two looks at a file for the same unknown calibrator
 
 
 @dataclass
@@ -42,68 +39,30 @@ class Piece:
     rows: bytes | list[Any] | None = None  # in a stream, in case they turn out to be late
 
 
-def resolve_calibrators(argument: Any) -> tuple[Any, Any]:
-    """Something with `find(side, id)` for the DoFn, and the side input for its ParDo."""
+def resolve_calibrators(argument: Any) -> tuple[CalibratorSource, Any]:
+    """As `resolve_calibrator`, and also for a list."""
     if isinstance(argument, list | tuple):
         return _Listed(argument), None
-    if isinstance(argument, str | os.PathLike):
-        return _Followed(os.fspath(argument)), None
-    source, side = resolve_calibrator(argument)
-    return _Given(source), side
+    return resolve_calibrator(argument)
 
 
 class _Listed:
     def __init__(self, calibrators: Any) -> None:
         self._known = calibrators_by_id(calibrators)
 
-    def find(self, side: Any, name: str | None) -> Calibrator | None:
-        return self._known.get(name)
+    def current(self, side: Any) -> Calibrator | None:
+        return self._known[None]
 
-
-class _Given:
-    def __init__(self, source: Any) -> None:
-        self._source = source
-
-    def find(self, side: Any, name: str | None) -> Calibrator | None:
-        return self._source.current(side) if name is None else self._source.by_id(name, side)
-
-
-class _Followed:
-    """The versions of a file. A row that names a new one is the cue to read it: polls can lag."""
-
-    def __init__(self, path: str) -> None:
-        self._path = path
-        self._known: list[Calibrator] = []
-        self._missing: set[str] = set()
-        self._retry_at = 0.0
-
-    def find(self, side: Any, name: str | None) -> Calibrator | None:
-        if not self._known:
-            self._known.append(Calibrator.load(self._path))
-        if name is None:
-            return self._known[-1]
-        if all(known.id != name for known in self._known):
-            self._look_for(name)
-        return next((known for known in self._known if known.id == name), None)
-
-    def _look_for(self, name: str) -> None:
-        if time.monotonic() >= self._retry_at:
-            self._missing, self._retry_at = set(), time.monotonic() + _RETRY_SECONDS
-        if name in self._missing:
-            return
-        self._missing.add(name)
-        try:
-            newest = Calibrator.load(self._path)
-        except (IcpError, OSError):
-            return  # The rows that asked for it are rejected, with the id in the reason.
-        if newest.id != self._known[-1].id:
-            self._known = [*self._known[1 - REMEMBERED_VERSIONS :], newest]
+    def by_id(self, calibrator_id: str, side: Any) -> Calibrator | None:
+        return self._known.get(calibrator_id)
 
 
 class CountRows(beam.DoFn):
     """Counts a table at once, and single rows a batch at a time."""
 
-    def __init__(self, settings: MonitorSettings, calibrators: Any, keep_rows: bool) -> None:
+    def __init__(
+        self, settings: MonitorSettings, calibrators: CalibratorSource, keep_rows: bool
+    ) -> None:
         self._settings = settings
         self._calibrators = calibrators
         self._keep_rows = keep_rows
@@ -121,11 +80,11 @@ class CountRows(beam.DoFn):
     ) -> Iterator[Any]:
         if isinstance(element, pa.Table):
             if element.num_rows:
-                lookup = partial(self._calibrators.find, side)
+                lookup = partial(self._find, side)
                 yield from self._count(element, lookup, [timestamp], window)
             return
         if window not in self._waiting:
-            self._waiting[window] = (partial(self._calibrators.find, side), [], [])
+            self._waiting[window] = (partial(self._find, side), [], [])
         find, elements, timestamps = self._waiting[window]
         elements.append(element)
         timestamps.append(timestamp)
@@ -137,6 +96,10 @@ class CountRows(beam.DoFn):
         for window, (find, elements, timestamps) in self._waiting.items():
             yield from self._count(elements, find, timestamps, window)
         self._waiting = {}
+
+    def _find(self, side: Any, name: str | None) -> Calibrator | None:
+        source = self._calibrators
+        return source.current(side) if name is None else source.by_id(name, side)
 
     def _count(
         self, elements: Any, find: FindCalibrator, timestamps: list[Any], window: Any

@@ -25,6 +25,7 @@ from icp_transforms.drift.timeline import Timeline
 from icp_transforms.transforms.arrow_coder import table_from_bytes
 from icp_transforms.transforms.monitor_count import Piece
 from icp_transforms.transforms.outputs import NAMESPACE
+from icp_transforms.transforms.prism import keep_bundles_whole
 
 _GATES = 32
 _REMEMBERED_SLICES = 4096
@@ -34,6 +35,7 @@ def report_stream(
     pieces: beam.PCollection, settings: MonitorSettings, lateness: int
 ) -> tuple[beam.PCollection, beam.PCollection, beam.PCollection]:
     """Gives ((group, start, revision), counts) for each due window, change points and late rows."""
+    keep_bundles_whole(pieces.pipeline)
     gated = (
         pieces
         | "ByGate" >> beam.ParDo(_ToGates()).with_output_types(tuple[int, Any])

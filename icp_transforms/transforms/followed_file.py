@@ -1,0 +1,132 @@
+"""A calibrator file that may be replaced while a job runs, and its earlier versions."""
+
+import logging
+import re
+import threading
+import time
+import uuid
+from functools import lru_cache
+from typing import Any
+
+from apache_beam.metrics import Metrics
+
+from icp_transforms.core.calibrator import Calibrator
+from icp_transforms.core.storage import read_bytes, write_atomically
+from icp_transforms.errors import IcpError
+from icp_transforms.transforms.outputs import NAMESPACE
+
+_LOG = logging.getLogger(__name__)
+_REMEMBERED_VERSIONS = 16
+_RETRY_SECONDS = 1.0  # between two searches for the same unknown calibrator
+
+
+class FollowedFile:
+    """With `refresh_seconds`, each version that is used is also copied to `PATH.versions/`.
+
+    A label may come hours after its event, to a worker that never saw the event's calibrator.
+    """
+
+    def __init__(self, path: str, refresh_seconds: float | None, token: str = "") -> None:
+        self._path, self._refresh_seconds = path, refresh_seconds
+        self._token = token or uuid.uuid4().hex
+        self._archive = f"{path}.versions"
+        self._current: Calibrator | None = None
+        self._next_poll = 0.0
+        self._versions: dict[str, Calibrator] = {}
+        self._missing: set[str] = set()
+        self._retry_at = 0.0
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Runners copy a DoFn freely, some for every bundle. The copies in a process share this.
+        return _shared, (self._path, self._refresh_seconds, self._token)
+
+    def current(self, side: Any = None) -> Calibrator:
+        if self._current is not None and time.monotonic() < self._next_poll:
+            return self._current
+        with self._lock:
+            calibrator = self._first() if self._current is None else self._polled(self._current)
+            if calibrator is not self._current:
+                self._remember(calibrator)
+                self._keep_copy(calibrator)
+            self._current = calibrator
+            self._next_poll = time.monotonic() + (self._refresh_seconds or float("inf"))
+        return calibrator
+
+    def by_id(self, calibrator_id: str, side: Any = None) -> Calibrator | None:
+        with self._lock:
+            if calibrator_id not in self._versions:
+                self._search(calibrator_id)
+            return self._versions.get(calibrator_id)
+
+    def _first(self) -> Calibrator:
+        try:
+            return Calibrator.load(self._path)
+        except (IcpError, OSError) as error:
+            last = self._last_used() if self._refresh_seconds else None
+            if last is None:
+                raise
+            return _keeping(last, error)
+
+    def _polled(self, old: Calibrator) -> Calibrator:
+        try:
+            new = Calibrator.load(self._path)
+        except (IcpError, OSError) as error:
+            return _keeping(old, error)
+        if new.id == old.id:
+            return old  # Callers cache by identity.
+        if new.group_by != old.group_by:
+            return _keeping(old, f"{self._path} is grouped by other columns, which needs a restart")
+        Metrics.counter(NAMESPACE, "calibrator_refreshes").inc()
+        _LOG.info("Calibrator %s from %s replaces %s", new.id, self._path, old.id)
+        return new
+
+    def _search(self, calibrator_id: str) -> None:
+        if time.monotonic() >= self._retry_at:
+            self._missing, self._retry_at = set(), time.monotonic() + _RETRY_SECONDS
+        if calibrator_id not in self._missing:
+            self._missing.add(calibrator_id)
+            if found := self._archived(calibrator_id) or _load_or_none(self._path):
+                self._remember(found)
+
+    def _remember(self, calibrator: Calibrator) -> None:
+        self._versions.setdefault(calibrator.id, calibrator)
+        if len(self._versions) > _REMEMBERED_VERSIONS:
+            del self._versions[next(iter(self._versions))]
+
+    def _keep_copy(self, calibrator: Calibrator) -> None:
+        if self._refresh_seconds:
+            try:
+                calibrator.save(f"{self._archive}/{calibrator.id}.icp")
+                write_atomically(f"{self._archive}/latest", calibrator.id.encode())
+            except IcpError as error:
+                _LOG.warning("No copy of calibrator %s is kept: %s", calibrator.id, error)
+
+    def _last_used(self) -> Calibrator | None:
+        try:
+            return self._archived(read_bytes(f"{self._archive}/latest", 64).decode("latin-1"))
+        except OSError:
+            return None
+
+    def _archived(self, calibrator_id: str) -> Calibrator | None:
+        if not re.fullmatch("[0-9a-f]{1,64}", calibrator_id):  # It may come from a row.
+            return None
+        return _load_or_none(f"{self._archive}/{calibrator_id}.icp")
+
+
+@lru_cache(16)
+def _shared(path: str, refresh_seconds: float | None, token: str) -> FollowedFile:
+    return FollowedFile(path, refresh_seconds, token)
+
+
+def _load_or_none(path: str) -> Calibrator | None:
+    try:
+        return Calibrator.load(path)
+    except (IcpError, OSError):
+        return None
+
+
+def _keeping(old: Calibrator, cause: object) -> Calibrator:
+    Metrics.counter(NAMESPACE, "calibrator_refresh_failures").inc()
+    _LOG.warning("Keeping calibrator %s: %s", old.id, cause)
+    return old
