@@ -14,9 +14,9 @@ test: .venv/dev-installed
 test-system: .venv/dev-installed
 	$(BIN)/python -m pytest -m system
 
-# Needs Java 17, Maven and Go. Fetches Flink and Prism into .engines/.
+# Needs Java 17, Maven and Go. Fetches Flink, Kafka and Prism into .engines/.
 test-engines: .venv/dev-installed
-	$(BIN)/python -m pytest -m engines
+	$(BIN)/python -m tests.engines.isolate -m pytest -m engines
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

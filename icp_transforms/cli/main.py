@@ -20,7 +20,7 @@ COMMANDS = {
     "serve": "serve the live page and Prometheus metrics",
     "evaluate": "compare the methods on labelled predictions",
     "reproduce": "rerun the paper's experiments",
-    "run": "run batch jobs from a config file",
+    "run": "run batch or streaming jobs from a config file",
     "demo": "fit, score and monitor a made-up stream",
 }
 USER_ERROR = 2

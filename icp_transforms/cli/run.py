@@ -1,10 +1,12 @@
-"""Run the fit, score and monitor jobs that a YAML config describes."""
+"""Run the batch and streaming jobs that a YAML config describes."""
 
 import argparse
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG", help="such as configs/batch.yaml")
+    parser.add_argument(
+        "config", metavar="CONFIG", help="such as configs/batch.yaml or configs/streaming.yaml"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -12,6 +14,7 @@ def run(args: argparse.Namespace) -> int:
     from icp_transforms.jobs.fit import run_fit
     from icp_transforms.jobs.monitor import run_monitor
     from icp_transforms.jobs.score import run_score
+    from icp_transforms.jobs.stream_runner import run_stream
 
     config = load_config(args.config)
     beam_args = [*config.beam, *args.beam_args]
@@ -21,4 +24,6 @@ def run(args: argparse.Namespace) -> int:
         print(run_score(config.score, beam_args))
     if config.monitor:
         print(run_monitor(config.monitor, beam_args))
+    if config.stream:
+        print(run_stream(config.stream, beam_args))
     return 0

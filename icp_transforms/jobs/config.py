@@ -12,6 +12,7 @@ from icp_transforms.errors import IcpError
 from icp_transforms.jobs.fit import FitJob
 from icp_transforms.jobs.monitor import MonitorJob
 from icp_transforms.jobs.score import ScoreJob
+from icp_transforms.jobs.stream_settings import StreamJob
 
 _MAX_BYTES = 1 << 20
 
@@ -25,6 +26,7 @@ class Config(BaseModel):
     fit: FitJob | None = None
     score: ScoreJob | None = None
     monitor: MonitorJob | None = None
+    stream: StreamJob | None = None
     beam: list[str] = []
 
 
@@ -43,12 +45,13 @@ def parse_config(content: bytes, source: str) -> Config:
         config = Config.model_validate(document)
     except ValidationError as error:
         problems = (
-            f"{'.'.join(map(str, problem['loc'])) or 'the file'}: {problem['msg']}"
+            f"{'.'.join(map(str, problem['loc'])) or 'the file'}: "
+            + problem["msg"].removeprefix("Value error, ")
             for problem in error.errors()
         )
         raise IcpError(f"{source} is not a valid config. {'; '.join(problems)}") from error
-    if not (config.fit or config.score or config.monitor):
-        raise IcpError(f"{source} names no job: add a fit, score or monitor section.")
+    if not (config.fit or config.score or config.monitor or config.stream):
+        raise IcpError(f"{source} names no job: add a fit, score, monitor or stream section.")
     _check_values(config)
     return config
 

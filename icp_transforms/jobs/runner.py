@@ -43,7 +43,7 @@ def refuse_template(beam_args: Sequence[str]) -> None:
 
 
 def run_pipeline(
-    build: Callable[[beam.Pipeline], object], beam_args: Sequence[str] = ()
+    build: Callable[[beam.Pipeline], object], beam_args: Sequence[str] = (), wait: bool = True
 ) -> dict[str, int]:
     """Build and run a pipeline to its end, and return this package's counters by name."""
     with _quiet_logs():
@@ -54,7 +54,7 @@ def run_pipeline(
         build(pipeline)
         try:
             result = pipeline.run()
-            if not getattr(result, "has_job", True):  # Dataflow only wrote a template.
+            if not wait or not getattr(result, "has_job", True):  # A dry run has no job.
                 return Counter()
             state = result.wait_until_finish()
         except Exception as error:

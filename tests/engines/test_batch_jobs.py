@@ -1,3 +1,5 @@
+import subprocess
+
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -6,6 +8,7 @@ from icp_transforms import Calibrator
 from icp_transforms.cli.main import main
 from icp_transforms.drift.report_files import read_reports
 from tests.drift.events import draw, events, rounded
+from tests.engines.servers import ICP, PATIENCE
 
 pytestmark = pytest.mark.engines
 
@@ -23,15 +26,14 @@ def inputs(tmp_path):
         pq.write_table(table.filter(hours == hour), tmp_path / f"events-{hour}.parquet")
 
 
-@pytest.fixture(params=["flink", "prism"])
-def run_on_both(request, tmp_path):
-    run_on_engine = request.getfixturevalue(request.param)
-
+@pytest.fixture
+def run_on_both(engine, tmp_path):
     def run(command, output, *flags):
         outputs = tmp_path / f"local-{output}", tmp_path / f"engine-{output}"
         common = [command, "--input", str(tmp_path / "events-*.parquet"), *map(str, flags)]
         assert main([*common, "--output", str(outputs[0])]) == 0
-        run_on_engine([*common, "--output", str(outputs[1])])
+        on_engine = [*ICP, *common, "--output", outputs[1], "--", *engine.flags]
+        subprocess.run(on_engine, check=True, timeout=PATIENCE)
         return outputs
 
     return run

@@ -1,0 +1,32 @@
+"""The baseline of stream_speed.py: the job's Kafka source and sink, and nothing between."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+
+from icp_transforms.jobs.runner import run_pipeline
+from icp_transforms.streaming.addresses import parse_address
+from icp_transforms.streaming.kafka_sink import SendToKafka
+from icp_transforms.streaming.kafka_source import KafkaFeed
+from icp_transforms.streaming.polling import ReadFeed
+
+
+class Untouched(NamedTuple):
+    messages: Sequence[bytes]
+    keys: Sequence[bytes | None]
+    newest: None = None
+
+
+class DecodeNothing:
+    is_labels = True  # which spares it the look at each partition's last events
+
+    def __call__(self, messages: Sequence[bytes], keys: Any) -> Untouched:
+        return Untouched(messages, keys)
+
+
+if __name__ == "__main__":
+    source, sink = map(parse_address, sys.argv[1:3])
+    read = ReadFeed(KafkaFeed({source: DecodeNothing()}, {}), max_delay=0)
+    run_pipeline(lambda p: p | read | beam.ParDo(SendToKafka(sink, {})), sys.argv[3:])

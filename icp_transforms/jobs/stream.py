@@ -1,0 +1,177 @@
+"""The streaming job: JSON events in; intervals, reports and dead letters out."""
+
+import os
+from collections.abc import Callable, Iterator
+from datetime import timedelta
+from typing import Any
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.metrics import Metrics
+from apache_beam.pvalue import TaggedOutput
+from apache_beam.utils.timestamp import Timestamp
+
+from icp_transforms.core.calibrator import Calibrator
+from icp_transforms.core.durations import parse_delay, parse_duration
+from icp_transforms.core.options import IntervalOptions
+from icp_transforms.drift.batches import LABEL_ONLY, SCORED_COLUMNS
+from icp_transforms.jobs.stream_settings import StreamJob
+from icp_transforms.streaming.addresses import Address, Folder, KafkaTopic, PubSubPath
+from icp_transforms.streaming.decoding import MESSAGE, Decoded, Decoder
+from icp_transforms.streaming.encoding import encode_dead_letter, encode_record, encode_scored
+from icp_transforms.streaming.feed import Feed
+from icp_transforms.streaming.folder_sink import WriteWindowedFiles, write_record
+from icp_transforms.streaming.folder_source import FolderFeed
+from icp_transforms.streaming.kafka_sink import SendToKafka
+from icp_transforms.streaming.kafka_source import KafkaFeed
+from icp_transforms.streaming.pubsub import read_pubsub, write_pubsub
+from icp_transforms.transforms.join_labels import JoinLabels
+from icp_transforms.transforms.monitor import MonitorCoverage
+from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
+from icp_transforms.transforms.predict import PredictIntervals
+
+_DAY = parse_duration("1d")
+_TOO_LATE = "its windows had closed: raise max_delay or allowed_lateness"
+
+
+class Stream(beam.PTransform):
+    """The whole job. Gives the reports, with `.scored` and `.dead_letters`.
+
+    Flink finds a step's saved state by its label, so the labels here must not change.
+    """
+
+    def __init__(
+        self, job: StreamJob, calibrator: Calibrator, read: Callable[[Feed, int], beam.PTransform]
+    ) -> None:
+        super().__init__()
+        self._job, self._read_feed = job, read
+        path = job.calibrator
+        self._calibrator = path if "://" in path else os.path.abspath(path)
+        self._group_by = calibrator.group_by
+        columns = IntervalOptions(**job.interval_options()).columns()
+        self._added = tuple(job.prefix + name for name in columns)
+
+    def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
+        job = self._job
+        read = self._read(begin) | "Sort" >> beam.FlatMap(_sort).with_outputs(
+            "labels", "bad_events", "bad_labels", main="events"
+        )
+        scored = read.events | "Score" >> PredictIntervals(
+            self._calibrator,
+            refresh=job.refresh,
+            prediction=job.prediction,
+            prefix=job.prefix,
+            **job.interval_options(),
+        )
+        (
+            scored
+            | "EncodeScored" >> beam.Map(encode_scored, self._added, job.timestamp)
+            | "WriteScored" >> self._write("output", parse_duration(job.window))
+        )
+
+        set_aside = {"Unread": ("input", read.bad_events), "Unscored": ("input", scored.rejected)}
+        watched = scored
+        if job.labels:
+            copies = self._join(scored, read.labels)
+            watched = (scored, copies) | "EventsAndLabels" >> beam.Flatten()
+            set_aside["UnreadLabels"] = "labels", read.bad_labels
+            set_aside["UnusableLabels"] = "labels", copies.rejected
+            set_aside["UnmatchedLabels"] = "labels", copies.unmatched
+        reports = watched | "Monitor" >> self._monitor()
+        self._write_reports(reports)
+        set_aside["Unmonitored"] = "monitor", reports.rejected
+        set_aside["Late"] = "monitor", reports.late | "LateRows" >> beam.FlatMap(_late_rows)
+
+        letters = [
+            rows | f"Encode{name}" >> beam.Map(_dead_letter, stage)
+            for name, (stage, rows) in set_aside.items()
+        ] | "DeadLetters" >> beam.Flatten()
+        letters | "WriteDeadLetters" >> self._write("dead_letters", _DAY)
+        return with_outputs(reports, scored=scored, dead_letters=letters)
+
+    def _read(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
+        job = self._job
+        ids = [job.id] if job.labels else []
+        fields = tuple(dict.fromkeys([job.prediction, job.label, *ids, *self._group_by]))
+        decoders: dict[Any, Decoder] = {
+            job.addresses["input"]: Decoder(fields, job.timestamp, job.date_order, self._added)
+        }
+        if job.labels:
+            decoders[job.addresses["labels"]] = Decoder(
+                (job.id, job.label), job.timestamp, job.date_order, is_labels=True
+            )
+        if isinstance(job.addresses["input"], PubSubPath):
+            return [
+                begin | f"Read{name}" >> read_pubsub(*source, job.timestamp_attribute)
+                for name, source in zip(("Events", "Labels"), decoders.items(), strict=False)
+            ] | "Read" >> beam.Flatten()
+        is_kafka = isinstance(job.addresses["input"], KafkaTopic)
+        feed = KafkaFeed(decoders, job.kafka) if is_kafka else FolderFeed(decoders)
+        return begin | "Read" >> self._read_feed(feed, parse_delay(job.max_delay))
+
+    def _join(self, scored: beam.PCollection, labels: beam.PCollection) -> beam.PCollection:
+        """The labelled copies alone: the events reach the monitor as tables, which is faster."""
+        job = self._job
+        served = [job.prefix + name for name in SCORED_COLUMNS]
+        held = [job.id, job.timestamp, job.prediction, job.label, *served, *self._group_by]
+        events = scored | "EventRows" >> beam.FlatMap(_timed_rows, held, job.timestamp)
+        label_fields = [job.id, job.label, MESSAGE]
+        labels = labels | "LabelRows" >> beam.FlatMap(_timed_rows, label_fields, job.timestamp)
+        joined = events | "Join" >> JoinLabels(
+            labels, horizon=str(job.horizon), id=job.id, label=job.label
+        )
+        copies = joined | "Copies" >> beam.Filter(lambda row: LABEL_ONLY in row)
+        copies.element_type = scored.element_type
+        return with_outputs(copies, rejected=joined.rejected, unmatched=joined.unmatched)
+
+    def _monitor(self) -> MonitorCoverage:
+        job, lateness = self._job, self._job.lateness
+        if isinstance(job.addresses["input"], PubSubPath):  # whose watermark cannot be held back
+            lateness += parse_delay(job.max_delay)
+        return MonitorCoverage(
+            self._calibrator,
+            allowed_lateness=timedelta(microseconds=lateness),
+            **job.monitor_options(),
+        )
+
+    def _write_reports(self, reports: beam.PCollection) -> None:
+        address = self._job.addresses["reports"]
+        # Not flattened: a shuffle could let an early revision overtake a later one.
+        for name, records in (("Reports", reports), ("ChangePoints", reports.change_points)):
+            if isinstance(address, Folder):
+                records | f"Write{name}" >> beam.Map(write_record, address.path)
+            else:
+                encoded = records | f"Encode{name}" >> beam.Map(encode_record)
+                encoded | f"Write{name}" >> self._write("reports", _DAY)
+
+    def _write(self, sink: str, subfolder_length: int) -> beam.PTransform:
+        address: Address = self._job.addresses[sink]
+        if isinstance(address, KafkaTopic):
+            return beam.ParDo(SendToKafka(address, self._job.kafka))
+        if isinstance(address, PubSubPath):
+            return write_pubsub(address)
+        return WriteWindowedFiles(address.path, subfolder_length)
+
+
+def _sort(batch: Decoded) -> Iterator[Any]:
+    if batch.table.num_rows:
+        yield TaggedOutput("labels", batch.table) if batch.is_labels else batch.table
+    tag = "bad_labels" if batch.is_labels else "bad_events"
+    yield from (TaggedOutput(tag, rejected) for rejected in batch.rejected)
+
+
+def _timed_rows(table: Any, fields: list[str], timestamp: str) -> Iterator[Any]:
+    rows = table.select(list(dict.fromkeys(fields))).to_pylist()
+    for row, micros in zip(rows, table[timestamp].cast(pa.int64()).to_pylist(), strict=True):
+        yield beam.window.TimestampedValue(row, Timestamp(micros=micros))
+
+
+def _late_rows(late: Any) -> list[tuple[Any, str]]:
+    return [
+        (row, _TOO_LATE) for row in (late.to_pylist() if isinstance(late, pa.Table) else [late])
+    ]
+
+
+def _dead_letter(rejected: Any, stage: str) -> Any:
+    Metrics.counter(NAMESPACE, "dead_letters").inc()
+    return encode_dead_letter(rejected[0], rejected[1], stage)

@@ -1,0 +1,122 @@
+"""Turns JSON messages into a narrow Arrow table. Each row keeps its message's bytes."""
+
+import codecs
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+import pyarrow as pa
+
+from icp_transforms.core.timestamps import parse_timestamp, parse_timestamps
+from icp_transforms.drift.schedule import EARLIEST, LATEST
+from icp_transforms.errors import IcpError
+from icp_transforms.io.json_files import field_values, parse_object, to_table
+from icp_transforms.transforms.outputs import Rejected
+from icp_transforms.transforms.scored_types import overwrite_reason
+
+MAX_MESSAGE_BYTES = 1_000_000  # With its interval, a message still fits Kafka's default limit.
+MESSAGE, KEY = "icp.message", "icp.key"
+_DAY = 86_400_000_000
+
+
+class Decoded(NamedTuple):
+    table: pa.Table
+    rejected: list[Rejected]  # each with the message's bytes as its row
+    newest: int | None  # the event time that these messages show the stream has reached
+    is_labels: bool
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """
+    Args:
+        fields: What the table holds besides the time, the message and its key.
+        added: The fields that scoring will add, which a message must not have.
+        is_labels: A label need not have a time. It then gets the time at which it is read.
+    """
+
+    fields: tuple[str, ...]
+    timestamp: str
+    date_order: str | None = None
+    added: tuple[str, ...] = ()
+    is_labels: bool = False
+
+    def __call__(
+        self, messages: Sequence[bytes], keys: Sequence[bytes | None] | None = None
+    ) -> Decoded:
+        records = list(map(_parse, messages))
+        reasons = {i: f"the message {r}" for i, r in enumerate(records) if type(r) is str}
+        objects: list[Any] = [{} if type(r) is str else r for r in records] if reasons else records
+        if not set().union(*objects).isdisjoint(self.added):
+            for position, record in enumerate(objects):
+                if reason := overwrite_reason(list(record), self.added):
+                    reasons[position] = reason
+        now = time.time_ns() // 1000
+        stamps = field_values(objects, self.timestamp)
+        times, is_timed = self._times(stamps, reasons, now)
+
+        table = to_table(objects, self.fields)
+        table = table.append_column(self.timestamp, pa.array(times, pa.timestamp("us", "UTC")))
+        table = table.append_column(MESSAGE, pa.array(messages, pa.large_binary()))
+        table = table.append_column(KEY, pa.array(keys or [None] * len(messages), pa.binary()))
+        if reasons:
+            usable = np.ones(len(messages), bool)
+            usable[list(reasons)] = False
+            table, is_timed = table.filter(usable), is_timed & usable
+        rejected = [Rejected(messages[i], reasons[i]) for i in sorted(reasons)]
+        return Decoded(table, rejected, _reached(times[is_timed], now), self.is_labels)
+
+    def _times(
+        self, stamps: list[Any], reasons: dict[int, str], now: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each message's time, and whether it is the message's own. Adds to `reasons`."""
+        try:
+            times, problems = parse_timestamps(stamps, self.date_order)
+            is_timed = np.ones(len(stamps), bool) if problems is None else problems == 0
+        except IcpError:  # An ambiguous date must not stop the messages around it.
+            times, is_timed = np.zeros(len(stamps), np.int64), np.zeros(len(stamps), bool)
+        times = times.copy()
+        for position in np.flatnonzero(~is_timed).tolist():
+            found = self._time(stamps[position])
+            if isinstance(found, int):
+                times[position], is_timed[position] = found, True
+            elif self.is_labels and stamps[position] is None:
+                times[position] = now
+            else:
+                reasons.setdefault(position, found)
+        for position in np.flatnonzero((times < EARLIEST) | (times > LATEST)).tolist():
+            reasons.setdefault(position, f"{self.timestamp} is out of range")
+        return times, is_timed
+
+    def _time(self, stamp: Any) -> int | str:
+        try:
+            found = parse_timestamp(stamp, self.date_order)
+        except IcpError:
+            return f"{self.timestamp} could be day-month or month-day: set date_order"
+        return f"{self.timestamp} {found}" if isinstance(found, str) else found
+
+
+def _parse(message: bytes) -> dict[str, Any] | str:
+    if len(message) > MAX_MESSAGE_BYTES:
+        return f"is over {MAX_MESSAGE_BYTES:,} bytes"
+    return parse_object(message.removeprefix(codecs.BOM_UTF8))
+
+
+def _reached(times: np.ndarray, now: int) -> int | None:
+    """One event from the future would close every window before it, so none may pass the clock."""
+    plausible = times[times <= now + _DAY]
+    return min(int(plausible.max()), now) if len(plausible) else None
+
+
+def as_strict_json(message: bytes) -> bytes:
+    """A decoded message on one line, and otherwise as it came unless it holds a bare NaN."""
+    message = message.removeprefix(codecs.BOM_UTF8).strip()
+    if b"NaN" in message or b"Infinity" in message:
+        try:
+            orjson.loads(message)
+        except orjson.JSONDecodeError:
+            return orjson.dumps(parse_object(message))
+    return message.replace(b"\n", b" ").replace(b"\r", b" ")

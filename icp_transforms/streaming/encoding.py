@@ -1,0 +1,74 @@
+"""What a streaming job sends: scored events, reports and dead letters, as JSON messages."""
+
+import base64
+import codecs
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+import pyarrow as pa
+
+from icp_transforms.core.json_text import to_json
+from icp_transforms.streaming.decoding import KEY, MESSAGE, as_strict_json
+
+_PART_BYTES = 600_000  # In base64, a dead letter of this much still fits one Kafka message.
+_PREVIEW_BYTES = 1000
+_UNUSUAL = (b"\n", b"\r", b"NaN", b"Infinity", codecs.BOM_UTF8)
+
+
+class Outgoing(NamedTuple):
+    messages: list[bytes]
+    keys: Sequence[bytes | None]
+    times: np.ndarray  # in microseconds; a folder files each message under its time
+
+
+def encode_scored(table: pa.Table, added: Sequence[str], timestamp: str) -> Outgoing:
+    """Splices the added fields into each message, so that its own fields stay byte for byte."""
+    messages = table[MESSAGE].to_numpy().tolist()
+    together = b"".join(messages)
+    if any(mark in together for mark in _UNUSUAL):
+        messages = list(map(as_strict_json, messages))
+    names = (orjson.dumps(name).replace(b"%", b"%%") for name in added)
+    template = b"%b," + b",".join(name + b":%b" for name in names) + b"}"
+    openings = [message.rstrip()[:-1] for message in messages]
+    rows = zip(openings, *(_json_values(table[name]) for name in added), strict=True)
+    times = table[timestamp].cast(pa.int64()).to_numpy()
+    return Outgoing([template % row for row in rows], table[KEY].to_numpy().tolist(), times)
+
+
+def _json_values(column: pa.ChunkedArray) -> list[bytes]:
+    """A batch has few distinct bounds, so each is written once. Infinity becomes null."""
+    encoded = column.combine_chunks()
+    if not pa.types.is_dictionary(encoded.type):
+        encoded = encoded.dictionary_encode(null_encoding="encode")
+    texts = np.array([orjson.dumps(value) for value in encoded.dictionary.to_pylist()], object)
+    return texts[encoded.indices.to_numpy()].tolist()
+
+
+def encode_record(record: dict[str, Any]) -> Outgoing:
+    """A report or a change point. The key keeps a group's records in order."""
+    return _sent_now([to_json(record)], (record["group"] or "").encode())
+
+
+def encode_dead_letter(row: Any, reason: str, stage: str) -> Outgoing:
+    """`row` is a message's bytes, a row that still has them, or what is left of a row."""
+    message = row if isinstance(row, bytes) else row.get(MESSAGE) or to_json(row)
+    starts = range(0, len(message) or 1, _PART_BYTES)
+    letters = [
+        {
+            "stage": stage,
+            "reason": reason[:_PREVIEW_BYTES],
+            "text": message[:_PREVIEW_BYTES].decode(errors="replace"),
+            "base64": base64.b64encode(message[start : start + _PART_BYTES]).decode(),
+            "part": number,
+            "parts": len(starts),
+        }
+        for number, start in enumerate(starts, 1)
+    ]
+    return _sent_now(list(map(to_json, letters)), stage.encode())
+
+
+def _sent_now(messages: list[bytes], key: bytes) -> Outgoing:
+    return Outgoing(messages, [key] * len(messages), np.full(len(messages), time.time_ns() // 1000))

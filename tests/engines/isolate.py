@@ -1,0 +1,42 @@
+"""Fetches the engines, then runs Python with the given arguments where they can start safely.
+
+    python -m tests.engines.isolate -m pytest -m engines
+
+Beam's job server, Prism and the worker pools bind every interface, whatever host they are given. So
+they get a network namespace that has only loopback, and a process namespace that ends them all.
+"""
+
+import os
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+HERE = Path(__file__).parent
+BEAM = version("apache-beam")
+FLINK_JARS, KAFKA_JARS, PRISM_FOLDER = (
+    HERE.parents[1] / ".engines" / name for name in (f"flink-{BEAM}", "kafka-4.1", f"prism-{BEAM}")
+)
+NAMESPACES = ["--user", "--map-root-user", "--net", "--pid", "--kill-child", "--mount-proc"]
+
+
+def fetch():
+    for name, jars in (("flink", FLINK_JARS), ("kafka", KAFKA_JARS)):
+        settings = [f"-Dbeam.version={BEAM}", f"-DoutputDirectory={jars}"]
+        maven = ["mvn", "-q", "-B", "-f", HERE / name / "pom.xml", *settings]
+        subprocess.run([*maven, "dependency:copy-dependencies"], check=True)
+    if not (PRISM_FOLDER / "prism").exists():
+        package = f"github.com/apache/beam/sdks/v2/go/cmd/prism@v{BEAM}"
+        environment = {**os.environ, "GOBIN": str(PRISM_FOLDER)}
+        subprocess.run(["go", "install", package], check=True, env=environment)
+
+
+if __name__ == "__main__":
+    if subprocess.run(["sh", "-c", f"unshare {' '.join(NAMESPACES)} ip link set lo up"]).returncode:
+        sys.exit("The engines need Linux user namespaces, unshare and ip to stay on loopback.")
+    fetch()
+    # The shell stays as the namespace's first process, which must collect orphans.
+    script = 'ip link set lo up && "$@"; exit $?'
+    os.execvp(
+        "unshare", ["unshare", *NAMESPACES, "sh", "-c", script, "sh", sys.executable, *sys.argv[1:]]
+    )

@@ -1,0 +1,187 @@
+"""The engines as processes, for the tests and the streaming benchmark."""
+
+import re
+import socket
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import suppress
+
+import psutil
+import yaml
+from confluent_kafka.admin import AdminClient, NewTopic
+
+from tests.engines.isolate import FLINK_JARS, KAFKA_JARS, PRISM_FOLDER
+
+ICP = [sys.executable, "-m", "icp_transforms.cli"]
+PATIENCE = 300  # seconds; a limit for a hung engine, not a claim about speed
+OPENED_PACKAGES = ["lang", "util", "util.concurrent", "util.concurrent.atomic", "nio", "io"]
+
+
+def wait_for(condition, what, *processes):
+    """The condition's first true value. Fails with the end of the logs if a process ends first."""
+    deadline = time.monotonic() + PATIENCE
+    while not (found := condition()):
+        if time.monotonic() > deadline or not all(each.is_running() for each in processes):
+            logs = "\n".join(each.log.read_text()[-4000:] for each in processes)
+            raise AssertionError(f"gave up waiting for {what}\n{logs}")
+        time.sleep(0.2)
+    return found
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+class Process:
+    def __init__(self, command, log):
+        self._command, self.log = command, log
+
+    def start(self):
+        with self.log.open("a") as output:
+            self._popen = subprocess.Popen(self._command, stdout=output, stderr=subprocess.STDOUT)
+        self.process = psutil.Process(self._popen.pid)
+        return self
+
+    def is_running(self):
+        return self._popen.poll() is None
+
+    def kill(self):
+        with suppress(psutil.NoSuchProcess):
+            for process in [self.process, *self.process.children(recursive=True)]:
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
+        self._popen.wait()
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *error):
+        self.kill()
+
+
+class Server(Process):
+    def __init__(self, command, log, port):
+        if [name for _, name in socket.if_nameindex() if psutil.net_if_stats()[name].isup] != [
+            "lo"
+        ]:
+            raise RuntimeError("start the engines through tests.engines.isolate: make test-engines")
+        super().__init__(command, log)
+        self.port = port
+
+    def start(self):
+        super().start()
+        wait_for(self._is_listening, f"port {self.port}", self)
+        return self
+
+    def _is_listening(self):
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+class Flink(Server):
+    """Beam's job server, which runs each job on a Flink cluster inside its own JVM."""
+
+    def __init__(self, folder, java_flags=("-Xmx2g", "-XX:TieredStopAtLevel=1")):
+        port = free_port()
+        command = [
+            *["java", *java_flags, f"-Djava.io.tmpdir={folder}"],
+            *[f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in OPENED_PACKAGES],
+            *["-cp", f"{FLINK_JARS}/*", "org.apache.beam.runners.flink.FlinkJobServerDriver"],
+            *[f"--job-port={port}", "--artifact-port=0", "--expansion-port=-1"],
+        ]
+        super().__init__(command, folder / "flink.log", port)
+        self.flags = [
+            *portable_flags(port),
+            "--parallelism=2",
+            f"--job_server_timeout={PATIENCE}",
+            "--state_backend=filesystem",
+            f"--state_backend_storage_path=file://{folder}/checkpoints",
+        ]
+
+    def checkpoint_sizes(self):
+        found = re.findall(
+            r"Completed checkpoint \d+ for job \w+ \((\d+) bytes", self.log.read_text()
+        )
+        return list(map(int, found))
+
+
+class Prism(Server):
+    def __init__(self, folder):
+        port = free_port()
+        command = [PRISM_FOLDER / "prism", f"--job_port={port}", "--serve_http=false"]
+        super().__init__(command, folder / "prism.log", port)
+        self.flags = portable_flags(port)
+
+
+def portable_flags(port):
+    return [
+        "--runner=PortableRunner",
+        f"--job_endpoint=localhost:{port}",
+        "--environment_type=LOOPBACK",
+    ]
+
+
+class WorkerPool(Server):
+    """Starts each Python worker as a process of its own, so that one can be killed."""
+
+    def __init__(self, folder):
+        port = free_port()
+        main = "apache_beam.runners.worker.worker_pool_main"
+        command = [sys.executable, "-m", main, f"--service_port={port}"]
+        super().__init__(command, folder / "workers.log", port)
+        self.flags = [
+            "--environment_type=EXTERNAL",
+            f"--environment_config=localhost:{port}",
+            "--sdk_worker_parallelism=2",
+        ]
+
+    def workers(self):
+        return [each for each in self.process.children() if each.status() != psutil.STATUS_ZOMBIE]
+
+
+class Kafka(Server):
+    """One broker in KRaft mode."""
+
+    def __init__(self, folder):
+        port, controller = free_port(), free_port()
+        self.servers = f"127.0.0.1:{port}"
+        settings = {
+            "process.roles": "broker,controller",
+            "node.id": 1,
+            "controller.quorum.voters": f"1@127.0.0.1:{controller}",
+            "controller.listener.names": "CONTROLLER",
+            "listeners": f"PLAINTEXT://{self.servers},CONTROLLER://127.0.0.1:{controller}",
+            "log.dirs": folder / "data",
+            "auto.create.topics.enable": "false",
+            "offsets.topic.replication.factor": 1,
+            "offsets.topic.num.partitions": 1,
+            "log.retention.check.interval.ms": 10_000,
+        }
+        path = folder / "server.properties"
+        path.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+        java = ["java", "-Xms512m", "-Xmx512m", "-cp", f"{KAFKA_JARS}/*"]
+        storage = ["kafka.tools.StorageTool", "format", "-t", "icp-transforms-test-A", "-c", path]
+        subprocess.run([*java, *storage], check=True, capture_output=True)
+        super().__init__([*java, "kafka.Kafka", path], folder / "kafka.log", port)
+
+    def admin(self):
+        return AdminClient({"bootstrap.servers": self.servers, "log_level": 0})
+
+    def new_topic(self, partitions=4, **settings):
+        name, admin = uuid.uuid4().hex, self.admin()
+        admin.create_topics([NewTopic(name, partitions, config=settings)])[name].result(PATIENCE)
+        wait_for(lambda: admin.list_topics(name).topics[name].partitions, "the topic", self)
+        return name
+
+    def address(self, topic):
+        return f"kafka://{self.servers}/{topic}"
+
+
+def stream_job(folder, stream, flags):
+    """`icp run` on a config with this `stream` section."""
+    config = folder / "job.yaml"
+    config.write_text(yaml.safe_dump({"version": 1, "stream": stream, "beam": list(flags)}))
+    return Process([*ICP, "run", config], folder / "job.log")

@@ -1,0 +1,44 @@
+"""Made-up streams, and the outputs of a job that ran on them."""
+
+import base64
+import json
+
+import numpy as np
+
+from tests.drift.events import HOUR, START, draw, monitored, rounded
+
+
+def hours_of_events(hours, per_hour=500, low=0.0):
+    rng, rows = np.random.default_rng(list(hours)), []
+    for hour in hours:
+        for number, (prediction, label) in enumerate(zip(*draw(rng, per_hour, low), strict=True)):
+            time = START + hour * HOUR + number * HOUR // per_hour
+            row = {"id": f"{hour:03}-{number}", "timestamp": time}
+            rows.append(row | {"prediction": float(prediction), "label": float(label)})
+    return rows
+
+
+def without_label(rows):
+    return [{name: value for name, value in row.items() if name != "label"} for row in rows]
+
+
+def labels_of(rows, delay):
+    return [{"id": r["id"], "timestamp": r["timestamp"] + delay, "label": r["label"]} for r in rows]
+
+
+def lines_in(folder, pattern="**/*.jsonl"):
+    files = sorted(folder.glob(pattern))
+    return [json.loads(line) for path in files for line in path.read_bytes().splitlines()]
+
+
+def reports_in(folder):
+    return lines_in(folder, "*Z.jsonl")
+
+
+def message_of(dead_letter):
+    return base64.b64decode(dead_letter["base64"])
+
+
+def assert_as_in_memory(reports, calibrators, rows):
+    expected = monitored(calibrators, rows).reports()[: len(reports)]
+    assert rounded([report | {"revision": 0} for report in reports]) == rounded(expected)
