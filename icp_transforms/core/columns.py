@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from difflib import get_close_matches
+from unicodedata import normalize
 
 from icp_transforms.errors import IcpError
 
 
 def loosely(name: str) -> str:
-    return "".join(name.casefold().replace("_", " ").split())
+    return "".join(normalize("NFC", name).casefold().replace("_", " ").split())
 
 
 def find_column(name: str, present: Sequence[str]) -> str | None:

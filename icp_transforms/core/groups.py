@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -77,7 +78,7 @@ def check_group_count(count: int) -> None:
 
 def _text(value: Any) -> str | None:
     if type(value) is str:
-        return value.strip()
+        return normalize("NFC", value.strip())  # macOS spells an accented letter as two
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or str(value) in ("<NA>", "NaT") or value != value:

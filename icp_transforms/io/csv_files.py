@@ -79,14 +79,22 @@ def find_layout(path: str, options: ReadOptions, wanted: Sequence[str]) -> Layou
     return best._replace(names=tuple(names))
 
 
-def splits_at_any_line(path: str) -> bool:
-    """Without quotes, no cell can hold a line break. Only local files are scanned for them."""
+def splits_at_any_line(path: str, delimiter: str) -> bool:
+    """Whether every quoted cell ends on its own line. Only local files are scanned for that."""
     if "://" in path:
         return False
+    mark = f"\\x{ord(delimiter):02x}"
+    quoted, plain = r'"(?:[^"\n]|"")*', rf'(?:[^"{mark}\n][^{mark}\n]*)?'
+    left_open = rf'(?m)^(?:(?:{quoted}")?{plain}{mark})*{quoted}$'
     with open(path, "rb") as file:
         if not file.readline(1 << 20).endswith(b"\n"):
             return False
-        return not any(b'"' in block for block in iter(lambda: file.read(_BLOCK_BYTES), b""))
+        file.seek(0)
+        while block := file.read(_BLOCK_BYTES) + file.readline(_BLOCK_BYTES):
+            block = block.removeprefix(codecs.BOM_UTF8)
+            if b'"' in block and pc.match_substring_regex(pa.scalar(block), left_open).as_py():
+                return False
+    return True
 
 
 def read_csv(
@@ -106,7 +114,8 @@ def read_csv(
             pyarrow.csv.ReadOptions(
                 column_names=layout.names,
                 skip_rows=layout.lines_to_skip,
-                encoding=layout.encoding,
+                # So that Python checks the bytes: Arrow prints a traceback for a bad ragged row.
+                encoding="utf-8-sig" if layout.encoding == "utf-8" else layout.encoding,
                 block_size=_BLOCK_BYTES,
                 use_threads=False,
             ),
@@ -122,8 +131,6 @@ def read_csv(
     except UnicodeError as error:
         raise wrong_encoding(path, layout.encoding) from error
     except pa.ArrowInvalid as error:
-        if "UTF8" in str(error):
-            raise wrong_encoding(path, layout.encoding) from error
         if "straddl" in str(error):
             raise IcpError(f"{path} has a row of over 4 MB, or an unclosed quote.") from error
         if not any(words in str(error) for words in ("Empty CSV", "Could not skip initial")):

@@ -30,10 +30,11 @@ def parse_object(text: bytes) -> dict[str, Any] | str:
             return _TOO_DEEP if "depth" in error.msg else f"is not JSON: {error.msg}"
     if type(record) is not dict:
         return "is not a JSON object"
-    could_be_deep = (
-        len(text) > 2 * MAX_NESTING and text.count(b"{") + text.count(b"[") > MAX_NESTING
-    )
-    return _TOO_DEEP if could_be_deep and _is_too_deep(record) else record
+    return _TOO_DEEP if could_be_too_deep(text) and _is_too_deep(record) else record
+
+
+def could_be_too_deep(text: bytes) -> bool:
+    return len(text) > 2 * MAX_NESTING and text.count(b"{") + text.count(b"[") > MAX_NESTING
 
 
 def _parse_with_nan(text: bytes) -> Any:

@@ -105,7 +105,11 @@ class StagedOutput:
         if self._local:
             if os.path.exists(self.path):
                 os.rename(self.path, f"{self.staging}/earlier")
-            os.rename(f"{self.staging}/tables", self.path)
+            try:
+                os.rename(f"{self.staging}/tables", self.path)
+            finally:  # The staging folder is about to go, and must not take the only output along.
+                if not os.path.exists(self.path) and os.path.exists(f"{self.staging}/earlier"):
+                    os.rename(f"{self.staging}/earlier", self.path)
             return
         targets = [f"{self.path}/{posixpath.basename(part)}" for part in parts]
         stale = set(_matches(f"{self.path}/part-*.parquet")) - set(targets)

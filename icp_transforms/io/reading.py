@@ -190,7 +190,10 @@ def _cut(whole: Split) -> list[Split]:
     elif (
         whole.layout.encoding == "utf-8"
         and not sources.compression_of(whole.path)
-        and (whole.format == "jsonl" or csv_files.splits_at_any_line(whole.path))
+        and (
+            whole.format == "jsonl"
+            or csv_files.splits_at_any_line(whole.path, whole.layout.delimiter)
+        )
     ):
         stop, step = whole.size, SPLIT_BYTES
     else:

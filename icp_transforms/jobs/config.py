@@ -1,6 +1,6 @@
 """Job configs: YAML files that are checked in full before anything starts."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -30,6 +30,21 @@ class Config(BaseModel):
     beam: list[str] = []
 
 
+class _Loader(yaml.SafeLoader):
+    """PyYAML would let the second of two equal keys win without a word."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise ValueError(
+                        f"line {key.start_mark.line + 1} repeats the key {key.value!r}"
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
 def load_config(path: str) -> Config:
     return parse_config(read_bytes(path, _MAX_BYTES + 1), path)
 
@@ -38,7 +53,7 @@ def parse_config(content: bytes, source: str) -> Config:
     if len(content) > _MAX_BYTES:
         raise IcpError(f"{source} is over 1 MB, which is too large for a config.")
     try:
-        document = yaml.safe_load(content)
+        document = yaml.load(content, _Loader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise IcpError(f"{source} is not valid YAML: {error}") from error
     try:

@@ -1,3 +1,8 @@
+import os
+import resource
+import signal
+
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -53,3 +58,31 @@ def test_formulas_are_escaped_on_request(tmp_path):
         "'@x",
         "b",
     ]
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.jsonl", "out.parquet", "out"])
+@pytest.mark.parametrize("action", ["SIG_IGN", "SIG_DFL"], ids=["full_disk", "killed"])
+def test_a_write_that_is_cut_short_leaves_the_earlier_output(tmp_path, name, action):
+    """Past a limit on file size, a write fails as on a full disk, or the process is killed."""
+
+    def published():
+        files = [tmp_path / name, *(tmp_path / name).glob("*")]
+        return {file: file.read_bytes() for file in files if file.is_file()}
+
+    write(tmp_path / name, {"a": [1.0]})
+    earlier, child = published(), os.fork()
+    if child == 0:
+        status = 1
+        try:
+            signal.signal(signal.SIGXFSZ, getattr(signal, action))
+            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+            resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+            values = np.random.default_rng(0).random((20, 2000 if "." in name else 20_000))
+            write(tmp_path / name, *({"a": part} for part in values))
+        except IcpError as error:
+            status = 2 if "Cannot write" in str(error) else 1
+        finally:
+            os._exit(status)
+    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    assert status == (2 if action == "SIG_IGN" else -signal.SIGXFSZ)
+    assert published() == earlier != {}

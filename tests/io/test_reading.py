@@ -52,7 +52,9 @@ def test_files_as_people_save_them(tmp_path, content, options):
         (b"id,predicton\n1,2\n", "columns are: id, predicton. Did you mean 'predicton'"),
         (b"prediction,prediction\n1,2\n", "more than one column"),
         (b"PAR1 cut short", "Cannot read"),
+        (b"id,prediction\n" + b"1,2\n" * 300_000 + b"1,2,\xef\n", "--encoding"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_an_unclear_file_is_refused_with_its_cause(tmp_path, content, cause):
     (tmp_path / "rows").write_bytes(content)
@@ -78,6 +80,36 @@ def test_splits_hold_every_line_once_and_in_order(tmp_path, monkeypatch, header)
     tables = items_in(tmp_path / "rows")
     assert len(tables) > 30
     assert pa.concat_tables(tables)["prediction"].to_pylist() == list(range(500))
+
+
+@pytest.mark.parametrize(
+    ("cell", "is_split"),
+    [('"a, ""b"""', True), ('""', True), ('5" disk', True), ('"a\nb"', False), ('"a""\n"', False)],
+)
+def test_quotes_keep_a_file_whole_only_if_they_span_lines(tmp_path, monkeypatch, cell, is_split):
+    lines = (f'{number},6" nail,{cell}\r\n' for number in range(100))
+    (tmp_path / "rows").write_text('"prediction","a","b"\n' + "".join(lines))
+    monkeypatch.setattr(reading, "SPLIT_BYTES", 97)
+    tables = items_in(tmp_path / "rows")
+    assert (len(tables) > 1) == is_split
+    assert pa.concat_tables(tables)["prediction"].to_pylist() == list(range(100))
+
+
+def test_json_may_hold_a_bare_nan_but_not_nest_without_end(tmp_path):
+    lines = ['{"prediction":1,"x":NaN}', '{"prediction":NaN}', '{"x":%s}' % ("[" * 100 + "]" * 100)]
+    (tmp_path / "rows").write_text("\n".join(lines))
+    *rejected, table = items_in(tmp_path / "rows")
+    assert [each.reason for each in rejected] == [
+        "the line is nested more than 100 deep",
+        "prediction is NaN",
+    ]
+    assert table["prediction"].to_pylist() == [1]
+
+
+def test_a_json_array_is_named_as_one(tmp_path):
+    (tmp_path / "rows.json").write_text('[\n{"prediction": 1}\n]')
+    with pytest.raises(IcpError, match="holds a JSON array"):
+        items_in(tmp_path / "rows.json")
 
 
 def test_a_glob_may_mix_formats_spellings_and_types(tmp_path):

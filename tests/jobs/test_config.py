@@ -36,6 +36,7 @@ def test_format_version_1_opens_whole():
         (b"alpha: 0.1", b"alpha: 10", "alpha must be"),
         (b"method:", b"methd:", "score.methd"),
         (b"30d", b"a month", "not a duration"),
+        (b"alpha: 0.1", b"alpha: 0.1\n  alpha: 0.2", "repeats the key 'alpha'"),
         (b"version: 1", b"version: 2", "version"),
     ],
 )
