@@ -2,15 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test test-system test-engines lint benchmarks
+.PHONY: demo trial test test-system test-engines lint benchmarks
 
 demo: .venv/demo-installed
 	$(BIN)/icp demo
 
+trial: .venv/demo-installed
+	$(BIN)/icp demo --stream
+
 test: .venv/dev-installed
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
-# Needs chromium, prometheus and promtool on the PATH.
+# Needs chromium, prometheus and promtool on the PATH, and a package index for pip.
 test-system: .venv/dev-installed
 	$(BIN)/python -m pytest -m system
 

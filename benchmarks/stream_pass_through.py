@@ -2,7 +2,8 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Any
 
 import apache_beam as beam
 
@@ -13,17 +14,11 @@ from icp_transforms.streaming.kafka_source import KafkaFeed
 from icp_transforms.streaming.polling import ReadFeed
 
 
-class Untouched(NamedTuple):
-    messages: Sequence[bytes]
-    keys: Sequence[bytes | None]
-    newest: None = None
-
-
 class DecodeNothing:
     is_labels = True  # which spares it the look at each partition's last events
 
-    def __call__(self, messages: Sequence[bytes], keys: Any) -> Untouched:
-        return Untouched(messages, keys)
+    def __call__(self, messages: Sequence[bytes], keys: Any) -> SimpleNamespace:
+        return SimpleNamespace(messages=messages, keys=keys, newest=None)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,8 @@ from tests.engines.servers import Flink, Kafka, Process, WorkerPool, stream_job,
 
 PARTITIONS = 8
 FLAGS = ["--streaming", "--checkpointing_interval=10000", "--max_bundle_time_mills=100"]
+# Six fused stages in each of two slots. With fewer workers, both readers may share one and its GIL.
+FLAGS += ["--sdk_worker_parallelism=12"]
 RNG = np.random.default_rng(0)
 BODIES = [
     b'"prediction":%r,"label":%r}' % (s, y) for s, y in np.transpose(draw(RNG, 10**6)).tolist()
@@ -40,7 +42,7 @@ class Load:
 
     def __init__(self, kafka: Kafka, **settings: str) -> None:
         self.topic, self.sent = kafka.new_topic(PARTITIONS, **settings), 0
-        self._producer = Producer({"bootstrap.servers": kafka.servers})
+        self._producer = Producer({"bootstrap.servers": kafka.servers, "log_level": 0})
 
     def send(self, count: int) -> None:
         for start in range(0, count, 1000):
@@ -94,10 +96,10 @@ def stream_section(folder: Path, source: str, output: str) -> dict[str, Any]:
 
 
 def rate_on_backlog(kafka: Kafka, load: Load, *, scores: bool) -> float:
-    """Events a second from 30% of the backlog to 90%, which leaves out the start."""
+    """Events a second from 40% of the backlog to 80%, when the JVM is warm."""
     with running(kafka, load.topic, scores=scores) as run:
         marks = []
-        for share in (0.3, 0.9):
+        for share in (0.4, 0.8):
             wait_for(lambda goal=share * load.sent: run.written() >= goal, "output", run.job)
             marks.append((run.written(), time.monotonic()))
     return (marks[1][0] - marks[0][0]) / (marks[1][1] - marks[0][1])
@@ -151,7 +153,7 @@ def soak(kafka: Kafka, rate: float, minutes: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--backlog", type=int, default=8_000_000)
+    parser.add_argument("--backlog", type=int, default=12_000_000)
     parser.add_argument("--minutes", type=int, default=20, help="of the long run; 0 leaves it out")
     parser.add_argument(
         "--load", type=float, help="events a second, in place of measuring the rate"

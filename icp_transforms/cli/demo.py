@@ -15,10 +15,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a local folder for the data, the calibrator and the page (default: %(default)s)",
     )
     parser.add_argument("--seed", type=int, default=0, help="another seed gives other data")
+    parser.add_argument(
+        "--stream", action="store_true", help="play the events into the streaming job instead"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     from icp_transforms.jobs.demo import run_demo
+    from icp_transforms.jobs.trial import run_trial
 
-    print(run_demo(args.output, args.seed, args.beam_args, partial(print, file=sys.stderr)))
+    play = run_trial if args.stream else run_demo
+    print(play(args.output, args.seed, args.beam_args, partial(print, file=sys.stderr)))
     return 0

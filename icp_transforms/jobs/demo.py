@@ -68,10 +68,8 @@ class DemoSummary:
 def run_demo(
     folder: Path, seed: int, beam_args: Sequence[str], progress: Callable[[str], None]
 ) -> DemoSummary:
-    if seed < 0:
-        raise IcpError(f"--seed must be 0 or more, not {seed}")
-    for module in ("sklearn", "plotly"):
-        import_extra(module, "demo")
+    import_extra("plotly", "demo")
+    calibration_rows, event_rows = made_up_data(seed, progress)
     folder.mkdir(parents=True, exist_ok=True)
     calibration, events, scored = (
         str(folder / f"{name}.parquet") for name in ("calibration", "events", "scored")
@@ -79,11 +77,8 @@ def run_demo(
     calibrator, reports = str(folder / "model.icp"), str(folder / "reports.jsonl")
     page = folder / "report.html"
 
-    progress("Training a gradient-boosted model on made-up data")
-    model = train_model(seed=seed)
-    rng = np.random.default_rng([seed, 1])  # not the stream that the model was trained on
-    pq.write_table(_labelled_predictions(model, CALIBRATION_ROWS, rng), calibration)
-    pq.write_table(pa.concat_tables(_day_of_events(model, day, rng) for day in PHASES), events)
+    pq.write_table(calibration_rows, calibration)
+    pq.write_table(event_rows, events)
 
     progress(f"Fitting a calibrator on {CALIBRATION_ROWS:,} rows")
     run_fit(FitJob(input=[calibration], output=calibrator, seed=seed), beam_args)
@@ -100,6 +95,18 @@ def run_demo(
     run_monitor(monitor, beam_args)
     (history,) = write_page([reports], str(page))
     return DemoSummary(history.reports, page)
+
+
+def made_up_data(seed: int, progress: Callable[[str], None]) -> tuple[pa.Table, pa.Table]:
+    """The calibration rows and the events."""
+    if seed < 0:
+        raise IcpError(f"--seed must be 0 or more, not {seed}")
+    import_extra("sklearn", "demo")
+    progress("Training a gradient-boosted model on made-up data")
+    model = train_model(seed=seed)
+    rng = np.random.default_rng([seed, 1])  # not the stream that the model was trained on
+    calibration = _labelled_predictions(model, CALIBRATION_ROWS, rng)
+    return calibration, pa.concat_tables(_day_of_events(model, day, rng) for day in PHASES)
 
 
 def _labelled_predictions(

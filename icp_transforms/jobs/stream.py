@@ -27,6 +27,7 @@ from icp_transforms.streaming.kafka_source import KafkaFeed
 from icp_transforms.streaming.pubsub import read_pubsub, write_pubsub
 from icp_transforms.transforms.join_labels import JoinLabels
 from icp_transforms.transforms.monitor import MonitorCoverage
+from icp_transforms.transforms.monitor_count import with_watermark
 from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
 from icp_transforms.transforms.predict import PredictIntervals
 
@@ -53,9 +54,11 @@ class Stream(beam.PTransform):
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         job = self._job
-        read = self._read(begin) | "Sort" >> beam.FlatMap(_sort).with_outputs(
+        sort = beam.FlatMap(_sort, not isinstance(job.addresses["input"], PubSubPath))
+        read = self._read(begin) | "Sort" >> sort.with_outputs(
             "labels", "bad_events", "bad_labels", main="events"
         )
+        read.events.element_type = pa.Table  # or Beam pickles each one to learn its size
         scored = read.events | "Score" >> PredictIntervals(
             self._calibrator,
             refresh=job.refresh,
@@ -73,7 +76,8 @@ class Stream(beam.PTransform):
         watched = scored
         if job.labels:
             copies = self._join(scored, read.labels)
-            watched = (scored, copies) | "EventsAndLabels" >> beam.Flatten()
+            tables = scored | "AnyElement" >> beam.Map(lambda table: table).with_output_types(Any)
+            watched = (tables, copies) | "EventsAndLabels" >> beam.Flatten()
             set_aside["UnreadLabels"] = "labels", read.bad_labels
             set_aside["UnusableLabels"] = "labels", copies.rejected
             set_aside["UnmatchedLabels"] = "labels", copies.unmatched
@@ -121,7 +125,7 @@ class Stream(beam.PTransform):
             labels, horizon=str(job.horizon), id=job.id, label=job.label
         )
         copies = joined | "Copies" >> beam.Filter(lambda row: LABEL_ONLY in row)
-        copies.element_type = scored.element_type
+        copies.element_type = beam.typehints.Any
         return with_outputs(copies, rejected=joined.rejected, unmatched=joined.unmatched)
 
     def _monitor(self) -> MonitorCoverage:
@@ -153,9 +157,10 @@ class Stream(beam.PTransform):
         return WriteWindowedFiles(address.path, subfolder_length)
 
 
-def _sort(batch: Decoded) -> Iterator[Any]:
+def _sort(batch: Decoded, is_polled: bool, time: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
     if batch.table.num_rows:
-        yield TaggedOutput("labels", batch.table) if batch.is_labels else batch.table
+        table = with_watermark(batch.table, time.micros) if is_polled else batch.table
+        yield TaggedOutput("labels", table) if batch.is_labels else table
     tag = "bad_labels" if batch.is_labels else "bad_events"
     yield from (TaggedOutput(tag, rejected) for rejected in batch.rejected)
 

@@ -3,17 +3,25 @@
 import codecs
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from types import NoneType
 from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
 import pyarrow as pa
 
+from icp_transforms.core.groups import group_key
 from icp_transforms.core.timestamps import parse_timestamp, parse_timestamps
 from icp_transforms.drift.schedule import EARLIEST, LATEST
 from icp_transforms.errors import IcpError
-from icp_transforms.io.json_files import field_values, parse_object, to_table
+from icp_transforms.io.json_files import (
+    MAX_NESTING,
+    could_be_too_deep,
+    field_values,
+    parse_object,
+)
 from icp_transforms.transforms.outputs import Rejected
 from icp_transforms.transforms.scored_types import overwrite_reason
 
@@ -47,9 +55,7 @@ class Decoder:
     def __call__(
         self, messages: Sequence[bytes], keys: Sequence[bytes | None] | None = None
     ) -> Decoded:
-        records = list(map(_parse, messages))
-        reasons = {i: f"the message {r}" for i, r in enumerate(records) if type(r) is str}
-        objects: list[Any] = [{} if type(r) is str else r for r in records] if reasons else records
+        objects, reasons = _parse_all(messages)
         if not set().union(*objects).isdisjoint(self.added):
             for position, record in enumerate(objects):
                 if reason := overwrite_reason(list(record), self.added):
@@ -58,7 +64,7 @@ class Decoder:
         stamps = field_values(objects, self.timestamp)
         times, is_timed = self._times(stamps, reasons, now)
 
-        table = to_table(objects, self.fields)
+        table = pa.table({name: _column(field_values(objects, name)) for name in self.fields})
         table = table.append_column(self.timestamp, pa.array(times, pa.timestamp("us", "UTC")))
         table = table.append_column(MESSAGE, pa.array(messages, pa.large_binary()))
         table = table.append_column(KEY, pa.array(keys or [None] * len(messages), pa.binary()))
@@ -73,11 +79,11 @@ class Decoder:
         self, stamps: list[Any], reasons: dict[int, str], now: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each message's time, and whether it is the message's own. Adds to `reasons`."""
-        try:
-            times, problems = parse_timestamps(stamps, self.date_order)
-            is_timed = np.ones(len(stamps), bool) if problems is None else problems == 0
-        except IcpError:  # An ambiguous date must not stop the messages around it.
-            times, is_timed = np.zeros(len(stamps), np.int64), np.zeros(len(stamps), bool)
+        times, is_timed = np.zeros(len(stamps), np.int64), np.zeros(len(stamps), bool)
+        if _is_uniform(stamps):
+            with suppress(IcpError):  # An ambiguous date must not stop the messages around it.
+                times, problems = parse_timestamps(stamps, self.date_order)
+                is_timed = ~is_timed if problems is None else problems == 0
         times = times.copy()
         for position in np.flatnonzero(~is_timed).tolist():
             found = self._time(stamps[position])
@@ -99,10 +105,42 @@ class Decoder:
         return f"{self.timestamp} {found}" if isinstance(found, str) else found
 
 
+def _parse_all(messages: Sequence[bytes]) -> tuple[list[Any], dict[int, str]]:
+    """The objects, with an empty one for each message that has a reason against it."""
+    try:
+        objects = list(map(orjson.loads, messages))
+        is_plain = set(map(type, objects)) <= {dict}
+    except orjson.JSONDecodeError:
+        objects, is_plain = [None] * len(messages), False
+    # What parsed as it stands can still break a limit, but only if it is long enough to.
+    sizes = np.fromiter(map(len, messages), np.int64, len(messages))
+    reasons = {}
+    for position in np.flatnonzero(sizes > (2 * MAX_NESTING if is_plain else -1)).tolist():
+        message = messages[position]
+        if not is_plain or len(message) > MAX_MESSAGE_BYTES or could_be_too_deep(message):
+            objects[position] = _parse(message)
+            if isinstance(objects[position], str):
+                reasons[position], objects[position] = f"the message {objects[position]}", {}
+    return objects, reasons
+
+
 def _parse(message: bytes) -> dict[str, Any] | str:
     if len(message) > MAX_MESSAGE_BYTES:
         return f"is over {MAX_MESSAGE_BYTES:,} bytes"
     return parse_object(message.removeprefix(codecs.BOM_UTF8))
+
+
+def _column(values: list[Any]) -> pa.Array:
+    """Mixed values become text one by one, so that no message changes how another is read."""
+    if _is_uniform(values):
+        with suppress(pa.ArrowException, OverflowError):
+            return pa.array(values)
+    return pa.array([group_key([value]) for value in values], pa.string())
+
+
+def _is_uniform(values: list[Any]) -> bool:
+    kinds = set(map(type, values)) - {NoneType}
+    return kinds <= {int, float} or kinds == {str}
 
 
 def _reached(times: np.ndarray, now: int) -> int | None:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from icp_transforms.core.json_text import to_json
-from icp_transforms.streaming.decoding import KEY, MESSAGE, as_strict_json
+from icp_transforms.streaming.decoding import KEY, MAX_MESSAGE_BYTES, MESSAGE, as_strict_json
 
 _PART_BYTES = 600_000  # In base64, a dead letter of this much still fits one Kafka message.
 _PREVIEW_BYTES = 1000
@@ -26,25 +27,33 @@ class Outgoing(NamedTuple):
 
 def encode_scored(table: pa.Table, added: Sequence[str], timestamp: str) -> Outgoing:
     """Splices the added fields into each message, so that its own fields stay byte for byte."""
-    messages = table[MESSAGE].to_numpy().tolist()
-    together = b"".join(messages)
-    if any(mark in together for mark in _UNUSUAL):
-        messages = list(map(as_strict_json, messages))
-    names = (orjson.dumps(name).replace(b"%", b"%%") for name in added)
-    template = b"%b," + b",".join(name + b":%b" for name in names) + b"}"
-    openings = [message.rstrip()[:-1] for message in messages]
-    rows = zip(openings, *(_json_values(table[name]) for name in added), strict=True)
-    times = table[timestamp].cast(pa.int64()).to_numpy()
-    return Outgoing([template % row for row in rows], table[KEY].to_numpy().tolist(), times)
+    messages = table[MESSAGE].combine_chunks()
+    together = bytes(messages.buffers()[2] or b"")
+    if any(mark in together for mark in _UNUSUAL) or not _all_end_in_a_brace(messages):
+        messages = pa.array(map(as_strict_json, messages.to_pylist()), messages.type)
+    openings = pc.binary_replace_slice(messages, -1, MAX_MESSAGE_BYTES, b"")
+    closing, nothing = (pa.scalar(text, messages.type) for text in (b"}", b""))
+    fields = (_json_fields(name, table[name]) for name in added)
+    spliced = pc.binary_join_element_wise(openings, *fields, closing, nothing)
+    return Outgoing(
+        spliced.to_numpy(zero_copy_only=False).tolist(),
+        table[KEY].to_numpy().tolist(),
+        table[timestamp].cast(pa.int64()).to_numpy(),
+    )
 
 
-def _json_values(column: pa.ChunkedArray) -> list[bytes]:
+def _all_end_in_a_brace(messages: pa.Array) -> bool:
+    return pc.all(pc.ends_with(messages, "}"), min_count=0).as_py()
+
+
+def _json_fields(name: str, column: pa.ChunkedArray) -> pa.Array:
     """A batch has few distinct bounds, so each is written once. Infinity becomes null."""
     encoded = column.combine_chunks()
     if not pa.types.is_dictionary(encoded.type):
         encoded = encoded.dictionary_encode(null_encoding="encode")
-    texts = np.array([orjson.dumps(value) for value in encoded.dictionary.to_pylist()], object)
-    return texts[encoded.indices.to_numpy()].tolist()
+    start = b",%b:" % orjson.dumps(name)
+    texts = [start + orjson.dumps(value) for value in encoded.dictionary.to_pylist()]
+    return pa.array(texts, pa.large_binary()).take(encoded.indices)
 
 
 def encode_record(record: dict[str, Any]) -> Outgoing:

@@ -19,7 +19,9 @@ _STEP, _LAST_STEPS = Duration(0.001), Duration(0.3)
 
 
 class ReadFeed(beam.PTransform):
-    """A feed's batches. The watermark trails the slowest shard by `max_delay` microseconds.
+    """A feed's batches, each stamped with the watermark before it.
+
+    The watermark trails the slowest shard by `max_delay` microseconds.
 
     Args:
         acknowledge_seconds: Flink sets a copy of the steps aside for each bundle that awaits a

@@ -27,6 +27,12 @@ from icp_transforms.transforms.elements import fields_of
 from icp_transforms.transforms.outputs import NAMESPACE, Rejected
 
 _BATCH_ROWS = 8192
+_WATERMARK = b"icp.watermark"
+
+
+def with_watermark(table: Any, microseconds: int) -> Any:
+    """Notes how far the source had come, so that rows that cannot be late need not be shuffled."""
+    return table.replace_schema_metadata({_WATERMARK: str(microseconds)})
 
 
 @dataclass
@@ -133,8 +139,15 @@ class CountRows(beam.DoFn):
             for code, members in rows_by_code(codes):
                 if piece := pieces.get(int(numbers[code]) * self._settings.schedule.slice):
                     piece.size = len(members)
-                    if isinstance(elements, pa.Table):
-                        piece.rows = table_to_bytes(elements.take(usable[members]))
-                    else:
+                    if not isinstance(elements, pa.Table):
                         piece.rows = rows_at(elements, usable[members].tolist())
+                    elif self._could_be_late(piece, elements):
+                        piece.rows = table_to_bytes(elements.take(usable[members]))
         return list(pieces.values())
+
+    def _could_be_late(self, piece: Piece, table: Any) -> bool:
+        watermark = (table.schema.metadata or {}).get(_WATERMARK)
+        # A runner's timers are a millisecond coarse.
+        return (
+            not watermark or self._settings.schedule.last_end(piece.start) <= int(watermark) + 1000
+        )

@@ -101,7 +101,7 @@ class _Gate(beam.DoFn):
         if not piece.tallies:
             if is_open:
                 _wake_at(close, closes)
-        elif is_open:
+        elif is_open or piece.rows is None:
             yield Piece(piece.start, piece.tallies)
         else:
             Metrics.counter(NAMESPACE, "late_rows").inc(piece.size)

@@ -96,6 +96,7 @@ class Flink(Server):
         self.flags = [
             *portable_flags(port),
             "--parallelism=2",
+            "--number_of_execution_retries=0",  # or a fault would only show as a long wait
             f"--job_server_timeout={PATIENCE}",
             "--state_backend=filesystem",
             f"--state_backend_storage_path=file://{folder}/checkpoints",

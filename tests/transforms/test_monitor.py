@@ -124,12 +124,12 @@ def test_a_replaced_file_is_read_when_a_row_names_it(tmp_path, calibrator):
     path, newer = tmp_path / "model.icp", fit(np.random.default_rng(2), 1000)
     calibrator.save(path)
     versions, _ = resolve_calibrators(path)
-    assert versions.find(None, calibrator.id) == calibrator
+    assert versions.by_id(calibrator.id) == calibrator
     newer.save(path)
-    assert versions.find(None, newer.id) == newer
+    assert versions.by_id(newer.id) == newer
     path.write_bytes(b"damaged")
-    assert versions.find(None, "unknown") is None
-    assert versions.find(None, calibrator.id) == calibrator
+    assert versions.by_id("unknown") is None
+    assert versions.by_id(calibrator.id) == calibrator
 
 
 def test_a_groups_state_does_not_grow_with_the_stream(calibrator):

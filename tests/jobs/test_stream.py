@@ -1,0 +1,102 @@
+"""The streaming job in this process. tests/engines runs it on Flink, Prism and Kafka."""
+
+import json
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+from icp_transforms import Calibrator, IcpError
+from icp_transforms.cli.main import main
+from icp_transforms.dashboard.report_source import ReportSource
+from icp_transforms.jobs.config import load_config, parse_config
+from icp_transforms.jobs.stream_runner import run_stream
+from icp_transforms.jobs.stream_settings import StreamJob
+from tests.drift.events import draw
+from tests.streaming.streams import hours_of_events, lines_in, message_of
+
+ROOT = Path(__file__).parents[2]
+FOLDERS = {"input": "in", "output": "out", "reports": "reports", "dead_letters": "dead"}
+SECTION = FOLDERS | {"calibrator": "model.icp", "window": "1h"}
+
+
+def test_groups_options_and_bad_rows_end_where_they_should(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stores = ["a/..", "b"] * 1000
+    calibrator = Calibrator.fit(
+        *draw(np.random.default_rng(0), 2000), groups=stores, group_by="store"
+    )
+    calibrator.save("model.icp")
+    rows = [
+        row | {"store": store} for row, store in zip(hours_of_events(range(4)), stores, strict=True)
+    ]
+    bad = [rows[0] | change for change in ({"store": "c"}, {"prediction": "?"}, {"label": "?"})]
+    Path("in").mkdir()
+    Path("in/a").write_text("".join(json.dumps(row) + "\n" for row in rows + bad))
+    job = StreamJob(**SECTION, method="ticp", alpha=(0.2, 0.05), prefix="icp_")
+
+    stop = threading.Event()
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(run_stream, job, [], stop)
+        while not running.done() and not lines_in(Path("reports")):
+            time.sleep(0.1)
+        stop.set()
+    assert running.result() == "Events scored: 2,001. Windows reported: 8. Dead letters: 3."
+
+    predictions = [row["prediction"] for row in rows]
+    added = calibrator.predict(predictions, groups=stores, method="ticp", alpha=(0.2, 0.05))
+    expected = [
+        row | {f"icp_{name}": value for name, value in more.items()}
+        for row, more in zip(rows, added.to_arrow().to_pylist(), strict=True)
+    ]
+    assert [row for row in lines_in(Path("out")) if row["label"] != "?"] == expected
+    assert len(lines_in(Path("out/2024-01-01T03-00-00Z"))) == 500
+    letters = {each["reason"]: json.loads(message_of(each)) for each in lines_in(Path("dead"))}
+    assert letters == {
+        "group 'c' was not in the calibration data": bad[0],
+        "prediction is not a number": bad[1],
+        "label is not a number": bad[2],
+    }
+    (served := ReportSource(["reports"])).refresh()
+    assert served.problems == []
+    assert [report["events"] for report in lines_in(Path("reports"))] == [250] * 8
+
+
+def test_the_trial_finds_its_planted_faults(tmp_path, capsys):
+    assert main(["demo", "--stream", "--output", str(tmp_path)]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert "Events scored: 144,000. Windows reported: 18. Dead letters: 0." in lines
+    assert all("prediction_shift" in line for line in lines if line.startswith("2025-01-02"))
+    assert all("undercoverage" in line for line in lines if line.startswith("2025-01-03"))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"input": "kafka://localhost:9092"}, "stream.input: .* is not a folder, kafka"),
+        ({"output": "scored.parquet"}, "stream.output: .* is not a folder"),
+        ({"output": "in/scored"}, "output must be apart from input"),
+        ({"reports": "pubsub://projects/p/subscriptions/s"}, "must be a topic"),
+        ({"labels": "labels"}, "labels and horizon"),
+        ({"labels": "kafka://h:1/labels", "horizon": "1h"}, "must both be"),
+        ({"labels": "labels", "horizon": "1h", "allowed_lateness": "5m"}, "at least the horizon"),
+        ({"max_delay": "soon"}, "stream.max_delay: 'soon' is not a duration"),
+        ({"period": "2h"}, "no longer than the window"),
+        ({"period": "1ms"}, "the limit is 10,000"),
+        ({"alpha": 2}, "alpha must be"),
+        ({"windw": "1h"}, "stream.windw"),
+    ],
+)
+def test_a_mistake_is_named_before_anything_starts(change, cause):
+    with pytest.raises(IcpError, match=cause):
+        parse_config(yaml.safe_dump({"version": 1, "stream": SECTION | change}).encode(), "job")
+
+
+def test_a_stream_config_of_version_1_opens_whole():
+    path = ROOT / "tests" / "fixtures" / "stream_config_v1.yaml"
+    stored = yaml.safe_load(path.read_text())["stream"]
+    assert load_config(str(path)).stream.model_dump(mode="json", include=set(stored)) == stored

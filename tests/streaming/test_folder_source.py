@@ -1,0 +1,60 @@
+import json
+import os
+
+import pytest
+
+from icp_transforms.streaming import folder_source
+from icp_transforms.streaming.addresses import Folder
+from icp_transforms.streaming.decoding import Decoder
+
+
+def line(number):
+    return json.dumps({"id": number, "timestamp": number}) + "\n"
+
+
+@pytest.fixture
+def poll(tmp_path, monkeypatch):
+    """Gives the ids and bad lines of one poll, and the second that the feed has reached."""
+    monkeypatch.setattr(folder_source, "_LIST_SECONDS", 0)
+    feed = folder_source.FolderFeed({Folder(str(tmp_path)): Decoder(("id",), "timestamp")})
+    positions = feed.start()
+
+    def poll():
+        batches, positions[0], reached = feed.poll(positions[0])
+        ids = [id for batch in batches for id in batch.table["id"].to_pylist()]
+        return ids + [row for b in batches for row, _ in b.rejected], reached and reached // 10**6
+
+    return poll
+
+
+def test_each_line_is_read_once_as_files_come_grow_and_are_replaced(tmp_path, poll):
+    path = tmp_path / "a.jsonl"
+    path.write_text(line(1) + "\r\n" + line(2)[:5])
+    assert poll() == ([1], 1)
+    assert poll() == ([], 1)
+    with path.open("a") as file:
+        file.write(line(2)[5:].rstrip())
+    assert poll() == ([2], 2)
+    path.write_text(line(3) + line(4) + line(5))
+    assert poll() == ([3, 4, 5], 5)
+    path.unlink()
+    (tmp_path / "day").mkdir()
+    (tmp_path / "day" / "old.jsonl").write_text(line(0) + '{"cut')
+    os.utime(tmp_path / "day" / "old.jsonl", (1, 1))
+    assert poll() == ([0, b'{"cut'], 5)
+    assert poll() == ([], 5)
+
+
+def test_unfinished_and_hidden_files_wait(tmp_path, poll):
+    for name in (".a", "_a", "a.tmp", "a.part"):
+        (tmp_path / name).write_text(line(1))
+    assert poll() == ([], None)
+    (tmp_path / "a.tmp").rename(tmp_path / "a.jsonl")
+    assert poll() == ([1], 1)
+
+
+def test_the_clock_waits_for_a_backlog_whose_files_overlap(tmp_path, poll, monkeypatch):
+    monkeypatch.setattr(folder_source, "_BATCH_BYTES", 10)
+    (tmp_path / "a").write_text(line(1) + line(9))
+    (tmp_path / "b").write_text(line(2))
+    assert [poll() for _ in range(3)] == [([1], None), ([9], None), ([2], 9)]
