@@ -29,6 +29,7 @@ lint: .venv/dev-installed
 benchmarks: .venv/benchmarks-installed
 	$(BIN)/python benchmarks/calibrator_speed.py
 	$(BIN)/python benchmarks/pipeline_speed.py
+	$(BIN)/python -m tests.engines.isolate -m benchmarks.stream_speed
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

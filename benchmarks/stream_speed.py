@@ -7,7 +7,7 @@ import argparse
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,8 +33,15 @@ class Running(NamedTuple):
     job: Process
     flink: Flink
     pool: WorkerPool
-    written: Callable[[], int]
+    consumer: Consumer
     output: str
+
+    def ends(self) -> list[TopicPartition]:
+        places = [TopicPartition(self.output, number, -1) for number in range(PARTITIONS)]
+        return self.consumer.offsets_for_times(places, 60)
+
+    def written(self) -> int:
+        return sum(max(place.offset, 0) for place in self.ends())
 
 
 class Load:
@@ -60,7 +67,7 @@ class Load:
         start, first = time.monotonic(), self.sent
         while (elapsed := time.monotonic() - start) < seconds:
             self.send(first + int(rate * elapsed) - self.sent)
-            time.sleep(0.01)
+            time.sleep(0.02)
 
     def flush(self) -> None:
         self._producer.flush()
@@ -69,12 +76,9 @@ class Load:
 @contextmanager
 def running(kafka: Kafka, source: str, *, scores: bool, **settings: str) -> Iterator[Running]:
     output = kafka.new_topic(PARTITIONS, **settings, **{"message.timestamp.type": "LogAppendTime"})
-    consumer = Consumer({"bootstrap.servers": kafka.servers, "group.id": "benchmark"})
-    ends = [TopicPartition(output, number, -1) for number in range(PARTITIONS)]
-
-    def written() -> int:
-        return sum(max(place.offset, 0) for place in consumer.offsets_for_times(ends, 60))
-
+    consumer = Consumer(
+        {"bootstrap.servers": kafka.servers, "group.id": "benchmark", "log_level": 0}
+    )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         with Flink(folder, ["-Xms1g", "-Xmx1g"]) as flink, WorkerPool(folder) as pool:
@@ -85,7 +89,7 @@ def running(kafka: Kafka, source: str, *, scores: bool, **settings: str) -> Iter
             if scores:
                 job = stream_job(folder, stream_section(folder, *addresses), flags)
             with job:
-                yield Running(job, flink, pool, written, output)
+                yield Running(job, flink, pool, consumer, output)
 
 
 def stream_section(folder: Path, source: str, output: str) -> dict[str, Any]:
@@ -105,56 +109,48 @@ def rate_on_backlog(kafka: Kafka, load: Load, *, scores: bool) -> float:
     return (marks[1][0] - marks[0][0]) / (marks[1][1] - marks[0][1])
 
 
-def delays(kafka: Kafka, rate: float, *, scores: bool) -> np.ndarray:
-    """Seconds from sending an event to the broker's storing its result, over a minute."""
-    load = Load(kafka)
-    with running(kafka, load.topic, scores=scores) as run:
-        warm_up(load, run, rate)
-        first = load.sent
-        load.send_steadily(rate, 60)
-        load.flush()
-        wait_for(lambda: run.written() >= load.sent, "output", run.job)
-    consumer = Consumer({"bootstrap.servers": kafka.servers, "group.id": "benchmark"})
-    consumer.assign([TopicPartition(run.output, number, 0) for number in range(PARTITIONS)])
-    found: list[float] = []
-    while len(found) < load.sent - first:
-        for record in consumer.consume(100_000, 1):
-            if (event := orjson.loads(record.value()))["id"] >= first:
-                found.append(record.timestamp()[1] / 1e3 - event["timestamp"] / 1e6)
-    return np.array(found)
-
-
-def warm_up(load: Load, run: Running, rate: float) -> None:
-    load.send_steadily(100, 1)
-    wait_for(run.written, "the job to start", run.job)
-    load.send_steadily(rate / 2, 30)
-    load.send_steadily(rate, 30)
-
-
-def soak(kafka: Kafka, rate: float, minutes: int) -> None:
-    brief = {"retention.ms": "120000", "segment.bytes": str(32 << 20), "file.delete.delay.ms": "0"}
+def run_steadily(kafka: Kafka, rate: float, minutes: int, *, scores: bool) -> None:
+    """Prints memory for each minute, then the delay over one more."""
+    brief = {"retention.ms": "240000", "segment.bytes": str(32 << 20), "file.delete.delay.ms": "0"}
     load = Load(kafka, **brief)
-    with running(kafka, load.topic, scores=True, **brief) as run:
-        warm_up(load, run, rate)
-        print("minute  events sent  behind  checkpoint KB  workers MB  Flink MB")
+    with running(kafka, load.topic, scores=scores, **brief) as run:
+        load.send_steadily(100, 1)
+        wait_for(run.written, "the job to start", run.job)
+        load.send_steadily(rate / 2, 30)
         for minute in range(1, minutes + 1):
             taken = len(run.flink.checkpoint_sizes())
             load.send_steadily(rate, 60)
             state = np.median(run.flink.checkpoint_sizes()[taken:]) / 1e3
             workers = sum(worker.memory_info().rss for worker in run.pool.workers()) / 1e6
             print(
-                f"{minute:>6} {load.sent:>12,} {load.sent - run.written():>7,} {state:>14,.0f} "
-                f"{workers:>11,.0f} {run.flink.process.memory_info().rss / 1e6:>9,.0f}"
+                f"minute {minute}: {load.sent - run.written():,} events behind, "
+                f"checkpoint {state:,.0f} KB, workers {workers:,.0f} MB, "
+                f"Flink {run.flink.process.memory_info().rss / 1e6:,.0f} MB"
             )
-        load.flush()
-        wait_for(lambda: run.written() >= load.sent, "output", run.job)
+        median, tail = np.quantile(delays(load, run, rate), [0.5, 0.99])
+        print(f"delay: median {median:.2f} s, 99th percentile {tail:.2f} s")
         print(f"sent {load.sent:,}, written {run.written():,}")
+
+
+def delays(load: Load, run: Running, rate: float) -> list[float]:
+    """Seconds from sending an event to the broker's storing its result, over a minute."""
+    first, starts = load.sent, run.ends()
+    load.send_steadily(rate, 60)
+    load.flush()
+    wait_for(lambda: run.written() >= load.sent, "output", run.job)
+    run.consumer.assign(starts)
+    found: list[float] = []
+    while len(found) < load.sent - first:
+        for record in run.consumer.consume(100_000, 1):
+            if (event := orjson.loads(record.value()))["id"] >= first:
+                found.append(record.timestamp()[1] / 1e3 - event["timestamp"] / 1e6)
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--backlog", type=int, default=12_000_000)
-    parser.add_argument("--minutes", type=int, default=20, help="of the long run; 0 leaves it out")
+    parser.add_argument("--backlog", type=int, default=10_000_000)
+    parser.add_argument("--minutes", type=int, default=20, help="of the long run")
     parser.add_argument(
         "--load", type=float, help="events a second, in place of measuring the rate"
     )
@@ -168,11 +164,9 @@ def main() -> None:
             passed, scored = (rate_on_backlog(kafka, backlog, scores=s) for s in (False, True))
             print(f"events/s: pass-through {passed:,.0f}, job {scored:,.0f}: {scored / passed:.2f}")
             args.load = scored / 2
-        for name, scores in (("pass-through", False), ("job", True)):
-            median, tail = np.quantile(delays(kafka, args.load, scores=scores), [0.5, 0.99])
-            print(f"delay of the {name} at {args.load:,.0f}/s: {median:.2f} s, 99% {tail:.2f} s")
-        if args.minutes:
-            soak(kafka, args.load, args.minutes)
+        for name, minutes, scores in (("pass-through", 1, False), ("job", args.minutes, True)):
+            print(f"The {name} at {args.load:,.0f} events/s")
+            run_steadily(kafka, args.load, minutes, scores=scores)
 
 
 if __name__ == "__main__":
