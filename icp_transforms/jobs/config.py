@@ -77,7 +77,7 @@ def _check_values(config: Config) -> None:
         FitOptions(**config.fit.model_dump(include=set(FitOptions.__dataclass_fields__)))
     for job in (config.score, config.monitor):
         if job:
-            IntervalOptions(**job.model_dump(include=set(IntervalOptions.__dataclass_fields__)))
+            IntervalOptions(**job.interval_options())
     if config.monitor:
         timing = config.monitor.model_dump(include={"window", "period", "false_alarm_rate"})
         MonitorSettings(**timing)

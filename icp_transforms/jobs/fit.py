@@ -8,7 +8,7 @@ from uuid import uuid4
 
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from icp_transforms.core.calibrator import Calibrator, levels_of
 from icp_transforms.core.options import DEFAULT_MAX_BYTES
@@ -17,6 +17,7 @@ from icp_transforms.io.beam_files import ReadTables, WriteRejected
 from icp_transforms.io.options import ReadOptions
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import plan_input
+from icp_transforms.jobs.keys import OneOrMore, Section
 from icp_transforms.jobs.runner import refuse_template, run_pipeline
 from icp_transforms.jobs.tally import (
     CountRejected,
@@ -28,16 +29,14 @@ from icp_transforms.jobs.tally import (
 from icp_transforms.transforms.fit import FitCalibrator
 
 
-class FitJob(BaseModel):
+class FitJob(Section):
     """The flags of `icp fit`."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    input: list[str] = Field(min_length=1)
+    input: OneOrMore = Field(min_length=1)
     output: str
     prediction: str = "prediction"
     label: str = "label"
-    group_by: list[str] = []
+    group_by: OneOrMore = Field(default_factory=list)
     alpha: float = 0.1
     min_level_size: int | Literal["auto"] = "auto"
     seed: int = 0

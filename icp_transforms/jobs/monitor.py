@@ -4,11 +4,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Literal
 
 import apache_beam as beam
 import pyarrow as pa
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.core.json_text import json_lines
@@ -21,6 +20,7 @@ from icp_transforms.io.options import ReadOptions
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import InputPlan, plan_input
 from icp_transforms.jobs.gather import Gathering
+from icp_transforms.jobs.keys import OneOrMore, ScoringSection
 from icp_transforms.jobs.runner import refuse_template, run_pipeline
 from icp_transforms.jobs.tally import (
     CountRejected,
@@ -36,29 +36,21 @@ _BYTES_A_SHARD = 64_000_000  # of the label join
 _ABOUT_FILES = {"calibrator", "earlier_calibrators", "input", "output", "labels", "id", "read"}
 
 
-class MonitorJob(BaseModel):
+class MonitorJob(ScoringSection):
     """The flags of `icp monitor`."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
     calibrator: str
-    earlier_calibrators: list[str] = []
-    input: list[str] = Field(min_length=1)
-    labels: list[str] = []
+    earlier_calibrators: OneOrMore = Field(default_factory=list)
+    input: OneOrMore = Field(min_length=1)
+    labels: OneOrMore = Field(default_factory=list)
     output: str
     window: str
     period: str | None = None
     false_alarm_rate: float = 0.01
-    prediction: str = "prediction"
     label: str = "label"
     timestamp: str = "timestamp"
     id: str = "id"
-    prefix: str = ""
-    method: Literal["sicp", "ticp", "marginal"] = "sicp"
     alpha: float | None = None
-    side: Literal["symmetric", "equal_tailed", "lower", "upper"] = "symmetric"
-    clip: tuple[float | None, float | None] | None = None
-    unseen_group: Literal["reject", "pooled"] = "reject"
     read: ReadOptions = ReadOptions()
 
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.core.options import IntervalOptions
@@ -17,6 +16,7 @@ from icp_transforms.io.beam_files import ReadTables, WriteRejected, WriteTables
 from icp_transforms.io.options import ReadOptions
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import plan_input
+from icp_transforms.jobs.keys import OneOrMore, ScoringSection
 from icp_transforms.jobs.runner import refuse_template, run_pipeline
 from icp_transforms.jobs.tally import (
     CountRejected,
@@ -29,27 +29,16 @@ from icp_transforms.transforms.predict import PredictIntervals
 from icp_transforms.transforms.scored_types import overwrite_reason
 
 
-class ScoreJob(BaseModel):
+class ScoreJob(ScoringSection):
     """The flags of `icp score`."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
     calibrator: str
-    input: list[str] = Field(min_length=1)
+    input: OneOrMore = Field(min_length=1)
     output: str
-    prediction: str = "prediction"
-    prefix: str = ""
-    method: Literal["sicp", "ticp", "marginal"] = "sicp"
     alpha: float | tuple[float, ...] | None = None
-    side: Literal["symmetric", "equal_tailed", "lower", "upper"] = "symmetric"
-    clip: tuple[float | None, float | None] | None = None
-    unseen_group: Literal["reject", "pooled"] = "reject"
     mean_range: bool = False
     escape_formulas: bool = False
     read: ReadOptions = ReadOptions.model_validate({})
-
-    def interval_options(self) -> dict[str, Any]:
-        return self.model_dump(include=set(IntervalOptions.__dataclass_fields__))
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,12 @@
 from functools import cached_property
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from icp_transforms.core.durations import parse_delay, parse_duration
 from icp_transforms.core.options import IntervalOptions
 from icp_transforms.drift.settings import MonitorSettings
+from icp_transforms.jobs.keys import ScoringSection
 from icp_transforms.streaming.addresses import Address, Folder, PubSubPath, parse_address
 
 SOURCES = ("input", "labels")
@@ -15,10 +16,8 @@ SINKS = ("output", "reports", "dead_letters")
 _MONITOR_KEYS = {"window", "period", "false_alarm_rate", "prediction", "label", "timestamp"}
 
 
-class StreamJob(BaseModel):
+class StreamJob(ScoringSection):
     """docs/streaming.md describes each key."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
     calibrator: str
     refresh: str | None = "30s"
@@ -35,20 +34,14 @@ class StreamJob(BaseModel):
     horizon: str | None = None
     false_alarm_rate: float = 0.01
 
-    prediction: str = "prediction"
     label: str = "label"
     timestamp: str = "timestamp"
     id: str = "id"
     date_order: Literal["dmy", "mdy"] | None = None
-    prefix: str = ""
-    method: Literal["sicp", "ticp", "marginal"] = "sicp"
     alpha: float | tuple[float, ...] | None = None
-    side: Literal["symmetric", "equal_tailed", "lower", "upper"] = "symmetric"
-    clip: tuple[float | None, float | None] | None = None
-    unseen_group: Literal["reject", "pooled"] = "reject"
     mean_range: bool = False
 
-    kafka: dict[str, str | int | bool] = {}
+    kafka: dict[str, str | int | bool] = Field(default_factory=dict)
     timestamp_attribute: str | None = None
 
     @field_validator(*SOURCES, *SINKS)
@@ -108,9 +101,6 @@ class StreamJob(BaseModel):
     def lateness(self) -> int:
         """In microseconds."""
         return parse_delay(self.allowed_lateness or self.horizon)
-
-    def interval_options(self) -> dict[str, Any]:
-        return self.model_dump(include=set(IntervalOptions.__dataclass_fields__))
 
     def monitor_options(self) -> dict[str, Any]:
         """The monitor judges the interval that a row carries, so it needs no interval options."""

@@ -30,7 +30,7 @@ def items_in(path, **options):
         (CLEAN.encode("utf-8-sig"), {}),
         (CLEAN.encode("utf-16"), {}),
         (CLEAN.encode("cp1252"), {"encoding": "cp1252"}),
-        (gzip.compress(CLEAN.encode()), {}),
+        (gzip.compress(CLEAN.encode(), mtime=0), {}),
         (CLEAN.replace("\n", "\r\n").encode(), {}),
         (CLEAN.replace(",", "\t").encode(), {}),
         (f"Sales, by day, 2024\n\n{CLEAN}\n,\n".encode(), {}),

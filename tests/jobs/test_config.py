@@ -25,6 +25,11 @@ def test_the_example_fits_scores_and_monitors(tmp_path, monkeypatch):
     assert report["coverage"] == pytest.approx(0.9, abs=0.04)
 
 
+def test_one_path_needs_no_list():
+    config = parse_config(b"version: 1\nfit: {input: a.csv, output: a.icp, group_by: store}", "job")
+    assert (config.fit.input, list(config.fit.group_by)) == (["a.csv"], ["store"])
+
+
 def test_format_version_1_opens_whole():
     config = load_config(str(VERSION_1))
     assert (config.fit.alpha, config.score.method, config.monitor.window) == (0.1, "sicp", "30d")
