@@ -1,7 +1,6 @@
 """Event times as microseconds since the epoch. A time with no zone is UTC, on every machine."""
 
 import re
-import warnings
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
@@ -109,24 +108,24 @@ def _parse_text(text: str, date_order: str | None) -> datetime | None:
     if len(text) > 64:
         return None
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            # Two defaults show whether dateutil filled in a missing year, month or day.
-            first, second = (
-                parser.parse(
-                    text,
-                    default=default,
-                    dayfirst=bool(year_last) and date_order == "dmy",
-                    tzinfos=_utc_or_offset,
-                )
-                for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))
+        # Two defaults show whether dateutil filled in a missing year, month or day.
+        first, second = (
+            parser.parse(
+                text,
+                default=default,
+                dayfirst=bool(year_last) and date_order == "dmy",
+                tzinfos=_utc_or_offset,
             )
+            for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))
+        )
         return first if first == second else None
-    except (ValueError, ArithmeticError, Warning):
+    except (ValueError, ArithmeticError):
         return None
 
 
 def _utc_or_offset(name: str | None, offset: int | None) -> int:
     if name and offset is None:
         raise ValueError(f"{name} means different zones in different places")
+    if abs(offset or 0) >= 24 * 3600:
+        raise ValueError("no zone is a day from UTC")
     return offset or 0

@@ -25,6 +25,7 @@ from icp_transforms.streaming.folder_source import FolderFeed
 from icp_transforms.streaming.kafka_sink import SendToKafka
 from icp_transforms.streaming.kafka_source import KafkaFeed
 from icp_transforms.streaming.pubsub import read_pubsub, write_pubsub
+from icp_transforms.transforms.followed_file import FollowedFile
 from icp_transforms.transforms.join_labels import JoinLabels
 from icp_transforms.transforms.monitor import MonitorCoverage
 from icp_transforms.transforms.monitor_count import with_watermark
@@ -59,9 +60,9 @@ class Stream(beam.PTransform):
             "labels", "bad_events", "bad_labels", main="events"
         )
         read.events.element_type = pa.Table  # or Beam pickles each one to learn its size
+        refresh = parse_duration(job.refresh) / 1e6 if job.refresh else None
         scored = read.events | "Score" >> PredictIntervals(
-            self._calibrator,
-            refresh=job.refresh,
+            FollowedFile(self._calibrator, refresh, self._group_by),
             prediction=job.prediction,
             prefix=job.prefix,
             **job.interval_options(),

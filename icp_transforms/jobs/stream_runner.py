@@ -88,5 +88,5 @@ def _run_in_process(
 
     with stopping_on_signal(stop):
         run_pipeline(build, [*beam_args, f"--runner={_IN_PROCESS}", "--streaming"])
-    sources[0].acknowledge()
+    sources[0].finish()
     return summary()

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from icp_transforms.core.groups import group_key
 from icp_transforms.core.timestamps import parse_timestamp, parse_timestamps
@@ -27,6 +28,10 @@ from icp_transforms.transforms.scored_types import overwrite_reason
 
 MAX_MESSAGE_BYTES = 1_000_000  # With its interval, a message still fits Kafka's default limit.
 MESSAGE, KEY = "icp.message", "icp.key"
+IS_LOOSE = "icp.is_loose"  # The message may need `as_strict_json`.
+_CHUNK = 500  # messages parsed at a time, so that their objects stay in the cache
+_MAX_KEY_BYTES = 10_000
+_CLOCK_EVENTS = 100
 _DAY = 86_400_000_000
 
 
@@ -55,25 +60,44 @@ class Decoder:
     def __call__(
         self, messages: Sequence[bytes], keys: Sequence[bytes | None] | None = None
     ) -> Decoded:
-        objects, reasons = _parse_all(messages)
-        if not set().union(*objects).isdisjoint(self.added):
-            for position, record in enumerate(objects):
-                if reason := overwrite_reason(list(record), self.added):
-                    reasons[position] = reason
+        values, reasons, is_loose = self._extract(messages)
         now = time.time_ns() // 1000
-        stamps = field_values(objects, self.timestamp)
-        times, is_timed = self._times(stamps, reasons, now)
+        times, is_timed = self._times(values[self.timestamp], reasons, now)
 
-        table = pa.table({name: _column(field_values(objects, name)) for name in self.fields})
+        table = pa.table({name: _column(values[name]) for name in self.fields})
         table = table.append_column(self.timestamp, pa.array(times, pa.timestamp("us", "UTC")))
         table = table.append_column(MESSAGE, pa.array(messages, pa.large_binary()))
         table = table.append_column(KEY, pa.array(keys or [None] * len(messages), pa.binary()))
+        table = table.append_column(IS_LOOSE, pa.array(is_loose))
+        long_keys = pc.greater(pc.binary_length(table[KEY]), _MAX_KEY_BYTES).fill_null(False)
+        for position in np.flatnonzero(long_keys).tolist():
+            reasons.setdefault(position, f"its key is over {_MAX_KEY_BYTES:,} bytes")
         if reasons:
             usable = np.ones(len(messages), bool)
             usable[list(reasons)] = False
             table, is_timed = table.filter(usable), is_timed & usable
         rejected = [Rejected(messages[i], reasons[i]) for i in sorted(reasons)]
         return Decoded(table, rejected, _reached(times[is_timed], now), self.is_labels)
+
+    def _extract(
+        self, messages: Sequence[bytes]
+    ) -> tuple[dict[str, list[Any]], dict[int, str], np.ndarray]:
+        """Each field's values, the reasons against messages, and `IS_LOOSE`."""
+        values: dict[str, list[Any]] = {name: [] for name in (*self.fields, self.timestamp)}
+        reasons: dict[int, str] = {}
+        is_loose = np.zeros(len(messages), bool)
+        for start in range(0, len(messages), _CHUNK):
+            objects, is_strict = _parse_all(messages[start : start + _CHUNK])
+            is_loose[start : start + _CHUNK] = not is_strict
+            if not is_strict or not set().union(*objects).isdisjoint(self.added):
+                for position, record in enumerate(objects):
+                    if isinstance(record, str):
+                        reasons[start + position], objects[position] = f"the message {record}", {}
+                    elif reason := overwrite_reason(list(record), self.added):
+                        reasons[start + position] = reason
+            for name, found in values.items():
+                found += field_values(objects, name)
+        return values, reasons, is_loose
 
     def _times(
         self, stamps: list[Any], reasons: dict[int, str], now: int
@@ -105,29 +129,24 @@ class Decoder:
         return f"{self.timestamp} {found}" if isinstance(found, str) else found
 
 
-def _parse_all(messages: Sequence[bytes]) -> tuple[list[Any], dict[int, str]]:
-    """The objects, with an empty one for each message that has a reason against it."""
-    try:
-        objects = list(map(orjson.loads, messages))
-        is_plain = set(map(type, objects)) <= {dict}
-    except orjson.JSONDecodeError:
-        objects, is_plain = [None] * len(messages), False
-    # What parsed as it stands can still break a limit, but only if it is long enough to.
-    sizes = np.fromiter(map(len, messages), np.int64, len(messages))
-    reasons = {}
-    for position in np.flatnonzero(sizes > (2 * MAX_NESTING if is_plain else -1)).tolist():
-        message = messages[position]
-        if not is_plain or len(message) > MAX_MESSAGE_BYTES or could_be_too_deep(message):
-            objects[position] = _parse(message)
-            if isinstance(objects[position], str):
-                reasons[position], objects[position] = f"the message {objects[position]}", {}
-    return objects, reasons
+def _parse_all(messages: Sequence[bytes]) -> tuple[list[Any], bool]:
+    """`_parse` of each, and whether all are surely objects in strict JSON, which is far quicker."""
+    longest = max(map(len, messages))
+    is_shallow = longest <= 2 * MAX_NESTING or not any(map(could_be_too_deep, messages))
+    if longest <= MAX_MESSAGE_BYTES and is_shallow:
+        with suppress(orjson.JSONDecodeError):
+            objects = list(map(orjson.loads, messages))
+            if set(map(type, objects)) == {dict}:
+                return objects, True
+    return list(map(_parse, messages)), False
 
 
 def _parse(message: bytes) -> dict[str, Any] | str:
-    if len(message) > MAX_MESSAGE_BYTES:
-        return f"is over {MAX_MESSAGE_BYTES:,} bytes"
-    return parse_object(message.removeprefix(codecs.BOM_UTF8))
+    if len(message) <= MAX_MESSAGE_BYTES:
+        record = parse_object(message.removeprefix(codecs.BOM_UTF8))
+        if isinstance(record, str) or len(as_strict_json(message)) <= MAX_MESSAGE_BYTES:
+            return record
+    return f"is over {MAX_MESSAGE_BYTES:,} bytes"
 
 
 def _column(values: list[Any]) -> pa.Array:
@@ -144,8 +163,8 @@ def _is_uniform(values: list[Any]) -> bool:
 
 
 def _reached(times: np.ndarray, now: int) -> int | None:
-    """One event from the future would close every window before it, so none may pass the clock."""
-    plausible = times[times <= now + _DAY]
+    """One wrong time could close every window before it. Only a batch's last events are asked."""
+    plausible = times[times <= now + _DAY][-_CLOCK_EVENTS:]
     return min(int(plausible.max()), now) if len(plausible) else None
 
 

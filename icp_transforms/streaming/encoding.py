@@ -1,7 +1,6 @@
 """What a streaming job sends: scored events, reports and dead letters, as JSON messages."""
 
 import base64
-import codecs
 import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,11 +11,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from icp_transforms.core.json_text import to_json
-from icp_transforms.streaming.decoding import KEY, MAX_MESSAGE_BYTES, MESSAGE, as_strict_json
+from icp_transforms.streaming.decoding import (
+    IS_LOOSE,
+    KEY,
+    MAX_MESSAGE_BYTES,
+    MESSAGE,
+    as_strict_json,
+)
 
 _PART_BYTES = 600_000  # In base64, a dead letter of this much still fits one Kafka message.
 _PREVIEW_BYTES = 1000
-_UNUSUAL = (b"\n", b"\r", b"NaN", b"Infinity", codecs.BOM_UTF8)
 
 
 class Outgoing(NamedTuple):
@@ -28,8 +32,7 @@ class Outgoing(NamedTuple):
 def encode_scored(table: pa.Table, added: Sequence[str], timestamp: str) -> Outgoing:
     """Splices the added fields into each message, so that its own fields stay byte for byte."""
     messages = table[MESSAGE].combine_chunks()
-    together = bytes(messages.buffers()[2] or b"")
-    if any(mark in together for mark in _UNUSUAL) or not _all_end_in_a_brace(messages):
+    if pc.any(table[IS_LOOSE]).as_py() or not _are_bare_lines(messages):
         messages = pa.array(map(as_strict_json, messages.to_pylist()), messages.type)
     openings = pc.binary_replace_slice(messages, -1, MAX_MESSAGE_BYTES, b"")
     closing, nothing = (pa.scalar(text, messages.type) for text in (b"}", b""))
@@ -42,8 +45,10 @@ def encode_scored(table: pa.Table, added: Sequence[str], timestamp: str) -> Outg
     )
 
 
-def _all_end_in_a_brace(messages: pa.Array) -> bool:
-    return pc.all(pc.ends_with(messages, "}"), min_count=0).as_py()
+def _are_bare_lines(messages: pa.Array) -> bool:
+    together = bytes(messages.buffers()[2] or b"")
+    is_trimmed = pc.all(pc.ends_with(messages, "}"), min_count=0).as_py()
+    return is_trimmed and b"\n" not in together and b"\r" not in together
 
 
 def _json_fields(name: str, column: pa.ChunkedArray) -> pa.Array:

@@ -1,5 +1,6 @@
 """Watched folders of JSON Lines files as a feed. Files may be added, or appended to."""
 
+import logging
 import os
 import time
 import zlib
@@ -15,6 +16,7 @@ from icp_transforms.streaming.addresses import Folder
 from icp_transforms.streaming.decoding import Decoder
 from icp_transforms.streaming.feed import Polled
 
+_LOG = logging.getLogger(__name__)
 _BATCH_BYTES = 2 << 20
 _HEAD_BYTES = 1024
 _LIST_SECONDS = 0.5
@@ -50,7 +52,7 @@ class FolderFeed:
             files, listed_at = self._listed(files), time.time()
         batches, size = [], 0
         for path in _unread(files):
-            lines, files[path] = _read_on(path, files[path])
+            lines, files[path] = _read_on(path, files[path], listed_at)
             if lines:
                 batches.append(batch := self._decoders[files[path].folder](lines))
                 if batch.newest is not None and not batch.is_labels:
@@ -105,22 +107,23 @@ def _is_ready(name: str) -> bool:
     return "/." not in name and "/_" not in name and not name.endswith(_NOT_READY)
 
 
-def _read_on(path: str, file: _File) -> tuple[list[bytes], _File]:
-    """The next whole lines, and the file's state after them."""
+def _read_on(path: str, file: _File, listed_at: float) -> tuple[list[bytes], _File]:
+    """The next whole lines of those that were listed, and the file's state after them."""
     try:
         with open_raw(path) as source:
             head = source.read(_HEAD_BYTES)
             is_same = file.read <= file.size and zlib.crc32(head[: file.read]) == file.head
             start = file.read if is_same else 0
             source.seek(start)
-            data = source.read(_BATCH_BYTES)
+            data = source.read(min(_BATCH_BYTES, file.size - start))
             if not data.endswith(b"\n"):
-                data += source.readline(MAX_LINE_BYTES)
-    except FileNotFoundError:
+                data += source.readline(min(MAX_LINE_BYTES, file.size - start - len(data)))
+    except Exception as error:  # Each file system raises its own client's errors.
+        _LOG.warning("Cannot read %s, and will try again while it is there: %s", path, error)
         return [], file._replace(has_more=False)
     lines, stop = data.split(b"\n"), start + len(data)
     has_more = bool(data) and stop < file.size
-    is_recent = time.time() - file.modified < _UNFINISHED_SECONDS
+    is_recent = listed_at - file.modified < _UNFINISHED_SECONDS
     if lines[-1] and not has_more and is_recent and isinstance(parse_object(lines[-1]), str):
         stop -= len(lines.pop())
     state = file._replace(read=stop, head=zlib.crc32(head[:stop]), has_more=has_more)

@@ -16,7 +16,6 @@ _LOG = logging.getLogger(__name__)
 _LOG.addFilter(lambda record: "CONFWARN" not in record.getMessage())  # both kinds share settings
 _CONSUMER = {
     "group.id": "icp",
-    "auto.offset.reset": "earliest",
     "fetch.wait.max.ms": 50,
     "queued.max.messages.kbytes": 16_384,
     "fetch.queue.backoff.ms": 10,  # The default rests for a second whenever that queue is full.
@@ -34,7 +33,12 @@ def library() -> Any:
 
 
 def consumer(servers: str, settings: Settings) -> Any:
-    own = {"enable.auto.commit": False, "enable.partition.eof": True}
+    # "latest" only says where a new job starts. Here it would skip all that retention has kept.
+    own = {
+        "auto.offset.reset": "earliest",
+        "enable.auto.commit": False,
+        "enable.partition.eof": True,
+    }
     return _client(library().Consumer, servers, {**_CONSUMER, **settings, **own})
 
 

@@ -35,6 +35,8 @@ class Surveyor:
     ) -> None:
         self._kafka = kafka_clients.library()
         self._decoders = decoders
+        # A partition that waits behind an open transaction must not look as if it had ended.
+        settings = {**settings, "isolation.level": "read_uncommitted"}
         self._clients = {each: kafka_clients.consumer(each.servers, settings) for each in decoders}
         self._survey = Survey({}, None)
         self._newest: int | None = None
@@ -60,9 +62,9 @@ class Surveyor:
         try:
             survey = Survey({each: self._ends(each) for each in self._decoders}, self._newest)
             for address, decode in self._decoders.items():
-                if not decode.is_labels and (tails := self._tails(address, survey.ends[address])):
-                    times = (self._newest, decode(tails).newest)
-                    self._newest = max((each for each in times if each is not None), default=None)
+                tails = [] if decode.is_labels else self._tails(address, survey.ends[address])
+                times = [self._newest, *(decode(tail).newest for tail in tails)]
+                self._newest = max((each for each in times if each is not None), default=None)
             self._survey = survey
         except (IcpError, self._kafka.KafkaException) as error:
             _LOG.warning("Kafka is not answering: %s", error)
@@ -78,7 +80,7 @@ class Surveyor:
         found = client.offsets_for_times(places, kafka_clients.REQUEST_SECONDS)
         return {place.partition: place.offset for place in found if place.offset >= 0}
 
-    def _tails(self, address: KafkaTopic, ends: Mapping[int, int]) -> list[bytes]:
+    def _tails(self, address: KafkaTopic, ends: Mapping[int, int]) -> list[list[bytes]]:
         """The last few messages of each partition that has grown since the survey before."""
         client, before = self._clients[address], self._survey.ends.get(address, {})
         waiting = {number for number, end in ends.items() if end > before.get(number, 0)}
@@ -88,14 +90,15 @@ class Surveyor:
                 for n in waiting
             ]
         )
-        tails, deadline = [], time.monotonic() + kafka_clients.REQUEST_SECONDS
+        tails: dict[int, list[bytes]] = {}
+        deadline = time.monotonic() + kafka_clients.REQUEST_SECONDS
         while waiting and time.monotonic() < deadline:
             record = client.poll(0.1)
             if record is None or record.partition() not in waiting:
                 continue
             if not record.error():
-                tails.append(record.value() or b"")
+                tails.setdefault(record.partition(), []).append(record.value() or b"")
             if record.error() or record.offset() + 1 >= ends[record.partition()]:
                 waiting.remove(record.partition())
         client.unassign()
-        return tails
+        return list(tails.values())

@@ -25,18 +25,27 @@ class ReadFeedLocally(beam.PTransform):
         super().__init__()
         self._feed, self._max_delay, self._stop = InOneShard(feed), max_delay, stop
         self._position: list[Any] = []
+        self._error: Exception | None = None
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         script = _TestStream({None})
         script._events = self._events(pause=script._test_stream_start()[0])
         return begin | script | _WatermarkController(None)
 
-    def acknowledge(self) -> None:
+    def finish(self) -> None:
         """Call when the pipeline has ended well: that is this runner's only checkpoint."""
         self._feed.acknowledge(self._position)
         self._feed.close()
+        if self._error:
+            raise self._error
 
     def _events(self, pause: WatermarkEvent) -> Iterator[Any]:
+        try:
+            yield from self._polls(pause)
+        except Exception as error:  # The runner would retry, find the script ended, and succeed.
+            self._error = error
+
+    def _polls(self, pause: WatermarkEvent) -> Iterator[Any]:
         (self._position,), watermark = self._feed.start(), MIN_TIMESTAMP
         while not self._stop.is_set():
             polled = self._feed.poll(self._position)

@@ -12,7 +12,9 @@ from icp_transforms.core.durations import parse_duration
 from icp_transforms.errors import IcpError
 from icp_transforms.transforms.followed_file import FollowedFile
 
-CalibratorArgument: TypeAlias = Calibrator | str | os.PathLike | beam.PCollection | AsSideInput
+CalibratorArgument: TypeAlias = (
+    Calibrator | str | os.PathLike | FollowedFile | beam.PCollection | AsSideInput
+)
 
 
 class CalibratorSource(Protocol):
@@ -35,6 +37,8 @@ def resolve_calibrator(
         return FollowedFile(os.fspath(calibrator), seconds), None
     if refresh is not None:
         raise IcpError("refresh polls a file, so the calibrator must be given as a path")
+    if isinstance(calibrator, FollowedFile):
+        return calibrator, None
     if isinstance(calibrator, Calibrator):
         return _InGraph(calibrator), None
     if isinstance(calibrator, beam.PCollection):

@@ -24,9 +24,17 @@ class FollowedFile:
     """With `refresh_seconds`, each version that is used is also copied to `PATH.versions/`.
 
     A label may come hours after its event, to a worker that never saw the event's calibrator.
+    `group_by` is for a job whose steps were built for certain group columns.
     """
 
-    def __init__(self, path: str, refresh_seconds: float | None, token: str = "") -> None:
+    def __init__(
+        self,
+        path: str,
+        refresh_seconds: float | None,
+        group_by: tuple[str, ...] | None = None,
+        token: str = "",
+    ) -> None:
+        self._group_by = group_by
         self._path, self._refresh_seconds = path, refresh_seconds
         self._token = token or uuid.uuid4().hex
         self._archive = f"{path}.versions"
@@ -39,7 +47,7 @@ class FollowedFile:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Runners copy a DoFn freely, some for every bundle. The copies in a process share this.
-        return _shared, (self._path, self._refresh_seconds, self._token)
+        return _shared, (self._path, self._refresh_seconds, self._group_by, self._token)
 
     def current(self, side: Any = None) -> Calibrator:
         if self._current is not None and time.monotonic() < self._next_poll:
@@ -61,7 +69,7 @@ class FollowedFile:
 
     def _first(self) -> Calibrator:
         try:
-            return Calibrator.load(self._path)
+            return self._load(self._group_by)
         except (IcpError, OSError) as error:
             last = self._last_used() if self._refresh_seconds else None
             if last is None:
@@ -70,16 +78,20 @@ class FollowedFile:
 
     def _polled(self, old: Calibrator) -> Calibrator:
         try:
-            new = Calibrator.load(self._path)
+            new = self._load(old.group_by)
         except (IcpError, OSError) as error:
             return _keeping(old, error)
         if new.id == old.id:
             return old  # Callers cache by identity.
-        if new.group_by != old.group_by:
-            return _keeping(old, f"{self._path} is grouped by other columns, which needs a restart")
         Metrics.counter(NAMESPACE, "calibrator_refreshes").inc()
         _LOG.info("Calibrator %s from %s replaces %s", new.id, self._path, old.id)
         return new
+
+    def _load(self, group_by: tuple[str, ...] | None) -> Calibrator:
+        calibrator = Calibrator.load(self._path)
+        if group_by not in (None, calibrator.group_by):
+            raise IcpError(f"{self._path} is grouped by other columns, which needs a new job")
+        return calibrator
 
     def _search(self, calibrator_id: str) -> None:
         if time.monotonic() >= self._retry_at:
@@ -115,8 +127,8 @@ class FollowedFile:
 
 
 @lru_cache(16)
-def _shared(path: str, refresh_seconds: float | None, token: str) -> FollowedFile:
-    return FollowedFile(path, refresh_seconds, token)
+def _shared(*arguments: Any) -> FollowedFile:
+    return FollowedFile(*arguments)
 
 
 def _load_or_none(path: str) -> Calibrator | None:

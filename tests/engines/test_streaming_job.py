@@ -1,4 +1,5 @@
 import json
+import sys
 from contextlib import ExitStack
 
 import numpy as np
@@ -10,7 +11,7 @@ from icp_transforms import Calibrator
 from icp_transforms.cli.main import main
 from icp_transforms.evaluation.synthetic import generate, train_model
 from tests.drift.events import HOUR, START, fit
-from tests.engines.servers import Flink, Prism, WorkerPool, stream_job, wait_for
+from tests.engines.servers import Flink, Prism, Process, WorkerPool, stream_job, wait_for
 from tests.engines.topics import Received, send
 from tests.streaming.streams import (
     assert_as_in_memory,
@@ -212,6 +213,20 @@ def test_a_new_job_resumes_from_its_group_and_a_new_partition_is_read(kafka, str
     run_until(30, grow)
     ids = [row["id"] for row in lines_in(tmp_path / "output")]
     assert sorted(ids) == sorted(row["id"] for row in rows)
+
+
+def test_flink_recalibrates_each_window_of_an_open_stream(stream, tmp_path):
+    rows = hours_of_events(range(0, 4 * 168, 168), 100)  # an hour of each of four weeks
+    (folder := tmp_path / "input").mkdir()
+    (folder / "a").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    program = [sys.executable, "-m", "tests.engines.recalibrating_job", tmp_path]
+    with Flink(tmp_path) as flink, Process([*program, *flink.flags], tmp_path / "job.log") as job:
+        wait_for(lambda: len(list(tmp_path.glob("output/*.jsonl"))) == 400, "the events", job)
+    used = {row["id"]: row["calibrator_id"] for row in lines_in(tmp_path / "output")}
+    for start in range(0, 400, 100):
+        earlier = ([row[name] for row in rows[:start]] for name in ("prediction", "label"))
+        expected = Calibrator.fit(*earlier) if start else CALIBRATOR
+        assert {used[row["id"]] for row in rows[start : start + 100]} == {expected.id}
 
 
 def test_a_missing_topic_is_named_before_the_job_starts(kafka, stream, tmp_path, capsys):

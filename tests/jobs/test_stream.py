@@ -16,6 +16,7 @@ from icp_transforms.dashboard.report_source import ReportSource
 from icp_transforms.jobs.config import load_config, parse_config
 from icp_transforms.jobs.stream_runner import run_stream
 from icp_transforms.jobs.stream_settings import StreamJob
+from icp_transforms.streaming.folder_source import FolderFeed
 from tests.drift.events import draw
 from tests.streaming.streams import hours_of_events, lines_in, message_of
 
@@ -64,6 +65,25 @@ def test_groups_options_and_bad_rows_end_where_they_should(tmp_path, monkeypatch
     (served := ReportSource(["reports"])).refresh()
     assert served.problems == []
     assert [report["events"] for report in lines_in(Path("reports"))] == [250] * 8
+
+
+def test_a_batch_with_no_usable_row_passes_and_a_source_error_is_raised(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Calibrator.fit(*draw(np.random.default_rng(0), 500)).save("model.icp")
+    Path("in").mkdir()
+    Path("in/a").write_text('{"timestamp": 1}\n')
+    Path("in/b").write_text("?\n")
+    poll = FolderFeed.poll
+
+    def poll_once(feed, progress):
+        if progress.files:
+            raise IcpError("the source broke")
+        return poll(feed, progress)
+
+    monkeypatch.setattr(FolderFeed, "poll", poll_once)
+    with pytest.raises(IcpError, match="the source broke"):
+        run_stream(StreamJob(**SECTION, max_delay=0))
+    assert sorted(map(message_of, lines_in(Path("dead")))) == [b"?", b'{"timestamp": 1}']
 
 
 def test_the_trial_finds_its_planted_faults(tmp_path, capsys):

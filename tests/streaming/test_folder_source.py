@@ -58,3 +58,14 @@ def test_the_clock_waits_for_a_backlog_whose_files_overlap(tmp_path, poll, monke
     (tmp_path / "a").write_text(line(1) + line(9))
     (tmp_path / "b").write_text(line(2))
     assert [poll() for _ in range(3)] == [([1], None), ([9], None), ([2], 9)]
+
+
+def test_what_changes_during_a_backlog_waits_for_the_next_listing(tmp_path, poll, monkeypatch):
+    monkeypatch.setattr(folder_source, "_BATCH_BYTES", 40)
+    for number, name in enumerate("abc", 1):
+        (tmp_path / name).write_text(line(number))
+    assert poll() == ([1], None)
+    (tmp_path / "a").write_text(line(1) + line(4))
+    (tmp_path / "b").unlink()
+    (tmp_path / "c").write_text(line(3) + line(9))
+    assert [poll() for _ in range(3)] == [([3], 3), ([4], None), ([9], 9)]

@@ -56,6 +56,8 @@ def test_the_output_is_one_line_of_strict_json(message):
         (b"[1]", "the message is not a JSON object"),
         (b'{"prediction": 1}', "timestamp is null"),
         (b'{"timestamp": "soon"}', "timestamp is not a time"),
+        (b'{"timestamp": "2026-05-01T09:30:00+25:00"}', "timestamp is not a time"),
+        (b'{"timestamp": 1, "x": [%b0]}' % (b"NaN," * 240_000), "over 1,000,000 bytes"),
         (b'{"timestamp": true}', "timestamp is not a time"),
         (b'{"timestamp": "01/02/2024"}', "set date_order"),
         (b'{"timestamp": "0001-01-01"}', "out of range"),
@@ -108,6 +110,15 @@ def test_an_event_from_the_future_does_not_move_the_clock_past_now():
     assert DECODE([GOOD, stamped(4e9)]).newest == 60_000_000
     before = time.time()
     assert before - 1 < DECODE([stamped(before + 3600)]).newest / 1e6 <= time.time()
+
+
+def test_one_wrong_time_in_a_backlog_does_not_move_the_clock():
+    assert DECODE([b'{"timestamp": "2020-01-01"}', *[GOOD] * 100]).newest == 60_000_000
+
+
+def test_a_key_that_would_not_fit_the_output_is_set_aside():
+    decoded = DECODE([GOOD] * 3, [None, b"k" * 10_001, b"k"])
+    assert decoded.rejected == [(GOOD, "its key is over 10,000 bytes")]
 
 
 def test_a_label_without_a_time_is_kept_but_moves_no_clock():

@@ -41,6 +41,7 @@ def test_a_calibrator_with_other_group_columns_is_not_taken(path, caplog):
         path
     )
     assert followed.current() == OLD
+    assert FollowedFile(str(path), AT_ONCE, group_by=()).current() == OLD
     assert "grouped by other columns" in caplog.text
 
 

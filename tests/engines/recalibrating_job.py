@@ -1,0 +1,33 @@
+"""pipelines/recalibration.py on a watched folder, with a file for each scored event."""
+
+import json
+import sys
+
+import apache_beam as beam
+
+from icp_transforms.core.json_text import to_json
+from icp_transforms.core.storage import write_atomically
+from icp_transforms.jobs.runner import run_pipeline
+from icp_transforms.streaming.addresses import Folder
+from icp_transforms.streaming.decoding import MESSAGE, Decoder
+from icp_transforms.streaming.folder_source import FolderFeed
+from icp_transforms.streaming.polling import ReadFeed
+from pipelines.recalibration import recalibrated
+
+
+def build(pipeline):
+    folder = sys.argv[1]
+    feed = FolderFeed({Folder(f"{folder}/input"): Decoder(("id",), "timestamp")})
+    events = (
+        pipeline
+        | ReadFeed(feed, max_delay=0)
+        | beam.FlatMap(lambda batch: map(json.loads, batch.table[MESSAGE].to_pylist()))
+        | beam.Map(lambda row: beam.window.TimestampedValue(row, row["timestamp"]))
+    )
+    recalibrated(events, f"{folder}/model.icp") | beam.Map(
+        lambda row: write_atomically(f"{folder}/output/{row['id']}.jsonl", to_json(row))
+    )
+
+
+if __name__ == "__main__":
+    run_pipeline(build, [*sys.argv[2:], "--streaming", "--checkpointing_interval=10000"])
