@@ -110,7 +110,7 @@ def rate_on_backlog(kafka: Kafka, load: Load, *, scores: bool) -> float:
 
 
 def run_steadily(kafka: Kafka, rate: float, minutes: int, *, scores: bool) -> None:
-    """Prints memory for each minute, then the delay over one more."""
+    """Prints memory for each minute, then the delay at this rate and at half of it."""
     brief = {"retention.ms": "240000", "segment.bytes": str(32 << 20), "file.delete.delay.ms": "0"}
     load = Load(kafka, **brief)
     with running(kafka, load.topic, scores=scores, **brief) as run:
@@ -127,8 +127,9 @@ def run_steadily(kafka: Kafka, rate: float, minutes: int, *, scores: bool) -> No
                 f"checkpoint {state:,.0f} KB, workers {workers:,.0f} MB, "
                 f"Flink {run.flink.process.memory_info().rss / 1e6:,.0f} MB"
             )
-        median, tail = np.quantile(delays(load, run, rate), [0.5, 0.99])
-        print(f"delay: median {median:.2f} s, 99th percentile {tail:.2f} s")
+        for speed in (rate, rate / 2):
+            median, tail = np.quantile(delays(load, run, speed), [0.5, 0.99])
+            print(f"delay at {speed:,.0f}/s: median {median:.2f} s, 99th percentile {tail:.2f} s")
         print(f"sent {load.sent:,}, written {run.written():,}")
 
 
@@ -144,6 +145,7 @@ def delays(load: Load, run: Running, rate: float) -> list[float]:
         for record in run.consumer.consume(100_000, 1):
             if (event := orjson.loads(record.value()))["id"] >= first:
                 found.append(record.timestamp()[1] / 1e3 - event["timestamp"] / 1e6)
+    run.consumer.unassign()
     return found
 
 
