@@ -1,6 +1,7 @@
 """The `icp` command. Each subcommand is a module here with `add_arguments` and `run`."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -29,6 +30,8 @@ INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = parse_arguments(sys.argv[1:] if argv is None else list(argv))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A narrow locale cannot spell every group.
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="%(message)s", level="INFO" if args.verbose else "ERROR")
     # Beam warns as it is imported, about cloud packages that most jobs do not need.
     logging.getLogger("icp_transforms").setLevel("INFO" if args.verbose else "WARNING")

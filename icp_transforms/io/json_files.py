@@ -27,6 +27,8 @@ def parse_object(text: bytes) -> dict[str, Any] | str:
         except RecursionError:
             return _TOO_DEEP
         except (ValueError, TypeError):
+            if "UTF-8" in error.msg:
+                return "is not UTF-8 text"
             return _TOO_DEEP if "depth" in error.msg else f"is not JSON: {error.msg}"
     if type(record) is not dict:
         return "is not a JSON object"

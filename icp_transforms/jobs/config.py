@@ -55,13 +55,14 @@ def parse_config(content: bytes, source: str) -> Config:
     try:
         document = yaml.load(content, _Loader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise IcpError(f"{source} is not valid YAML: {error}") from error
+        raise IcpError(f"{source} is not valid YAML: {_in_one_line(error)}") from error
+    if not isinstance(document, dict):
+        raise IcpError(f"{source} is not a config, which starts with the line `version: 1`.")
     try:
         config = Config.model_validate(document)
     except ValidationError as error:
         problems = (
-            f"{'.'.join(map(str, problem['loc'])) or 'the file'}: "
-            + problem["msg"].removeprefix("Value error, ")
+            f"{'.'.join(map(str, problem['loc']))}: " + problem["msg"].removeprefix("Value error, ")
             for problem in error.errors()
         )
         raise IcpError(f"{source} is not a valid config. {'; '.join(problems)}") from error
@@ -69,6 +70,14 @@ def parse_config(content: bytes, source: str) -> Config:
         raise IcpError(f"{source} names no job: add a fit, score, monitor or stream section.")
     _check_values(config)
     return config
+
+
+def _in_one_line(error: Exception) -> str:
+    if isinstance(error, yaml.reader.ReaderError):
+        return f"byte {error.position} is not text. Save the file as UTF-8."
+    if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
+        return f"line {error.problem_mark.line + 1}: {error.problem}"
+    return str(error)
 
 
 def _check_values(config: Config) -> None:

@@ -44,6 +44,11 @@ class StreamJob(ScoringSection):
     kafka: dict[str, str | int | bool] = Field(default_factory=dict)
     timestamp_attribute: str | None = None
 
+    @field_validator("kafka", mode="before")
+    @classmethod
+    def _may_be_empty(cls, settings: Any) -> Any:
+        return {} if settings is None else settings  # when its only line is commented out
+
     @field_validator(*SOURCES, *SINKS)
     @classmethod
     def _is_address(cls, text: str | None) -> str | None:

@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -140,3 +141,11 @@ def test_the_protein_data_is_covered(shared_data, method):
     )
     assert np.mean((lower <= label) & (label <= upper)) == pytest.approx(0.9, abs=0.02)
     assert np.mean(upper - lower) == pytest.approx(1.6, abs=0.1)
+
+
+def test_a_terminal_without_a_groups_letters_gets_escapes(tmp_path, monkeypatch):
+    Calibrator.fit(range(99), range(99), groups=["é"] * 99, group_by="city").save(tmp_path / "m")
+    monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["inspect", str(tmp_path / "m")]) == 0
+    terminal.seek(0)
+    assert r"\xe9" in terminal.read()

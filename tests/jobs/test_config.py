@@ -42,6 +42,8 @@ def test_format_version_1_opens_whole():
         (b"method:", b"methd:", "score.methd"),
         (b"30d", b"a month", "not a duration"),
         (b"alpha: 0.1", b"alpha: 0.1\n  alpha: 0.2", "repeats the key 'alpha'"),
+        (b"  alpha", b"\talpha", r"YAML: line \d+: found character"),
+        (b"0.1", b"0.1 # caf\xe9 au lait", "Save the file as UTF-8"),
         (b"version: 1", b"version: 2", "version"),
     ],
 )

@@ -52,7 +52,7 @@ def test_the_output_is_one_line_of_strict_json(message):
     ("message", "reason"),
     [
         (b"", "the message is not JSON"),
-        (b"\xff", "the message is not JSON"),
+        (b"\xff", "the message is not UTF-8 text"),
         (b"[1]", "the message is not a JSON object"),
         (b'{"prediction": 1}', "timestamp is null"),
         (b'{"timestamp": "soon"}', "timestamp is not a time"),
