@@ -1,5 +1,6 @@
 """The engines as processes, for the tests and the streaming benchmark."""
 
+import os
 import re
 import socket
 import subprocess
@@ -16,6 +17,8 @@ from tests.engines.isolate import FLINK_JARS, KAFKA_JARS, PRISM_FOLDER
 
 ICP = [sys.executable, "-m", "icp_transforms.cli"]
 PATIENCE = 300  # seconds; a limit for a hung engine, not a claim about speed
+# Beam's worker pool starts whichever `python` is on the PATH.
+ENVIRONMENT = {**os.environ, "PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"}
 OPENED_PACKAGES = ["lang", "util", "util.concurrent", "util.concurrent.atomic", "nio", "io"]
 
 
@@ -41,7 +44,9 @@ class Process:
 
     def start(self):
         with self.log.open("a") as output:
-            self._popen = subprocess.Popen(self._command, stdout=output, stderr=subprocess.STDOUT)
+            self._popen = subprocess.Popen(
+                self._command, stdout=output, stderr=subprocess.STDOUT, env=ENVIRONMENT
+            )
         self.process = psutil.Process(self._popen.pid)
         return self
 
