@@ -45,5 +45,7 @@ def run(args: argparse.Namespace) -> int:
     windows = sum(len(group.reports) for group in groups[: args.max_groups])
     alerting = sum(bool(group.standing_alerts()) for group in groups)
     print(f"Wrote {args.output}.")
-    print(f"Windows: {windows:,}. In alert: {alerting:,} of {len(groups):,} groups.")
+    print(
+        f"Windows: {windows:,}. Still in alert at the end: {alerting:,} of {len(groups):,} groups."
+    )
     return 0

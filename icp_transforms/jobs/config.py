@@ -56,7 +56,7 @@ def parse_config(content: bytes, source: str) -> Config:
         document = yaml.load(content, _Loader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise IcpError(f"{source} is not valid YAML: {_in_one_line(error)}") from error
-    if not isinstance(document, dict):
+    if not isinstance(document, dict) or "version" not in document:
         raise IcpError(f"{source} is not a config, which starts with the line `version: 1`.")
     try:
         config = Config.model_validate(document)

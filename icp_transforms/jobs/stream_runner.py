@@ -15,7 +15,7 @@ from icp_transforms.errors import IcpError
 from icp_transforms.jobs.runner import run_pipeline
 from icp_transforms.jobs.stream import Stream
 from icp_transforms.jobs.stream_console import show_stream, stopping_on_signal, summary
-from icp_transforms.jobs.stream_settings import StreamJob
+from icp_transforms.jobs.stream_settings import SOURCES, StreamJob
 from icp_transforms.streaming.addresses import Folder, KafkaTopic, PubSubPath
 from icp_transforms.streaming.feed import Feed, InOneShard
 from icp_transforms.streaming.kafka_clients import check_topic
@@ -38,8 +38,9 @@ def run_stream(
     """Runs until the runner ends the job or, in this process, until Ctrl-C or `stop`."""
     calibrator = Calibrator.load(job.calibrator)
     if warning := Scorer(calibrator, IntervalOptions(**job.interval_options())).infinite_warning():
-        print(f"warning: {warning}", file=sys.stderr)
+        _warn(warning)
     _prepare_addresses(job)
+    _warn_of_replay(job)
     runner = PipelineOptions(list(beam_args)).view_as(StandardOptions).runner
     if runner in _LOCAL_NAMES:
         return _run_in_process(job, calibrator, beam_args, stop or threading.Event())
@@ -65,10 +66,25 @@ def _prepare_addresses(job: StreamJob) -> None:
         if isinstance(address, KafkaTopic):
             check_topic(address, job.kafka)
         elif isinstance(address, Folder) and "://" not in address.path:
+            if name in SOURCES and not os.path.exists(address.path):
+                _warn(f"{name}: there was no folder {address.path}, so an empty one is made")
             try:
                 os.makedirs(address.path, exist_ok=True)
             except OSError as error:
                 raise IcpError(f"{name}: cannot use {address.path}: {error.strerror}") from error
+
+
+def _warn_of_replay(job: StreamJob) -> None:
+    folders = [job.addresses[name] for name in ("input", "reports")]
+    if all(isinstance(f, Folder) and "://" not in f.path and os.listdir(f.path) for f in folders):
+        _warn(
+            f"every file in {job.input} is scored, also those that an earlier job read, "
+            f"and their reports in {job.reports} are replaced"
+        )
+
+
+def _warn(text: str) -> None:
+    print(f"warning: {text}", file=sys.stderr)
 
 
 def _run_in_process(

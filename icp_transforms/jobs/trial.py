@@ -15,6 +15,7 @@ from icp_transforms.core.storage import write_atomically
 from icp_transforms.jobs.config import load_config
 from icp_transforms.jobs.demo import PHASES, made_up_data
 from icp_transforms.jobs.stream_runner import run_stream
+from icp_transforms.jobs.stream_settings import SINKS
 
 _HOURS_A_SECOND = 4
 _FOLDERS = {"input": "events", "output": "scored", "reports": "reports", "dead_letters": "dead"}
@@ -25,12 +26,13 @@ def run_trial(
 ) -> str:
     folder = folder / "stream"
     calibration, events = made_up_data(seed, progress)
+    events = events.add_column(0, "id", pa.array(np.arange(events.num_rows)))
     calibrator, config = folder / "model.icp", folder / "streaming.yaml"
     Calibrator.fit(calibration["prediction"], calibration["label"], seed=seed).save(calibrator)
     paths = {key: str(folder / name) for key, name in _FOLDERS.items()}
     if config.exists():  # an earlier trial's
-        for path in paths.values():
-            shutil.rmtree(path, ignore_errors=True)
+        for key in SINKS:
+            shutil.rmtree(paths[key], ignore_errors=True)
     stream = {"calibrator": str(calibrator), **paths, "window": f"{_HOURS_A_SECOND}h"}
     write_atomically(config, yaml.safe_dump({"version": 1, "stream": stream}).encode())
 
@@ -39,11 +41,18 @@ def run_trial(
     progress(f"Watch it live with: icp serve --input {paths['reports']}")
     job, stop = load_config(str(config)).stream, threading.Event()
     assert job is not None
-    threading.Thread(target=_play, args=(events, folder, stop), daemon=True).start()
+    Path(paths["input"]).mkdir(exist_ok=True)
+    player = threading.Thread(target=_play, args=(events, folder, stop), daemon=True)
+    player.start()
     try:
         summary = run_stream(job, beam_args, stop)
     finally:
         stop.set()
+        player.join()
+        for played in Path(paths["input"]).glob(
+            "trial-*.jsonl"
+        ):  # or the next job reads them again
+            played.unlink()
     return f"{summary}\nTo try your own events, put them in {paths['input']} and: icp run {config}"
 
 
@@ -52,7 +61,7 @@ def _play(events: pa.Table, folder: Path, stop: threading.Event) -> None:
     numbers = np.unique(windows)
     for count, number in enumerate(numbers):
         rows = events.filter(windows == number).to_pylist()
-        write_atomically(folder / _FOLDERS["input"] / f"{count:02}.jsonl", json_lines(rows))
+        write_atomically(folder / _FOLDERS["input"] / f"trial-{count:02}.jsonl", json_lines(rows))
         if stop.wait(1):
             return
     # The last file closes every window but its own.

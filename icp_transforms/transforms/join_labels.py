@@ -118,7 +118,7 @@ class _Match(beam.DoFn):
             return
         (event_time, event), (label_time, label) = held["event"], held["label"]
         if abs(label_time - event_time) > self._horizon:
-            yield _unmatched(label, "it is further from its event than the horizon")
+            yield _unmatched(label, "the label's time is further from its event's than the horizon")
             return
         copy = {**event, self._label: parse_number(label[self._label]), "label_only": True}
         yield beam.window.TimestampedValue(copy, Timestamp(micros=event_time))

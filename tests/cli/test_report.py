@@ -17,7 +17,7 @@ def report_file(tmp_path, monkeypatch):
 
 def test_report_writes_the_page_and_sums_it_up(tmp_path, capsys):
     assert main(["report", "--input", "r.jsonl"]) == 0
-    assert "Windows: 12. In alert: 1 of 3 groups." in capsys.readouterr().out
+    assert "Windows: 12. Still in alert at the end: 1 of 3 groups." in capsys.readouterr().out
     assert reports("south")[-1]["window_end"] in (tmp_path / "report.html").read_text("utf-8")
 
 
