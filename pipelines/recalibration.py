@@ -15,6 +15,7 @@ from apache_beam.transforms.window import FixedWindows, SlidingWindows, Timestam
 from icp_transforms import FitCalibrator, PredictIntervals
 
 PERIOD, MEMORY = timedelta(days=7).total_seconds(), timedelta(days=28).total_seconds()
+REFRESH = "1s"
 
 
 def recalibrated(events: beam.PCollection, first_calibrator: str) -> beam.PCollection:
@@ -33,6 +34,18 @@ def recalibrated(events: beam.PCollection, first_calibrator: str) -> beam.PColle
     both = (scored, rest) | beam.Flatten()
     both.rejected = rest.rejected
     return both
+
+
+def recalibrated_through_file(events: beam.PCollection, path: str) -> beam.PCollection:
+    """For a stream, where no event should wait for a fit. Only scored events reach the fit."""
+    scored = events | PredictIntervals(path, refresh=REFRESH)
+    _ = (
+        scored
+        | "RecentWeeks" >> beam.WindowInto(SlidingWindows(MEMORY, PERIOD))
+        | FitCalibrator()
+        | "Publish" >> beam.Map(lambda fit: fit.save(path))
+    )
+    return scored
 
 
 def covered(row: dict[str, Any], name: str) -> tuple[str, tuple[str, bool]]:

@@ -89,11 +89,7 @@ class Calibrator:
             names = names or ("group",)
         elif names:
             raise IcpError("group_by only names columns: pass each row's key as groups= too.")
-        budget = planning.group_budget([each.size for each in by_key.values()], options)
-        fitted = {
-            key: fitting.fit_group(each, _plan(each, options, budget), options)
-            for key, each in by_key.items()
-        }
+        fitted = fit_groups(by_key, options)
         return cls(Content(fitted, options, names))._warn_of_infinite_levels()
 
     @classmethod
@@ -307,6 +303,15 @@ def _group_codes(groups: Any, rows: int) -> tuple[np.ndarray, list[str]]:
     if (codes < 0).any():
         raise IcpError(f"groups[{codes.argmin()}] is null or empty.")
     return codes, keys
+
+
+def fit_groups(by_key: Mapping[Any, Rows], options: FitOptions) -> dict[Any, Levels]:
+    """Each group's fit, in memory, within one budget of bytes."""
+    budget = planning.group_budget([rows.size for rows in by_key.values()], options)
+    return {
+        key: fitting.fit_group(rows, _plan(rows, options, budget), options)
+        for key, rows in by_key.items()
+    }
 
 
 def _plan(rows: Rows, options: FitOptions, budget: int) -> planning.Plan:

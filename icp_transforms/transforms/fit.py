@@ -1,6 +1,7 @@
 """`FitCalibrator`: moves the data between the steps of `core.fitting`."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from operator import itemgetter
 from typing import Any
@@ -9,11 +10,11 @@ import apache_beam as beam
 from apache_beam.pvalue import AsIter, AsSingleton
 
 from icp_transforms.core import fitting, planning
-from icp_transforms.core.calibrator import Calibrator
+from icp_transforms.core.calibrator import Calibrator, fit_groups
 from icp_transforms.core.calibrator_file import Content
 from icp_transforms.core.groups import check_group_count, column_names
 from icp_transforms.core.options import DEFAULT_MAX_BYTES, FitOptions, IntervalOptions
-from icp_transforms.core.rows import gather
+from icp_transforms.core.rows import concatenate, gather
 from icp_transforms.errors import IcpError
 from icp_transforms.transforms.calibration_rows import POOLED, REJECTED, BatchCalibrationRows
 from icp_transforms.transforms.outputs import Rejected, with_outputs
@@ -26,8 +27,8 @@ class FitCalibrator(beam.PTransform):
     """Fits a `Calibrator` on a PCollection of labelled predictions, one for each window.
 
     The result equals `Calibrator.fit` on the same rows, however they are sharded and ordered, and
-    no step holds more than a range of them. Pass it to `PredictIntervals` or `MonitorCoverage`.
-    Unusable rows are in its `.rejected` PCollection, each with the reason.
+    no step holds more than a range of them, or in a stream a window. Pass it to `PredictIntervals`
+    or `MonitorCoverage`. Unusable rows are in its `.rejected` PCollection, each with the reason.
 
     Args:
         prediction: The field that holds the model's prediction.
@@ -56,14 +57,29 @@ class FitCalibrator(beam.PTransform):
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         options = self._options
-        one_window = isinstance(elements.windowing.windowfn, beam.window.GlobalWindows)
-        if one_window and not elements.is_bounded:
+        if _has_one_window(elements) and not elements.is_bounded:
             raise IcpError("FitCalibrator needs an end to its input: apply WindowInto first.")
         batcher = beam.ParDo(BatchCalibrationRows(*self._fields, self._group_by))
         outputs = elements | "Batch" >> batcher.with_outputs(REJECTED, main="batches")
         batches, rejected = outputs.batches, outputs[REJECTED]
         batches.element_type, rejected.element_type = _ByGroup, Rejected
+        if elements.is_bounded:
+            groups = self._fit_in_ranges(batches, rejected)
+        else:
+            # Flink cannot checkpoint a Python side input, and the fit in ranges needs them.
+            groups = (
+                batches
+                | "OneKey" >> beam.Map(lambda batch: ("", batch)).with_output_types(_ByGroup)
+                | "GatherWindow" >> beam.GroupByKey()
+                | "FitWindow" >> _map(_fit_window, options, gives=Any)
+            )
+        finish = beam.Map(_calibrator, options, self._group_by).with_output_types(Calibrator)
+        return with_outputs(groups | "Finish" >> finish, rejected=rejected)
 
+    def _fit_in_ranges(
+        self, batches: beam.PCollection, rejected: beam.PCollection
+    ) -> beam.PCollection:
+        options = self._options
         plans = (
             batches
             | "Survey" >> _map(lambda key, rows: (key, planning.survey(rows, options.seed)))
@@ -72,9 +88,9 @@ class FitCalibrator(beam.PTransform):
             | "CollectPlans" >> _Collect()
             | "ShareBudget" >> beam.Map(_with_budget, options).with_output_types(Any)
         )
-        if one_window:
+        if _has_one_window(batches):
             check = beam.Map(_require_rows, AsIter(plans), AsIter(rejected))
-            elements.pipeline | "Once" >> beam.Impulse() | "RequireRows" >> check
+            batches.pipeline | "Once" >> beam.Impulse() | "RequireRows" >> check
         ranges = (
             batches
             | "Partition"
@@ -89,16 +105,17 @@ class FitCalibrator(beam.PTransform):
             | "PoolAcrossRanges" >> _map(_fit_steps, AsSingleton(plans), options)
             | "CollectSteps" >> _Collect()
         )
-        calibrators = (
+        return (
             ranges
             | "Summarise" >> _map(_summarise, AsSingleton(steps), options)
             | "GatherSummaries" >> beam.GroupByKey()
             | "Assemble" >> _map(_assemble, AsSingleton(steps))
             | "CollectGroups" >> _Collect()
-            | "Finish"
-            >> beam.Map(_calibrator, options, self._group_by).with_output_types(Calibrator)
         )
-        return with_outputs(calibrators, rejected=rejected)
+
+
+def _has_one_window(elements: beam.PCollection) -> bool:
+    return isinstance(elements.windowing.windowfn, beam.window.GlobalWindows)
 
 
 class _Collect(beam.PTransform):
@@ -134,6 +151,14 @@ class _MergeSurveys(beam.CombineFn):
 def _map(step: Any, *arguments: Any, gives: Any = _ByGroup) -> beam.PTransform:
     """`MapTuple`, for a step whose side inputs have no defaults."""
     return beam.Map(lambda pair, *rest: step(*pair, *rest), *arguments).with_output_types(gives)
+
+
+def _fit_window(_: str, batches: Iterable[Any], options: FitOptions) -> Any:
+    pieces = defaultdict(list)
+    for key, rows in batches:
+        pieces[key].append(rows)
+    check_group_count(len(pieces) - 1)
+    return fit_groups({key: concatenate(rows) for key, rows in pieces.items()}, options)
 
 
 def _in_order(numbered: Iterable[tuple[int, Any]]) -> list[Any]:

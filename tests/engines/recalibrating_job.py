@@ -12,7 +12,7 @@ from icp_transforms.streaming.addresses import Folder
 from icp_transforms.streaming.decoding import MESSAGE, Decoder
 from icp_transforms.streaming.folder_source import FolderFeed
 from icp_transforms.streaming.polling import ReadFeed
-from pipelines.recalibration import recalibrated
+from pipelines.recalibration import recalibrated_through_file
 
 
 def build(pipeline):
@@ -24,10 +24,10 @@ def build(pipeline):
         | beam.FlatMap(lambda batch: map(json.loads, batch.table[MESSAGE].to_pylist()))
         | beam.Map(lambda row: beam.window.TimestampedValue(row, row["timestamp"]))
     )
-    recalibrated(events, f"{folder}/model.icp") | beam.Map(
+    recalibrated_through_file(events, f"{folder}/model.icp") | beam.Map(
         lambda row: write_atomically(f"{folder}/output/{row['id']}.jsonl", to_json(row))
     )
 
 
 if __name__ == "__main__":
-    run_pipeline(build, [*sys.argv[2:], "--streaming", "--checkpointing_interval=10000"])
+    run_pipeline(build, [*sys.argv[2:], "--streaming", "--max_bundle_time_mills=100"])

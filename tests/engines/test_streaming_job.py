@@ -1,5 +1,6 @@
 import json
 import sys
+import time
 from contextlib import ExitStack
 
 import numpy as np
@@ -58,16 +59,13 @@ def test_kafka_to_kafka_reports_while_open_and_alerts_on_kappa(kafka, flags, str
     def rows(hour, kappa, size=2000):
         features, labels = generate(size, kappa=kappa, rng=rng)
         pairs = zip(model.predict(features).tolist(), labels.tolist(), strict=True)
-        time = START + hour * HOUR
+        start = START + hour * HOUR
         return [
-            {"id": f"{hour}-{n}", "timestamp": time + n, "prediction": prediction, "label": label}
+            {"id": f"{hour}-{n}", "timestamp": start + n, "prediction": prediction, "label": label}
             for n, (prediction, label) in enumerate(pairs)
         ]
 
-    fitted = rows(0, 1, 10_000)
-    calibrator = Calibrator.fit(
-        *([row[name] for row in fitted] for name in ("prediction", "label"))
-    )
+    calibrator = fit_on(rows(0, 1, 10_000))
     calibrator.save(stream["calibrator"])
     events, scored, dead = (kafka.new_topic() for _ in range(3))
     topics = {"input": events, "output": scored, "dead_letters": dead}
@@ -215,18 +213,28 @@ def test_a_new_job_resumes_from_its_group_and_a_new_partition_is_read(kafka, str
     assert sorted(ids) == sorted(row["id"] for row in rows)
 
 
-def test_flink_recalibrates_each_window_of_an_open_stream(stream, tmp_path):
-    rows = hours_of_events(range(0, 4 * 168, 168), 100)  # an hour of each of four weeks
-    (folder := tmp_path / "input").mkdir()
-    (folder / "a").write_text("".join(json.dumps(row) + "\n" for row in rows))
+def fit_on(rows):
+    return Calibrator.fit(*([row[name] for row in rows] for name in ("prediction", "label")))
+
+
+def test_flink_recalibrates_from_the_weeks_that_have_closed(stream, tmp_path):
+    weeks = [hours_of_events([168 * week], 100) for week in range(4)]
+    (tmp_path / "input").mkdir()
+    expected = [CALIBRATOR, CALIBRATOR, fit_on(weeks[0]), fit_on(weeks[0] + weeks[1])]
     program = [sys.executable, "-m", "tests.engines.recalibrating_job", tmp_path]
-    with Flink(tmp_path) as flink, Process([*program, *flink.flags], tmp_path / "job.log") as job:
-        wait_for(lambda: len(list(tmp_path.glob("output/*.jsonl"))) == 400, "the events", job)
+    with Flink(tmp_path) as flink:
+        command = [*program, *flink.flags, "--checkpointing_interval=1000"]
+        with Process(command, tmp_path / "job.log") as job:
+            for week, (rows, due) in enumerate(zip(weeks, expected, strict=True)):
+                wait_for(lambda due=due: Calibrator.load(stream["calibrator"]) == due, "a fit", job)
+                time.sleep(1)  # the scorer's refresh
+                lines = "".join(json.dumps(row) + "\n" for row in rows)
+                (tmp_path / "input" / str(week)).write_text(lines)
+                last = tmp_path / "output" / f"{rows[-1]['id']}.jsonl"
+                wait_for(last.exists, "the scored events", job)
+        assert flink.checkpoint_sizes()
     used = {row["id"]: row["calibrator_id"] for row in lines_in(tmp_path / "output")}
-    for start in range(0, 400, 100):
-        earlier = ([row[name] for row in rows[:start]] for name in ("prediction", "label"))
-        expected = Calibrator.fit(*earlier) if start else CALIBRATOR
-        assert {used[row["id"]] for row in rows[start : start + 100]} == {expected.id}
+    assert [{used[row["id"]] for row in rows} for rows in weeks] == [{c.id} for c in expected]
 
 
 def test_a_missing_topic_is_named_before_the_job_starts(kafka, stream, tmp_path, capsys):

@@ -2,6 +2,8 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.testing.util import assert_that, equal_to
 
 from icp_transforms import Calibrator, FitCalibrator
@@ -63,6 +65,16 @@ def test_each_window_gets_its_own_calibrator():
             | FitCalibrator()
         )
         assert_that(fitted, equal_to(expected))
+
+
+def test_a_window_of_a_stream_gets_the_same_grouped_fit():
+    rows = [{"prediction": i % 50, "label": i, "store": i % 2} for i in range(400)]
+    columns = [[row[name] for row in rows] for name in ("prediction", "label", "store")]
+    expected = Calibrator.fit(*columns[:2], groups=columns[2], group_by="store")
+    stream = Stream().advance_watermark_to(0).add_elements(rows[:150]).add_elements(rows[150:])
+    with beam.Pipeline("BundleBasedDirectRunner", PipelineOptions([], streaming=True)) as pipeline:
+        window = pipeline | stream | beam.WindowInto(beam.window.FixedWindows(10))
+        assert_that(window | FitCalibrator(group_by="store"), equal_to([expected]))
 
 
 def test_unusable_rows_are_rejected_with_their_reasons():
