@@ -49,9 +49,8 @@ def run_trial(
     finally:
         stop.set()
         player.join()
-        for played in Path(paths["input"]).glob(
-            "trial-*.jsonl"
-        ):  # or the next job reads them again
+        # The next job would read them again.
+        for played in Path(paths["input"]).glob("trial-*.jsonl"):
             played.unlink()
     return f"{summary}\nTo try your own events, put them in {paths['input']} and: icp run {config}"
 

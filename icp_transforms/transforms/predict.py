@@ -55,7 +55,8 @@ class PredictIntervals(beam.PTransform):
         prediction: The field that holds the model's raw prediction.
         method, alpha, side, clip, unseen_group, mean_range: As in `Calibrator.predict`.
         prefix: Put before each added name. An input field is never overwritten.
-        refresh: How often workers reread a calibrator path, such as "30s".
+        refresh: How often workers reread a calibrator path, such as "30s". Each version that
+            they use is copied to `PATH.versions/`, for the monitor.
     """
 
     def __init__(
