@@ -14,7 +14,6 @@ def run(args: argparse.Namespace) -> int:
     from icp_transforms.jobs.fit import run_fit
     from icp_transforms.jobs.monitor import run_monitor
     from icp_transforms.jobs.score import run_score
-    from icp_transforms.jobs.stream_runner import run_stream
 
     config = load_config(args.config)
     beam_args = [*config.beam, *args.beam_args]
@@ -25,5 +24,7 @@ def run(args: argparse.Namespace) -> int:
     if config.monitor:
         print(run_monitor(config.monitor, beam_args))
     if config.stream:
+        from icp_transforms.jobs.stream_runner import run_stream
+
         print(run_stream(config.stream, beam_args))
     return 0

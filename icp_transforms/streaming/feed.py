@@ -12,6 +12,11 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 IDLE_SECONDS = 0.1  # between two polls of a shard that had nothing
 
 
+def newest_of(*times: int | None) -> int | None:
+    """The latest of those that are known."""
+    return max((time for time in times if time is not None), default=None)
+
+
 class Polled(NamedTuple):
     batches: list[Any]
     position: Any  # where the next poll starts; the runner checkpoints it

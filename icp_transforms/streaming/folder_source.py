@@ -14,7 +14,7 @@ from icp_transforms.io.json_files import parse_object
 from icp_transforms.io.sources import MAX_LINE_BYTES
 from icp_transforms.streaming.addresses import Folder
 from icp_transforms.streaming.decoding import Decoder
-from icp_transforms.streaming.feed import Polled
+from icp_transforms.streaming.feed import Polled, newest_of
 
 _LOG = logging.getLogger(__name__)
 _BATCH_BYTES = 2 << 20
@@ -55,8 +55,8 @@ class FolderFeed:
             lines, files[path] = _read_on(path, files[path], listed_at)
             if lines:
                 batches.append(batch := self._decoders[files[path].folder](lines))
-                if batch.newest is not None and not batch.is_labels:
-                    newest = batch.newest if newest is None else max(newest, batch.newest)
+                if not batch.is_labels:
+                    newest = newest_of(newest, batch.newest)
             if (size := size + sum(map(len, lines))) >= _BATCH_BYTES // 2:
                 break
         # Files may overlap in time, so the clock moves only when all that were listed are read.

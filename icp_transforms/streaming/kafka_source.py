@@ -14,7 +14,7 @@ from icp_transforms.errors import IcpError
 from icp_transforms.streaming import kafka_clients
 from icp_transforms.streaming.addresses import KafkaTopic
 from icp_transforms.streaming.decoding import Decoder
-from icp_transforms.streaming.feed import Polled
+from icp_transforms.streaming.feed import Polled, newest_of
 from icp_transforms.streaming.kafka_survey import Surveyor
 
 _LOG = logging.getLogger(__name__)
@@ -83,8 +83,8 @@ class KafkaFeed:
                 times.append(batches[-1].newest)
             if number in ends and offsets[number] >= ends[number]:
                 times.append(survey.reached)
-            if known := [each for each in times if each is not None]:
-                reached[number] = max(known)
+            if (newest := newest_of(*times)) is not None:
+                reached[number] = newest
         slowest = min(reached.values()) if len(reached) == len(offsets) else None
         return Polled(batches, replace(shard, offsets=offsets, reached=reached), slowest)
 

@@ -10,6 +10,7 @@ from icp_transforms.errors import IcpError
 from icp_transforms.streaming import kafka_clients
 from icp_transforms.streaming.addresses import KafkaTopic
 from icp_transforms.streaming.decoding import Decoder
+from icp_transforms.streaming.feed import newest_of
 
 _LOG = logging.getLogger(__name__)
 _EVERY_SECONDS = 2
@@ -63,8 +64,7 @@ class Surveyor:
             survey = Survey({each: self._ends(each) for each in self._decoders}, self._newest)
             for address, decode in self._decoders.items():
                 tails = [] if decode.is_labels else self._tails(address, survey.ends[address])
-                times = [self._newest, *(decode(tail).newest for tail in tails)]
-                self._newest = max((each for each in times if each is not None), default=None)
+                self._newest = newest_of(self._newest, *(decode(tail).newest for tail in tails))
             self._survey = survey
         except (IcpError, self._kafka.KafkaException) as error:
             _LOG.warning("Kafka is not answering: %s", error)
