@@ -7,11 +7,11 @@ from typing import Any
 
 import apache_beam as beam
 
+from icp_transforms.io.connectors.addresses import parse_address
+from icp_transforms.io.connectors.kafka.sink import SendToKafka
+from icp_transforms.io.connectors.kafka.source import KafkaFeed
+from icp_transforms.io.connectors.polling import ReadFeed
 from icp_transforms.jobs.runner import run_pipeline
-from icp_transforms.streaming.addresses import parse_address
-from icp_transforms.streaming.kafka_sink import SendToKafka
-from icp_transforms.streaming.kafka_source import KafkaFeed
-from icp_transforms.streaming.polling import ReadFeed
 
 
 class DecodeNothing:

@@ -16,8 +16,8 @@ import numpy as np
 import orjson
 from confluent_kafka import Consumer, Producer, TopicPartition
 
-from tests.drift.events import draw, fit
 from tests.engines.servers import Flink, Kafka, Process, WorkerPool, stream_job, wait_for
+from tests.monitoring.events import draw, fit
 
 PARTITIONS = 8
 FLAGS = ["--streaming", "--checkpointing_interval=10000", "--max_bundle_time_mills=100"]

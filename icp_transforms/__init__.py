@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from icp_transforms.core.calibrator import Calibrator
     from icp_transforms.core.intervals import Intervals
-    from icp_transforms.drift.monitor import CoverageMonitor
     from icp_transforms.errors import CalibratorFileError, IcpError, InfiniteIntervalWarning
     from icp_transforms.evaluation.compare import evaluate
+    from icp_transforms.monitoring.monitor import CoverageMonitor
     from icp_transforms.transforms.fit import FitCalibrator
     from icp_transforms.transforms.join_labels import JoinLabels
     from icp_transforms.transforms.monitor import MonitorCoverage
@@ -34,7 +34,7 @@ __all__ = [
 _MODULES = {
     "Calibrator": "core.calibrator",
     "CalibratorFileError": "errors",
-    "CoverageMonitor": "drift.monitor",
+    "CoverageMonitor": "monitoring.monitor",
     "FitCalibrator": "transforms.fit",
     "IcpError": "errors",
     "InfiniteIntervalWarning": "errors",

@@ -26,12 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from icp_transforms.core.columns import find_column
-    from icp_transforms.core.json_text import json_lines
-    from icp_transforms.core.storage import write_atomically
     from icp_transforms.evaluation import compare, presentation
     from icp_transforms.evaluation.metrics import METRICS
     from icp_transforms.io.reading import read_table
+    from icp_transforms.io.storage import write_atomically
+    from icp_transforms.values.columns import find_column
+    from icp_transforms.values.json_text import json_lines
 
     figure_format = (args.figure or ".png").rpartition(".")[2].lower()
     if figure_format not in ("png", "svg", "pdf"):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from icp_transforms.cli.flags import job_from_flags
 
 if TYPE_CHECKING:
-    from icp_transforms.io.options import ReadOptions
+    from icp_transforms.options.reading import ReadOptions
 
 
 def add_read_flags(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +24,6 @@ def add_read_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def read_options(args: argparse.Namespace) -> "ReadOptions":
-    from icp_transforms.io.options import ReadOptions
+    from icp_transforms.options.reading import ReadOptions
 
     return job_from_flags(ReadOptions, args)

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core import calibrator_file, fitting, planning, storage
+from icp_transforms.core import calibrator_file, fitting, planning
 from icp_transforms.core.calibrator_file import Content
-from icp_transforms.core.groups import check_group_count, column_names, encode_groups, rows_by_code
 from icp_transforms.core.intervals import Intervals
 from icp_transforms.core.levels import Levels
-from icp_transforms.core.numbers import finite_numbers
 from icp_transforms.core.options import DEFAULT_MAX_BYTES, FitOptions, IntervalOptions
-from icp_transforms.core.rows import Rows, concatenate
+from icp_transforms.core.pairs import Pairs, concatenate
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import CalibratorFileError, IcpError, InfiniteIntervalWarning
+from icp_transforms.io import storage
+from icp_transforms.values.keys import check_group_count, column_names, encode_groups, rows_by_code
+from icp_transforms.values.numbers import finite_numbers
 
 _CACHED_SCORERS = 8
 
@@ -80,7 +81,7 @@ class Calibrator:
         """
         options = FitOptions(alpha, min_level_size, seed, center, fit_fraction, max_bytes)
         rows = _rows(predictions, labels, "", at_least_one=True)
-        by_key: dict[str | None, Rows] = {None: rows}
+        by_key: dict[str | None, Pairs] = {None: rows}
         names = column_names(group_by)
         if groups is not None:
             codes, keys = _group_codes(groups, rows.size)
@@ -282,8 +283,8 @@ def levels_of(calibrator: Calibrator) -> Mapping[str | None, Levels]:
     return calibrator._levels
 
 
-def _rows(predictions: Any, labels: Any, prefix: str, at_least_one: bool = False) -> Rows:
-    rows = Rows(
+def _rows(predictions: Any, labels: Any, prefix: str, at_least_one: bool = False) -> Pairs:
+    rows = Pairs(
         finite_numbers(predictions, f"{prefix}predictions"),
         finite_numbers(labels, f"{prefix}labels"),
     )
@@ -305,7 +306,7 @@ def _group_codes(groups: Any, rows: int) -> tuple[np.ndarray, list[str]]:
     return codes, keys
 
 
-def fit_groups(by_key: Mapping[Any, Rows], options: FitOptions) -> dict[Any, Levels]:
+def fit_groups(by_key: Mapping[Any, Pairs], options: FitOptions) -> dict[Any, Levels]:
     """Each group's fit, in memory, within one budget of bytes."""
     budget = planning.group_budget([rows.size for rows in by_key.values()], options)
     return {
@@ -314,5 +315,5 @@ def fit_groups(by_key: Mapping[Any, Rows], options: FitOptions) -> dict[Any, Lev
     }
 
 
-def _plan(rows: Rows, options: FitOptions, budget: int) -> planning.Plan:
+def _plan(rows: Pairs, options: FitOptions, budget: int) -> planning.Plan:
     return planning.make_plan(planning.survey(rows, options.seed))._replace(budget=budget)

@@ -15,8 +15,8 @@ from icp_transforms.core import centering, isotonic
 from icp_transforms.core.isotonic import Blocks
 from icp_transforms.core.levels import Levels, Steps
 from icp_transforms.core.options import FitOptions
+from icp_transforms.core.pairs import Pairs, copies_below, distinct, gather
 from icp_transforms.core.planning import Plan, fair_share, split_into_ranges
-from icp_transforms.core.rows import Rows, copies_below, distinct, gather
 
 # Labels with almost no noise make a block of every row. Past this many, neighbours are joined.
 _MOST_BLOCKS = 1_000_000
@@ -43,10 +43,10 @@ class RangeSummary(NamedTuple):
     cell_counts: np.ndarray
 
 
-def range_blocks(rows: Rows, plan: Plan, options: FitOptions) -> Blocks:
+def range_blocks(rows: Pairs, plan: Plan, options: FitOptions) -> Blocks:
     """The isotonic fit of the D1 rows among one range's distinct, sorted `rows`."""
     in_d1 = copies_below(rows, options.seed, [centering.fit_fraction(options)])[0]
-    blocks = _tied_blocks(Rows(rows.predictions, rows.labels, in_d1).take(np.flatnonzero(in_d1)))
+    blocks = _tied_blocks(Pairs(rows.predictions, rows.labels, in_d1).take(np.flatnonzero(in_d1)))
     if blocks.size <= 2:
         return blocks
     # The end predictions may have more rows in the next range, so they cannot be pooled yet.
@@ -66,7 +66,7 @@ def fit_steps(ranges: Sequence[Blocks], plan: Plan, options: FitOptions) -> tupl
 
 
 def summarise_range(
-    rows: Rows, steps: Steps, sampling: Sampling, plan: Plan, options: FitOptions
+    rows: Pairs, steps: Steps, sampling: Sampling, plan: Plan, options: FitOptions
 ) -> RangeSummary:
     """What the D2 rows among one range's distinct, sorted `rows` say about the levels."""
     return _summarise(rows, steps, sampling, plan, options.seed, centering.fit_fraction(options))
@@ -99,7 +99,7 @@ def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Lev
     )
 
 
-def fit_group(rows: Rows, plan: Plan, options: FitOptions) -> Levels:
+def fit_group(rows: Pairs, plan: Plan, options: FitOptions) -> Levels:
     """All four steps, in memory."""
     pieces = defaultdict(list)
     for start in range(0, rows.size, 1_000_000):
@@ -113,7 +113,7 @@ def fit_group(rows: Rows, plan: Plan, options: FitOptions) -> Levels:
     return assemble(steps, summaries, plan)
 
 
-def fit_given_split(d1: Rows, d2: Rows, plan: Plan, options: FitOptions) -> Levels:
+def fit_given_split(d1: Pairs, d2: Pairs, plan: Plan, options: FitOptions) -> Levels:
     """The same fit, for a split that the caller made."""
     steps = _steps(_tied_blocks(distinct(d1)), plan, options, max(d2.size, 1) / d1.size)
     sampling = _sampling(np.bincount(steps.level_of(d2.predictions), None, len(steps.values)), plan)
@@ -124,7 +124,7 @@ def fit_given_split(d1: Rows, d2: Rows, plan: Plan, options: FitOptions) -> Leve
     return assemble(steps, summaries, plan)
 
 
-def _tied_blocks(rows: Rows) -> Blocks:
+def _tied_blocks(rows: Pairs) -> Blocks:
     predictions, weights = rows.predictions, rows.weights
     blocks = Blocks(predictions, predictions, weights, rows.labels * weights, predictions * weights)
     return isotonic.merge_ties(blocks)
@@ -166,7 +166,7 @@ def _sampling(expected_rows: np.ndarray, plan: Plan) -> Sampling:
 
 
 def _summarise(
-    rows: Rows, steps: Steps, sampling: Sampling, plan: Plan, seed: int, share_in_d1: float
+    rows: Pairs, steps: Steps, sampling: Sampling, plan: Plan, seed: int, share_in_d1: float
 ) -> RangeSummary:
     level = steps.level_of(rows.predictions)
     # A draw below `share_in_d1` puts a row in D1; the next stretch of draws keeps its residual.

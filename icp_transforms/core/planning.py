@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from icp_transforms.core.groups import rows_by_code
 from icp_transforms.core.lookup import EdgeIndex
 from icp_transforms.core.options import FitOptions
-from icp_transforms.core.rows import Rows, distinct, pair_hashes
+from icp_transforms.core.pairs import Pairs, distinct, pair_hashes
 from icp_transforms.errors import IcpError
+from icp_transforms.values.keys import rows_by_code
 
 ROWS_PER_RANGE = 250_000
 _SAMPLE_SIZE = 1 << 15
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     budget: int = 0  # residuals that the group may store
 
 
-def survey(rows: Rows, seed: int) -> Survey:
+def survey(rows: Pairs, seed: int) -> Survey:
     if max(np.abs(rows.labels).max(), np.abs(rows.predictions).max()) > _LARGEST_MAGNITUDE:
         raise IcpError(
             f"A prediction or label is beyond ±{_LARGEST_MAGNITUDE:g}, where sums overflow. "
@@ -86,7 +86,7 @@ def fair_share(demands: np.ndarray, total: float) -> float:
     return float(caps[binding[0]]) if len(binding) else math.inf
 
 
-def split_into_ranges(rows: Rows, plan: Plan, seed: int) -> Iterator[tuple[int, Rows]]:
+def split_into_ranges(rows: Pairs, plan: Plan, seed: int) -> Iterator[tuple[int, Pairs]]:
     """Equal rows meet in one range; rows on a splitter spread over the ranges that it touches."""
     splitters = plan.splitters
     if len(splitters) == 0:

@@ -7,12 +7,12 @@ from typing import Any
 
 import orjson
 
-from icp_transforms.core.storage import write_atomically
 from icp_transforms.dashboard.history import MAX_GROUPS, MAX_WINDOWS, GroupHistory
 from icp_transforms.dashboard.records import Level, Report
 from icp_transforms.dashboard.report_source import ReportSource, matching_paths
 from icp_transforms.errors import IcpError
 from icp_transforms.extras import import_extra
+from icp_transforms.io.storage import write_atomically
 
 
 def write_page(

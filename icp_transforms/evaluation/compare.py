@@ -10,12 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from icp_transforms.core.calibrator import Calibrator, levels_of
-from icp_transforms.core.groups import encode_groups, rows_by_code
-from icp_transforms.core.numbers import finite_numbers
 from icp_transforms.errors import IcpError, InfiniteIntervalWarning
 from icp_transforms.evaluation import sccp
 from icp_transforms.evaluation.metrics import METRICS, measure
 from icp_transforms.evaluation.sccp import Band
+from icp_transforms.values.keys import encode_groups, rows_by_code
+from icp_transforms.values.numbers import finite_numbers
 
 METHODS = ("marginal", "sicp", "ticp", "sccp")
 IN_SAMPLE = "in_sample_calibration_error"

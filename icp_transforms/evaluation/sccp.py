@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from icp_transforms.core import isotonic
-from icp_transforms.core.groups import rows_by_code
 from icp_transforms.core.isotonic import Blocks
 from icp_transforms.core.ranks import conformal_rank
 from icp_transforms.errors import IcpError
+from icp_transforms.values.keys import rows_by_code
 
 MAX_ROWS = 50_000
 _PREDICTION_BINS = 100

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from icp_transforms.core.numbers import NULL, PROBLEMS, parse_numbers
-from icp_transforms.core.timestamps import parse_timestamps
 from icp_transforms.errors import IcpError
-from icp_transforms.io.options import ReadOptions
 from icp_transforms.io.sources import Unreadable
+from icp_transforms.options.reading import ReadOptions
+from icp_transforms.values.numbers import NULL, PROBLEMS, parse_numbers
+from icp_transforms.values.times import parse_timestamps
 
 _GROUPED_OR_COMMA = r"^\s*[+-]?\d[\d.]*([, '\x{a0}\x{202f}]\d[\d.]*)+\s*$"
 

@@ -12,9 +12,9 @@ import pyarrow as pa
 from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
-from icp_transforms.core.storage import open_raw
 from icp_transforms.errors import IcpError
 from icp_transforms.io.schemas import common_schema
+from icp_transforms.io.storage import open_raw
 from icp_transforms.io.writers import FORMATS, write_tables
 
 _REJECTED_IN_FOLDER = "_rejected.jsonl"

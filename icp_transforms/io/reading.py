@@ -9,15 +9,17 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from icp_transforms.core.columns import find_column, missing_column
-from icp_transforms.core.storage import open_raw
 from icp_transforms.errors import IcpError
-from icp_transforms.io import csv_files, json_files, sources
+from icp_transforms.io import sources
 from icp_transforms.io.conversion import convert
-from icp_transforms.io.csv_files import Layout
-from icp_transforms.io.options import ReadOptions
+from icp_transforms.io.formats import csv as csv_files
+from icp_transforms.io.formats import jsonl as json_files
+from icp_transforms.io.formats.csv import Layout
 from icp_transforms.io.schemas import common_schema, conform
 from icp_transforms.io.sources import InputFile, Unreadable
+from icp_transforms.io.storage import open_raw
+from icp_transforms.options.reading import ReadOptions
+from icp_transforms.values.columns import find_column, missing_column
 
 SPLIT_BYTES = 32 << 20
 _BATCH_ROWS = 1 << 18

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pyarrow as pa
 
-from icp_transforms.io.json_files import as_text
+from icp_transforms.io.formats.jsonl import as_text
 
 
 def common_schema(schemas: Iterable[pa.Schema]) -> pa.Schema:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from icp_transforms.core.storage import open_raw
 from icp_transforms.errors import IcpError
+from icp_transforms.io.storage import open_raw
 
 MAX_LINE_BYTES = 16 << 20
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}

@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from icp_transforms.core.json_text import json_lines
 from icp_transforms.io.schemas import conform
+from icp_transforms.values.json_text import json_lines
 
 FORMATS = ("csv", "jsonl", "parquet")
 

@@ -6,13 +6,13 @@ import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from icp_transforms.core.options import FitOptions, IntervalOptions
-from icp_transforms.core.storage import read_bytes
-from icp_transforms.drift.settings import MonitorSettings
 from icp_transforms.errors import IcpError
+from icp_transforms.io.storage import read_bytes
 from icp_transforms.jobs.fit import FitJob
 from icp_transforms.jobs.monitor import MonitorJob
 from icp_transforms.jobs.score import ScoreJob
 from icp_transforms.jobs.stream_settings import StreamJob
+from icp_transforms.monitoring.settings import MonitorSettings
 
 _MAX_BYTES = 1 << 20
 

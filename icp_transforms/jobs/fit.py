@@ -13,19 +13,19 @@ from pydantic import Field
 from icp_transforms.core.calibrator import Calibrator, levels_of
 from icp_transforms.core.options import DEFAULT_MAX_BYTES
 from icp_transforms.errors import IcpError
-from icp_transforms.io.beam_files import ReadTables, WriteRejected
-from icp_transforms.io.options import ReadOptions
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import plan_input
 from icp_transforms.jobs.keys import OneOrMore, Section
-from icp_transforms.jobs.runner import refuse_template, run_pipeline
-from icp_transforms.jobs.tally import (
+from icp_transforms.jobs.progress import (
     CountRejected,
     Rejections,
     ShowProgress,
     progress_bar,
     rows_text,
 )
+from icp_transforms.jobs.runner import refuse_template, run_pipeline
+from icp_transforms.options.reading import ReadOptions
+from icp_transforms.transforms.files import ReadTables, WriteRejected
 from icp_transforms.transforms.fit import FitCalibrator
 
 

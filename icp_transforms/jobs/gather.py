@@ -9,8 +9,8 @@ import orjson
 from apache_beam.io.filesystem import BeamIOError
 from apache_beam.io.filesystems import FileSystems
 
-from icp_transforms.core.json_text import to_json
-from icp_transforms.core.storage import read_bytes
+from icp_transforms.io.storage import read_bytes
+from icp_transforms.values.json_text import to_json
 
 
 class Gathering:

@@ -10,27 +10,27 @@ import pyarrow as pa
 from pydantic import Field
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.json_text import json_lines
-from icp_transforms.core.storage import write_atomically
-from icp_transforms.drift.batches import LABEL_ONLY, SCORED_COLUMNS
-from icp_transforms.drift.report_files import write_reports
 from icp_transforms.errors import IcpError
-from icp_transforms.io.beam_files import ReadTables, WriteRejected
-from icp_transforms.io.options import ReadOptions
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import InputPlan, plan_input
+from icp_transforms.io.storage import write_atomically
 from icp_transforms.jobs.gather import Gathering
 from icp_transforms.jobs.keys import OneOrMore, ScoringSection
-from icp_transforms.jobs.runner import refuse_template, run_pipeline
-from icp_transforms.jobs.tally import (
+from icp_transforms.jobs.progress import (
     CountRejected,
     Rejections,
     ShowProgress,
     progress_bar,
     rows_text,
 )
+from icp_transforms.jobs.runner import refuse_template, run_pipeline
+from icp_transforms.monitoring.batches import LABEL_ONLY, SCORED_COLUMNS
+from icp_transforms.monitoring.report_files import write_reports
+from icp_transforms.options.reading import ReadOptions
+from icp_transforms.transforms.files import ReadTables, WriteRejected
 from icp_transforms.transforms.join_label_tables import JoinLabelTables
 from icp_transforms.transforms.monitor import MonitorCoverage
+from icp_transforms.values.json_text import json_lines
 
 _BYTES_A_SHARD = 64_000_000  # of the label join
 _ABOUT_FILES = {"calibrator", "earlier_calibrators", "input", "output", "labels", "id", "read"}

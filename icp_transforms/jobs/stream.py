@@ -12,25 +12,25 @@ from apache_beam.pvalue import TaggedOutput
 from apache_beam.utils.timestamp import Timestamp
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.durations import parse_delay, parse_duration
 from icp_transforms.core.options import IntervalOptions
-from icp_transforms.drift.batches import LABEL_ONLY, SCORED_COLUMNS
+from icp_transforms.io.connectors.addresses import Address, Folder, KafkaTopic, PubSubPath
+from icp_transforms.io.connectors.decoding import MESSAGE, Decoded, Decoder
+from icp_transforms.io.connectors.encoding import encode_dead_letter, encode_record, encode_scored
+from icp_transforms.io.connectors.feed import Feed
+from icp_transforms.io.connectors.folder.sink import WriteWindowedFiles, write_record
+from icp_transforms.io.connectors.folder.source import FolderFeed
+from icp_transforms.io.connectors.kafka.sink import SendToKafka
+from icp_transforms.io.connectors.kafka.source import KafkaFeed
+from icp_transforms.io.connectors.pubsub.transforms import read_pubsub, write_pubsub
 from icp_transforms.jobs.stream_settings import StreamJob
-from icp_transforms.streaming.addresses import Address, Folder, KafkaTopic, PubSubPath
-from icp_transforms.streaming.decoding import MESSAGE, Decoded, Decoder
-from icp_transforms.streaming.encoding import encode_dead_letter, encode_record, encode_scored
-from icp_transforms.streaming.feed import Feed
-from icp_transforms.streaming.folder_sink import WriteWindowedFiles, write_record
-from icp_transforms.streaming.folder_source import FolderFeed
-from icp_transforms.streaming.kafka_sink import SendToKafka
-from icp_transforms.streaming.kafka_source import KafkaFeed
-from icp_transforms.streaming.pubsub import read_pubsub, write_pubsub
+from icp_transforms.monitoring.batches import LABEL_ONLY, SCORED_COLUMNS
 from icp_transforms.transforms.followed_file import FollowedFile
 from icp_transforms.transforms.join_labels import JoinLabels
 from icp_transforms.transforms.monitor import MonitorCoverage
 from icp_transforms.transforms.monitor_count import with_watermark
 from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
 from icp_transforms.transforms.predict import PredictIntervals
+from icp_transforms.values.durations import parse_delay, parse_duration
 
 _DAY = parse_duration("1d")
 _TOO_LATE = "its windows had closed: raise max_delay or allowed_lateness"

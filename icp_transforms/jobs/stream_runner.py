@@ -12,15 +12,15 @@ from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.core.options import IntervalOptions
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import IcpError
+from icp_transforms.io.connectors.addresses import Folder, KafkaTopic, PubSubPath
+from icp_transforms.io.connectors.feed import Feed, InOneShard
+from icp_transforms.io.connectors.kafka.clients import check_topic
+from icp_transforms.io.connectors.local import ReadFeedLocally
+from icp_transforms.io.connectors.polling import ReadFeed
 from icp_transforms.jobs.runner import run_pipeline
 from icp_transforms.jobs.stream import Stream
 from icp_transforms.jobs.stream_console import show_stream, stopping_on_signal, summary
 from icp_transforms.jobs.stream_settings import SOURCES, StreamJob
-from icp_transforms.streaming.addresses import Folder, KafkaTopic, PubSubPath
-from icp_transforms.streaming.feed import Feed, InOneShard
-from icp_transforms.streaming.kafka_clients import check_topic
-from icp_transforms.streaming.local import ReadFeedLocally
-from icp_transforms.streaming.polling import ReadFeed
 
 _IN_PROCESS = "BundleBasedDirectRunner"
 _LOCAL_NAMES = (None, "DirectRunner", "FnApiRunner", _IN_PROCESS)

@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
-from icp_transforms.core.durations import parse_delay, parse_duration
 from icp_transforms.core.options import IntervalOptions
-from icp_transforms.drift.settings import MonitorSettings
+from icp_transforms.io.connectors.addresses import Address, Folder, PubSubPath, parse_address
 from icp_transforms.jobs.keys import ScoringSection
-from icp_transforms.streaming.addresses import Address, Folder, PubSubPath, parse_address
+from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.values.durations import parse_delay, parse_duration
 
 SOURCES = ("input", "labels")
 SINKS = ("output", "reports", "dead_letters")

@@ -10,11 +10,11 @@ import pyarrow as pa
 from apache_beam.metrics import Metrics
 from apache_beam.utils.windowed_value import WindowedValue
 
-from icp_transforms.core.groups import check_group_count, group_key, rows_by_code
-from icp_transforms.core.numbers import parse_number
-from icp_transforms.core.rows import Rows, concatenate
+from icp_transforms.core.pairs import Pairs, concatenate
 from icp_transforms.transforms.elements import fields_of, null_group_reason, split_usable
 from icp_transforms.transforms.outputs import NAMESPACE, Rejected
+from icp_transforms.values.keys import check_group_count, group_key, rows_by_code
+from icp_transforms.values.numbers import parse_number
 
 # The key of all rows together. No real key is empty.
 POOLED = ""
@@ -23,7 +23,7 @@ _BATCH_ROWS = 1_000_000
 
 
 class BatchCalibrationRows(beam.DoFn):
-    """Gives (group, Rows) pairs. With groups, each row also goes to the pooled group."""
+    """Gives each group with its `Pairs`. With groups, each row also goes to the pooled group."""
 
     def __init__(self, prediction: str, label: str, group_by: tuple[str, ...]) -> None:
         self._numbers = (prediction, label)
@@ -46,7 +46,7 @@ class BatchCalibrationRows(beam.DoFn):
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
         for place, pairs in self._pairs.items():
-            self._batches[place].append(Rows(*np.array(pairs).T))
+            self._batches[place].append(Pairs(*np.array(pairs).T))
         batches = self._batches
         self._used.inc(self._held)
         self._clear()
@@ -55,7 +55,7 @@ class BatchCalibrationRows(beam.DoFn):
             yield WindowedValue((key, concatenate(pieces)), window.max_timestamp(), [window])
 
     def _clear(self) -> None:
-        self._batches: dict[tuple[Any, str], list[Rows]] = defaultdict(list)
+        self._batches: dict[tuple[Any, str], list[Pairs]] = defaultdict(list)
         self._pairs: dict[tuple[Any, str], list[list[Any]]] = defaultdict(list)
         self._held = 0
 
@@ -63,7 +63,7 @@ class BatchCalibrationRows(beam.DoFn):
         if table.num_rows == 0:
             return []
         _, numbers, groups, rejected = split_usable(table, self._numbers, self._group_by)
-        rows = Rows(numbers[self._numbers[0]], numbers[self._numbers[1]])
+        rows = Pairs(numbers[self._numbers[0]], numbers[self._numbers[1]])
         if rows.size:
             self._held += rows.size
             self._batches[window, POOLED].append(rows)

@@ -8,9 +8,9 @@ import apache_beam as beam
 from apache_beam.pvalue import AsSideInput
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.durations import parse_duration
 from icp_transforms.errors import IcpError
 from icp_transforms.transforms.followed_file import FollowedFile
+from icp_transforms.values.durations import parse_duration
 
 CalibratorArgument: TypeAlias = (
     Calibrator | str | os.PathLike | FollowedFile | beam.PCollection | AsSideInput

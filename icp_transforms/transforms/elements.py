@@ -9,11 +9,11 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.columns import missing_column
-from icp_transforms.core.groups import encode_groups
-from icp_transforms.core.numbers import PROBLEMS, parse_numbers
 from icp_transforms.errors import IcpError
 from icp_transforms.transforms.outputs import Rejected
+from icp_transforms.values.columns import missing_column
+from icp_transforms.values.keys import encode_groups
+from icp_transforms.values.numbers import PROBLEMS, parse_numbers
 
 # RunInference's PredictionResult is told by its fields: importing it would load all of Beam ML.
 INFERENCE_FIELDS = ("example", "inference", "model_id")

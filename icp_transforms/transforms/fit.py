@@ -12,12 +12,12 @@ from apache_beam.pvalue import AsIter, AsSingleton
 from icp_transforms.core import fitting, planning
 from icp_transforms.core.calibrator import Calibrator, fit_groups
 from icp_transforms.core.calibrator_file import Content
-from icp_transforms.core.groups import check_group_count, column_names
 from icp_transforms.core.options import DEFAULT_MAX_BYTES, FitOptions, IntervalOptions
-from icp_transforms.core.rows import concatenate, gather
+from icp_transforms.core.pairs import concatenate, gather
 from icp_transforms.errors import IcpError
 from icp_transforms.transforms.calibration_rows import POOLED, REJECTED, BatchCalibrationRows
 from icp_transforms.transforms.outputs import Rejected, with_outputs
+from icp_transforms.values.keys import check_group_count, column_names
 
 _ByGroup = tuple[str, Any]
 _ByRange = tuple[tuple[str, int], Any]

@@ -11,8 +11,8 @@ from typing import Any
 from apache_beam.metrics import Metrics
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.storage import read_bytes, write_atomically
 from icp_transforms.errors import IcpError
+from icp_transforms.io.storage import read_bytes, write_atomically
 from icp_transforms.transforms.outputs import NAMESPACE
 
 _LOG = logging.getLogger(__name__)

@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from icp_transforms.core.groups import encode_groups, rows_by_code
-from icp_transforms.core.numbers import parse_numbers
 from icp_transforms.io.schemas import common_schema, conform
 from icp_transforms.transforms.arrow_coder import table_from_bytes, table_to_bytes
 from icp_transforms.transforms.elements import reject_rows, split_usable
 from icp_transforms.transforms.outputs import with_outputs
+from icp_transforms.values.keys import encode_groups, rows_by_code
+from icp_transforms.values.numbers import parse_numbers
 
 _KEY = "icp.join_key"
 

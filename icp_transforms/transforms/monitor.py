@@ -9,16 +9,16 @@ from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.durations import parse_delay
-from icp_transforms.drift.change_points import find_change_points, period_scores
-from icp_transforms.drift.counts import merge
-from icp_transforms.drift.report import build_report
-from icp_transforms.drift.schedule import Schedule
-from icp_transforms.drift.settings import Duration, MonitorSettings
+from icp_transforms.monitoring.change_points import find_change_points, period_scores
+from icp_transforms.monitoring.counts import merge
+from icp_transforms.monitoring.report import build_report
+from icp_transforms.monitoring.schedule import Schedule
+from icp_transforms.monitoring.settings import Duration, MonitorSettings
 from icp_transforms.transforms.calibrator_source import CalibratorArgument
 from icp_transforms.transforms.monitor_count import CountRows, Piece, resolve_calibrators
 from icp_transforms.transforms.monitor_stream import report_stream
 from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
+from icp_transforms.values.durations import parse_delay
 
 Key = tuple[str, int]  # a group ("" for none) and the start of a slice or window
 

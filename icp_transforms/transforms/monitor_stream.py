@@ -17,11 +17,11 @@ from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
-from icp_transforms.drift.change_points import ChangeFinder
-from icp_transforms.drift.counts import Sum, total
-from icp_transforms.drift.schedule import Schedule, iso_time
-from icp_transforms.drift.settings import MonitorSettings
-from icp_transforms.drift.timeline import Timeline
+from icp_transforms.monitoring.change_points import ChangeFinder
+from icp_transforms.monitoring.counts import Sum, total
+from icp_transforms.monitoring.schedule import Schedule, iso_time
+from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.monitoring.timeline import Timeline
 from icp_transforms.transforms.arrow_coder import table_from_bytes
 from icp_transforms.transforms.monitor_count import Piece
 from icp_transforms.transforms.outputs import NAMESPACE

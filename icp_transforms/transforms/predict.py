@@ -16,8 +16,6 @@ from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.groups import group_key
-from icp_transforms.core.numbers import parse_number
 from icp_transforms.core.options import IntervalOptions
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import IcpError, InfiniteIntervalWarning
@@ -37,6 +35,8 @@ from icp_transforms.transforms.elements import (
 )
 from icp_transforms.transforms.outputs import NAMESPACE, Rejected, with_outputs
 from icp_transforms.transforms.scored_types import overwrite_reason, scored_type
+from icp_transforms.values.keys import group_key
+from icp_transforms.values.numbers import parse_number
 
 _LOG = logging.getLogger(__name__)
 _CACHED_SCORERS = 4  # Neighbouring windows, each with its own calibrator, arrive interleaved.

@@ -8,8 +8,8 @@ from pyarrow import csv
 
 from icp_transforms import Calibrator
 from icp_transforms.cli.main import main
-from icp_transforms.drift.report_files import read_reports
-from tests.drift.events import draw, events, fit, monitored, rounded, scored
+from icp_transforms.monitoring.report_files import read_reports
+from tests.monitoring.events import draw, events, fit, monitored, rounded, scored
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from icp_transforms import Calibrator, IcpError
 from icp_transforms.core import fitting, planning
 from icp_transforms.core.lookup import EdgeIndex
 from icp_transforms.core.options import FitOptions
-from icp_transforms.core.rows import Rows, copies_below, distinct
+from icp_transforms.core.pairs import Pairs, copies_below, distinct
 
 pytestmark = pytest.mark.filterwarnings("ignore::icp_transforms.InfiniteIntervalWarning")
 pairs = st.lists(st.tuples(st.integers(-8, 8), st.integers(-5, 5)), min_size=1, max_size=60)
@@ -36,7 +36,7 @@ def test_pooling_by_ranges_is_scikit_learns_fit_of_d1(shape):
     rng = np.random.default_rng(0)
     s = np.maximum(rng.normal(size=5_000), 0).round(2)
     y = {"noisy": s + rng.normal(size=5_000), "falling": -s, "saw": s % 0.3, "noise-free": s}[shape]
-    rows = Rows(s, y)
+    rows = Pairs(s, y)
     levels = fitting.fit_group(rows, plan_for(rows, 200), FitOptions(min_level_size=1))
     pairs = distinct(rows)
     in_d1 = copies_below(pairs, 0, [0.5])[0]
@@ -50,7 +50,7 @@ def test_pooling_by_ranges_is_scikit_learns_fit_of_d1(shape):
 def test_no_range_is_large_when_half_of_the_predictions_are_equal(labels_differ):
     rng = np.random.default_rng(0)
     s = np.maximum(rng.normal(size=200_000), 0)
-    rows = Rows(s, s + labels_differ * rng.normal(size=len(s)))
+    rows = Pairs(s, s + labels_differ * rng.normal(size=len(s)))
     pieces = [piece for _, piece in planning.split_into_ranges(rows, plan_for(rows, 5_000), 0)]
     assert max(piece.size for piece in pieces) < 12_000
     assert sum(piece.weights.sum() for piece in pieces) == len(s)

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from icp_transforms import IcpError
-from icp_transforms.core.durations import parse_duration
-from icp_transforms.core.timestamps import parse_timestamp, parse_timestamps
+from icp_transforms.values.durations import parse_duration
+from icp_transforms.values.times import parse_timestamp, parse_timestamps
 
 SECONDS = 1_706_745_600  # 2024-02-01T00:00:00Z
 

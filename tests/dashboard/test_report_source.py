@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from icp_transforms.dashboard.records import parse_record
 from icp_transforms.dashboard.report_source import ReportSource
-from icp_transforms.drift.report_files import write_reports
 from icp_transforms.errors import IcpError
+from icp_transforms.monitoring.report_files import write_reports
 from tests.dashboard.sample_reports import reports, write_lines
 
 

@@ -5,13 +5,13 @@ import sys
 
 import apache_beam as beam
 
-from icp_transforms.core.json_text import to_json
-from icp_transforms.core.storage import write_atomically
+from icp_transforms.io.connectors.addresses import Folder
+from icp_transforms.io.connectors.decoding import MESSAGE, Decoder
+from icp_transforms.io.connectors.folder.source import FolderFeed
+from icp_transforms.io.connectors.polling import ReadFeed
+from icp_transforms.io.storage import write_atomically
 from icp_transforms.jobs.runner import run_pipeline
-from icp_transforms.streaming.addresses import Folder
-from icp_transforms.streaming.decoding import MESSAGE, Decoder
-from icp_transforms.streaming.folder_source import FolderFeed
-from icp_transforms.streaming.polling import ReadFeed
+from icp_transforms.values.json_text import to_json
 from pipelines.recalibration import recalibrated_through_file
 
 

@@ -6,9 +6,9 @@ import pytest
 
 from icp_transforms import Calibrator
 from icp_transforms.cli.main import main
-from icp_transforms.drift.report_files import read_reports
-from tests.drift.events import draw, events, rounded
+from icp_transforms.monitoring.report_files import read_reports
 from tests.engines.servers import ICP, PATIENCE
+from tests.monitoring.events import draw, events, rounded
 
 pytestmark = pytest.mark.engines
 

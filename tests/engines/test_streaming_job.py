@@ -11,9 +11,9 @@ from confluent_kafka.admin import NewPartitions
 from icp_transforms import Calibrator
 from icp_transforms.cli.main import main
 from icp_transforms.evaluation.synthetic import generate, train_model
-from tests.drift.events import HOUR, START, fit
 from tests.engines.servers import Flink, Prism, Process, WorkerPool, stream_job, wait_for
 from tests.engines.topics import Received, send
+from tests.monitoring.events import HOUR, START, fit
 from tests.streaming.streams import (
     assert_as_in_memory,
     hours_of_events,

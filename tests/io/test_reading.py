@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from icp_transforms import IcpError
 from icp_transforms.io import reading
-from icp_transforms.io.options import ReadOptions
 from icp_transforms.io.reading import plan_input, read_split, read_table
 from icp_transforms.io.sources import Unreadable
+from icp_transforms.options.reading import ReadOptions
 
 CLEAN = "id,prediction\n007,1234.5\né,2\n"
 ROWS = [{"id": "007", "prediction": 1234.5}, {"id": "é", "prediction": 2.0}]

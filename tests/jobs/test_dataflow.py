@@ -13,7 +13,7 @@ from apache_beam.runners.dataflow.dataflow_runner import DataflowRunner
 
 from icp_transforms.cli.main import main
 from pipelines import flex_template, streaming_inference
-from tests.drift.events import draw, events, fit
+from tests.monitoring.events import draw, events, fit
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 FLAGS = [

@@ -13,11 +13,11 @@ import yaml
 from icp_transforms import Calibrator, IcpError
 from icp_transforms.cli.main import main
 from icp_transforms.dashboard.report_source import ReportSource
+from icp_transforms.io.connectors.folder.source import FolderFeed
 from icp_transforms.jobs.config import load_config, parse_config
 from icp_transforms.jobs.stream_runner import run_stream
 from icp_transforms.jobs.stream_settings import StreamJob
-from icp_transforms.streaming.folder_source import FolderFeed
-from tests.drift.events import draw
+from tests.monitoring.events import draw
 from tests.streaming.streams import hours_of_events, lines_in, message_of
 
 ROOT = Path(__file__).parents[2]

@@ -3,7 +3,7 @@ import json
 import numpy as np
 
 from pipelines.drift_monitoring import main
-from tests.drift.events import START, draw, fit
+from tests.monitoring.events import START, draw, fit
 
 
 def test_shifted_predictions_are_reported_and_bad_rows_kept(tmp_path):

@@ -5,7 +5,7 @@ from apache_beam.testing.util import assert_that, equal_to
 from icp_transforms import Calibrator
 from icp_transforms.cli.main import main as icp
 from pipelines.recalibration import PERIOD, main, recalibrated
-from tests.drift.events import draw, fit
+from tests.monitoring.events import draw, fit
 
 
 def test_a_week_is_scored_by_the_fit_of_the_four_before_it(tmp_path):

@@ -9,7 +9,7 @@ from apache_beam.testing.util import assert_that, equal_to
 from sklearn.linear_model import LinearRegression
 
 from pipelines.streaming_inference import build
-from tests.drift.events import HOUR, START, fit
+from tests.monitoring.events import HOUR, START, fit
 
 
 def at(seconds, **fields):

@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 
-from tests.drift.events import HOUR, START, draw, monitored, rounded
+from tests.monitoring.events import HOUR, START, draw, monitored, rounded
 
 
 def hours_of_events(hours, per_hour=500, low=0.0):

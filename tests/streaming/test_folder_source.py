@@ -3,9 +3,9 @@ import os
 
 import pytest
 
-from icp_transforms.streaming import folder_source
-from icp_transforms.streaming.addresses import Folder
-from icp_transforms.streaming.decoding import Decoder
+from icp_transforms.io.connectors.addresses import Folder
+from icp_transforms.io.connectors.decoding import Decoder
+from icp_transforms.io.connectors.folder import source as folder_source
 
 
 def line(number):

@@ -9,9 +9,9 @@ from apache_beam.testing.util import assert_that, equal_to
 from hypothesis import given
 from hypothesis import strategies as st
 
-from icp_transforms.streaming.decoding import MAX_MESSAGE_BYTES, Decoder
-from icp_transforms.streaming.encoding import encode_dead_letter, encode_scored
-from icp_transforms.streaming.pubsub import DecodeBundles
+from icp_transforms.io.connectors.decoding import MAX_MESSAGE_BYTES, Decoder
+from icp_transforms.io.connectors.encoding import encode_dead_letter, encode_scored
+from icp_transforms.io.connectors.pubsub.transforms import DecodeBundles
 from icp_transforms.transforms.elements import split_usable
 from tests.streaming.streams import message_of
 

@@ -5,7 +5,7 @@ import pytest
 
 from icp_transforms import Calibrator, CalibratorFileError
 from icp_transforms.transforms.followed_file import FollowedFile
-from tests.drift.events import draw, fit
+from tests.monitoring.events import draw, fit
 
 OLD, NEW = (fit(np.random.default_rng(seed), 500) for seed in (0, 1))
 AT_ONCE = 1e-9

@@ -9,13 +9,13 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from icp_transforms import IcpError, MonitorCoverage
-from icp_transforms.drift.change_points import ChangeFinder
-from icp_transforms.drift.counting import BatchCounter
-from icp_transforms.drift.settings import MonitorSettings
-from icp_transforms.drift.timeline import Timeline
 from icp_transforms.jobs.runner import run_pipeline
+from icp_transforms.monitoring.change_points import ChangeFinder
+from icp_transforms.monitoring.counting import BatchCounter
+from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.monitoring.timeline import Timeline
 from icp_transforms.transforms.monitor_count import resolve_calibrators
-from tests.drift.events import HOUR, START, draw, events, fit, monitored, rounded, scored
+from tests.monitoring.events import HOUR, START, draw, events, fit, monitored, rounded, scored
 
 OUTPUTS = ("reports", "change_points", "late", "rejected")
 

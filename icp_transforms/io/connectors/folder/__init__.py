@@ -1,0 +1,1 @@
+"""A folder as a stream's source and sink."""

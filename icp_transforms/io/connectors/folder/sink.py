@@ -1,0 +1,70 @@
+"""Writes a stream to a folder. Every file appears whole, so a reader needs no locking."""
+
+import hashlib
+import random
+import uuid
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+
+from icp_transforms.io.connectors.encoding import Outgoing
+from icp_transforms.io.storage import write_atomically
+from icp_transforms.monitoring.schedule import iso_time
+from icp_transforms.values.json_text import json_lines
+from icp_transforms.values.keys import rows_by_code
+
+_BUFFER_SECONDS = 5
+_BUFFER_BATCHES = 200
+_THIS_PROCESS = random.SystemRandom().randrange(64)  # the key under which its output is gathered
+
+
+class WriteWindowedFiles(beam.PTransform):
+    """A subfolder for each `length` microseconds of time. Late messages add a file to theirs."""
+
+    def __init__(self, folder: str, length: int) -> None:
+        super().__init__()
+        self._folder, self._length = folder, length
+
+    def expand(self, outgoing: beam.PCollection) -> beam.PCollection:
+        return (
+            outgoing
+            | "Split"
+            >> beam.FlatMap(_by_window, self._length).with_output_types(
+                tuple[int, tuple[int, bytes]]
+            )
+            | "Buffer" >> beam.GroupIntoBatches(_BUFFER_BATCHES, _BUFFER_SECONDS)
+            | "Write" >> beam.Map(_write_windows, self._folder)
+        )
+
+
+def _by_window(outgoing: Outgoing, length: int) -> Iterator[tuple[int, tuple[int, bytes]]]:
+    windows, codes = np.unique(outgoing.times // length, return_inverse=True)
+    for code, members in rows_by_code(codes):
+        lines = b"\n".join([outgoing.messages[member] for member in members.tolist()]) + b"\n"
+        yield _THIS_PROCESS, (int(windows[code]) * length, lines)
+
+
+def _write_windows(buffered: tuple[int, Iterable[tuple[int, bytes]]], folder: str) -> None:
+    by_start = defaultdict(list)
+    for start, lines in buffered[1]:
+        by_start[start].append(lines)
+    for start, parts in by_start.items():
+        name = f"{_file_name(iso_time(start))}/{uuid.uuid4().hex}.jsonl"
+        write_atomically(f"{folder}/{name}", b"".join(parts))
+
+
+def write_record(record: dict[str, Any], folder: str) -> None:
+    """One file for a report or change point, which its revisions and any retry replace."""
+    name = _file_name(record.get("window_start") or record["time"])
+    if record["group"] is not None:
+        name += "-" + hashlib.sha256(record["group"].encode()).hexdigest()[:16]
+    if "signal" in record:
+        name += f"-{record['signal']}.change_points"
+    write_atomically(f"{folder}/{name}.jsonl", json_lines([record]))
+
+
+def _file_name(time: str) -> str:
+    return time.replace(":", "-")

@@ -1,0 +1,1 @@
+"""Kafka topics as a stream's source and sink."""

@@ -1,0 +1,1 @@
+"""Pub/Sub as a stream's source and sink."""

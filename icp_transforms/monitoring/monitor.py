@@ -1,0 +1,110 @@
+"""The monitor in memory."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from icp_transforms.core.calibrator import Calibrator
+from icp_transforms.errors import IcpError
+from icp_transforms.monitoring.batches import Rows, rows_at
+from icp_transforms.monitoring.change_points import find_change_points, period_scores
+from icp_transforms.monitoring.counting import BatchCounter
+from icp_transforms.monitoring.counts import Tally, merge
+from icp_transforms.monitoring.report import build_report
+from icp_transforms.monitoring.settings import Duration, MonitorSettings
+
+
+class CoverageMonitor:
+    """Compares event-time windows of served intervals with the calibration sample, without Beam.
+
+    Args:
+        calibrator: The calibrator that served the rows, or a list of them, oldest first. A row is
+            judged against the one its `calibrator_id` names, or else the last.
+        window: A window's length, such as "1h".
+        period: How often a window starts. Without it, windows do not overlap.
+        **options: `false_alarm_rate` (0.01), the chance that a healthy window has any alert; the
+            column names `prediction`, `label` and `timestamp`, and the `prefix` of the scored
+            columns; `change_detector`, a river drift detector or None; and `method`, `alpha`,
+            `side`, `clip` and `unseen_group`, which score the rows that have no bounds yet.
+
+    Attributes:
+        rejected: Each row that could not be counted, with the reason.
+
+    >>> labels = [i % 10 for i in range(1000)]
+    >>> monitor = CoverageMonitor(Calibrator.fit([4.5] * 1000, labels), window="1h")
+    >>> monitor.update([{"timestamp": "2024-05-01T09:30Z", "prediction": 4.5, "label": 20}] * 50)
+    >>> [(report["window_start"], report["alerts"]) for report in monitor.reports()]
+    [('2024-05-01T09:00:00Z', ['undercoverage', 'level_undercoverage', 'bias'])]
+    """
+
+    def __init__(
+        self,
+        calibrator: Calibrator | Sequence[Calibrator],
+        *,
+        window: Duration,
+        period: Duration | None = None,
+        **options: Any,
+    ) -> None:
+        self._settings = MonitorSettings(window, period, **options)
+        if self._settings.timestamp is None:
+            raise IcpError("timestamp must name a column: only Beam elements have their own time")
+        self._calibrators = calibrators_by_id(calibrator)
+        self._counter = BatchCounter(self._settings)
+        self._slices: dict[str | None, dict[int, Tally]] = defaultdict(dict)
+        self.rejected: list[tuple[Any, str]] = []
+
+    def update(self, events: Any) -> None:
+        """Count an Arrow table, data frame, dict of columns or list of dicts, in any order."""
+        rows = _as_rows(events)
+        if not len(rows):
+            return
+        counted = self._counter.count(rows, self._calibrators.get)
+        for (group, start), tally in counted.tallies.items():
+            slices = self._slices[group]
+            slices[start] = merge([slices.get(start, {}), tally])
+        if positions := sorted(counted.reasons):
+            reasons = [counted.reasons[position] for position in positions]
+            self.rejected += zip(rows_at(rows, positions), reasons, strict=True)
+
+    def reports(self) -> list[dict[str, Any]]:
+        """One report for each window and group that has rows, by time and then group."""
+        windows = defaultdict(list)
+        for group, slices in self._slices.items():
+            for start, tally in slices.items():
+                for window in self._settings.schedule.windows_over(start):
+                    windows[window, group].append(tally)
+        return [
+            build_report(self._settings, group, window, merge(windows[window, group]))
+            for window, group in sorted(windows, key=lambda key: (key[0], key[1] or ""))
+        ]
+
+    def change_points(self) -> list[dict[str, Any]]:
+        """Where a group's coverage, labels or predictions moved against its earlier periods."""
+        found = []
+        for group, slices in self._slices.items():
+            series = [(start, period_scores(tally)) for start, tally in slices.items()]
+            found += find_change_points(group, series, self._settings.change_detector)
+        return sorted(found, key=lambda point: (point["time"], point["group"] or ""))
+
+
+def calibrators_by_id(given: Calibrator | Sequence[Calibrator]) -> dict[str | None, Calibrator]:
+    """With the last one also under None, for rows that name no calibrator."""
+    known = list(given) if isinstance(given, list | tuple) else [given]
+    calibrators = [one for one in known if isinstance(one, Calibrator)]
+    if not known or len(calibrators) < len(known):
+        raise IcpError("give a Calibrator or a list of them; Calibrator.load(path) reads a file")
+    return {None: calibrators[-1]} | {one.id: one for one in calibrators}
+
+
+def _as_rows(events: Any) -> Rows:
+    if isinstance(events, list | tuple) and all(isinstance(row, Mapping) for row in events):
+        return events
+    try:
+        return pa.table(events)
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise IcpError(
+            "events must be an Arrow table, a data frame, a dict of equally long columns of one "
+            f"type each, or a list of dicts: {error}"
+        ) from error

@@ -1,0 +1,1 @@
+"""Every option once: its type, default, choices and help."""

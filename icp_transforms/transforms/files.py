@@ -1,0 +1,86 @@
+"""The file readers and the staged output, as Beam transforms."""
+
+import uuid
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.metrics import Metrics
+
+import icp_transforms.transforms.arrow_coder  # noqa: F401  (registers the coder for tables)
+from icp_transforms.io.output import StagedOutput
+from icp_transforms.io.reading import InputPlan, read_split
+from icp_transforms.io.sources import Unreadable
+from icp_transforms.transforms.outputs import NAMESPACE, Rejected, with_outputs
+from icp_transforms.values.json_text import json_lines
+
+_POSITION = b"icp.position"
+_REJECTED_SHARDS = 16
+
+
+class ReadTables(beam.PTransform):
+    """Gives a plan's rows as Arrow tables, each with its place in the input in its metadata."""
+
+    def __init__(self, plan: InputPlan) -> None:
+        super().__init__()
+        self._splits = plan.splits
+
+    def expand(self, begin: Any) -> beam.PCollection:
+        splits = begin | beam.Create(self._splits).with_output_types(Any)
+        outputs = splits | "Read" >> beam.FlatMap(_read).with_outputs("rejected", main="tables")
+        outputs.tables.element_type, outputs.rejected.element_type = pa.Table, Rejected
+        return with_outputs(outputs.tables, rejected=outputs.rejected)
+
+
+class WriteTables(beam.PTransform):
+    def __init__(self, output: StagedOutput) -> None:
+        super().__init__()
+        self._output = output
+
+    def expand(self, tables: beam.PCollection) -> beam.PCollection:
+        return tables | "Stage" >> beam.Map(_stage_table, self._output)
+
+
+class WriteRejected(beam.PTransform):
+    def __init__(self, output: StagedOutput) -> None:
+        super().__init__()
+        self._output = output
+
+    def expand(self, rejected: beam.PCollection) -> beam.PCollection:
+        # Grouped first, so that a retried bundle rewrites a shard and never adds one.
+        return (
+            rejected
+            | "Encode" >> beam.Map(_sharded_line)
+            | beam.GroupByKey()
+            | "Stage" >> beam.Map(_stage_rejected, self._output)
+        )
+
+
+def _read(split: Any) -> Iterator[Any]:
+    unreadable = Metrics.counter(NAMESPACE, "rejected_rows")
+    for number, item in enumerate(read_split(split)):
+        if isinstance(item, Unreadable):
+            unreadable.inc()
+            yield beam.pvalue.TaggedOutput("rejected", Rejected(*item))
+        else:
+            yield item.replace_schema_metadata({_POSITION: f"{split.index:07d}-{number:010d}"})
+
+
+def _stage_table(table: Any, output: StagedOutput) -> None:
+    position = (table.schema.metadata or {}).get(_POSITION)
+    output.stage_table(table, position.decode() if position else uuid.uuid4().hex)
+
+
+def _sharded_line(rejected: Any) -> tuple[int, bytes]:
+    row, reason = rejected
+    # JSON would make null of the very values that got the row rejected.
+    if isinstance(row, dict):
+        row = {k: str(v) if isinstance(v, float) and v - v != 0 else v for k, v in row.items()}
+    line = json_lines([{"reason": reason, "row": row}])
+    return zlib.crc32(line) % _REJECTED_SHARDS, line
+
+
+def _stage_rejected(shard: tuple[int, Iterable[bytes]], output: StagedOutput) -> None:
+    output.stage_rejected(iter(shard[1]), shard[0])

@@ -1,0 +1,227 @@
+import json
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from pyarrow import csv
+from river import drift
+from scipy import stats
+
+from icp_transforms import Calibrator, CoverageMonitor, IcpError
+from icp_transforms.core.calibrator import levels_of
+from icp_transforms.core.ranks import conformal_rank
+from tests.monitoring.events import draw, events, fit, monitored, only_report, rounded, scored
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(1)
+
+
+@pytest.fixture(scope="module")
+def calibrator():
+    return fit(np.random.default_rng(0))
+
+
+def test_measures_follow_their_definitions(calibrator, rng):
+    predictions, labels = draw(rng, 3000)
+    served = calibrator.predict(predictions)
+    report = only_report(calibrator, events(predictions, labels))
+    covered = (served.lower <= labels) & (labels <= served.upper)
+    errors = np.bincount(served.level, labels - served.calibrated)
+    assert report["coverage"] == pytest.approx(covered.mean())
+    assert report["mean_width"] == pytest.approx(np.mean(served.upper - served.lower))
+    assert report["calibration_error"] == pytest.approx(np.abs(errors).sum() / 3000)
+    assert report["expected_low"] < report["coverage"] < report["expected_high"]
+    assert [level["events"] for level in report["levels"]] == np.bincount(served.level).tolist()
+    assert report["levels"][3]["coverage"] == pytest.approx(covered[served.level == 3].mean())
+    assert report["alerts"] == []
+
+
+@pytest.mark.parametrize("center", ["step", "smooth"])
+@pytest.mark.parametrize("side", ["symmetric", "equal_tailed", "lower", "upper"])
+def test_the_served_rank_is_recovered_from_scored_rows(center, side, rng):
+    calibrator = fit(rng, center=center)
+    table = scored(calibrator, events(*draw(rng, 2000)), alpha=0.2, side=side)
+    sizes = levels_of(calibrator)[None].sizes.tolist()
+    if side == "equal_tailed":
+        ranks = [2 * conformal_rank(0.1, m) - (m + 1) for m in sizes]
+    else:
+        ranks = [conformal_rank(0.2, m) for m in sizes]
+    found = [level["expected_coverage"] for level in only_report(calibrator, table)["levels"]]
+    assert found == pytest.approx(np.array(ranks) / (np.array(sizes) + 1))
+
+
+@pytest.mark.parametrize("method", ["sicp", "ticp", "marginal"])
+def test_unscored_rows_get_the_report_of_scored_ones(calibrator, rng, method):
+    table = events(*draw(rng, 1000))
+    expected = only_report(calibrator, scored(calibrator, table, method=method, alpha=0.3))
+    assert only_report(calibrator, table, method=method, alpha=0.3) == expected
+    assert expected["expected_coverage"] == pytest.approx(0.7, abs=0.015)
+    assert (expected["p_values"]["level_undercoverage"] is None) == (method == "marginal")
+
+
+def test_bias_in_one_level_is_the_rank_sum_test(rng):
+    known, labels = rng.normal(size=300), rng.normal(0.2, size=200)
+    calibrator = Calibrator.fit_split([1.0] * 50, rng.normal(size=50), [1.0] * 300, known)
+    report = only_report(calibrator, events(np.ones(200), labels))
+    expected = stats.mannwhitneyu(labels, known, use_continuity=False).pvalue
+    assert report["p_values"]["bias"] == pytest.approx(expected)
+
+
+def test_noise_at_the_top_names_those_levels(calibrator, rng):
+    predictions, labels = draw(rng, 4000)
+    labels = np.where(predictions > 9, predictions + 3 * (labels - predictions), labels)
+    report = only_report(calibrator, events(predictions, labels))
+    named = [level for level in report["levels"] if level["alert"]]
+    assert named
+    assert all(level["to"] is None or level["to"] > 9 for level in named)
+    sentence = report["messages"][report["alerts"].index("level_undercoverage")]
+    assert f"predictions from {named[0]['from']:.4g}" in sentence
+
+
+def test_shift_needs_no_labels(calibrator, rng):
+    report = only_report(calibrator, events(*draw(rng, 500, low=2)).drop_columns("label"))
+    assert report["alerts"] == ["prediction_shift"]
+    assert report["messages"][0].startswith("Predictions moved up")
+
+
+def test_an_unlabelled_window_leaves_its_neighbours_alone(calibrator, rng):
+    first, last = events(*draw(rng, 300), hours=0), events(*draw(rng, 300), hours=2)
+    middle = events(draw(rng, 300)[0], [None] * 300, hours=1)
+    reports = monitored(calibrator, first, middle, last).reports()
+    assert (reports[1]["events"], reports[1]["coverage"], reports[1]["alerts"]) == (300, None, [])
+    assert reports[::2] == monitored(calibrator, first, last).reports()
+
+
+def test_constant_predictions_give_no_nan_and_no_alarm(rng):
+    calibrator = Calibrator.fit(np.ones(1000), rng.normal(size=1000))
+    report = only_report(calibrator, events(np.ones(1000), rng.normal(size=1000)))
+    assert json.loads(json.dumps(report, allow_nan=False))["alerts"] == []
+
+
+@pytest.mark.filterwarnings("ignore::icp_transforms.errors.InfiniteIntervalWarning")
+def test_infinite_bounds_cover_and_stay_out_of_the_width():
+    calibrator = Calibrator.fit_split(
+        [0, 9], [0, 9], [0] * 3 + [9] * 19, [0, 1, 2, *range(10, 29)], min_level_size=1
+    )
+    table = scored(calibrator, events([0.0, 9.0, 9.0, 9.0], [1e9, 9.0, 9.0, 9.0]))
+    report = only_report(calibrator, table)
+    assert (report["coverage"], report["infinite_share"], report["mean_width"]) == (1, 0.25, 36)
+    as_json = table.to_pylist()
+    as_json[0].update(lower=None, upper=None)
+    assert only_report(calibrator, as_json) == report
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_huge_healthy_windows_alarm_at_no_more_than_the_stated_rate(counts, rng):
+    def sample(rows):
+        predictions, labels = draw(rng, rows)
+        return predictions, rng.poisson(predictions) if counts else labels
+
+    table = events(*sample(100_000))
+    alarms = sum(
+        bool(only_report(Calibrator.fit(*sample(500)), table, false_alarm_rate=0.1)["alerts"])
+        for _ in range(80)
+    )
+    assert 1 <= alarms <= stats.binom.isf(0.02, 80, 0.1)
+
+
+@pytest.mark.parametrize(("window", "period"), [(3, 1), (3, 2)])
+def test_a_sliding_window_holds_the_events_of_its_span(calibrator, rng, window, period):
+    hours = rng.integers(0, 7, 700)
+    table = events(*draw(rng, 700), hours=hours)
+    reports = monitored(calibrator, table, window=f"{window}h", period=f"{period}h").reports()
+    starts = [start for start in range(1 - window, 7) if start % period == 0]
+    assert [report["events"] for report in reports] == [
+        np.sum((start <= hours) & (hours < start + window)) for start in starts
+    ]
+
+
+def test_groups_are_judged_by_their_own_fit(rng):
+    predictions, labels = draw(rng, 4000)
+    stores = np.tile(["a", "b"], 2000)
+    calibrator = Calibrator.fit(
+        predictions, labels + 5 * (stores == "b"), groups=stores, group_by="store"
+    )
+    monitor = monitored(calibrator, events(*draw(rng, 600), store=["a", "b", "c"] * 200))
+    alerts = [(report["group"], "bias" in report["alerts"]) for report in monitor.reports()]
+    assert alerts == [("a", False), ("b", True)]
+    assert [reason for _, reason in monitor.rejected] == ["group 'c' was not in the fit"] * 200
+
+
+def test_each_row_is_judged_by_the_calibrator_that_scored_it(calibrator, rng):
+    predictions, labels = draw(rng, 3000)
+    newer = Calibrator.fit(predictions, labels + 5)
+    predictions, labels = draw(rng, 900)
+    before = scored(calibrator, events(*draw(rng, 500)))
+    both = pa.concat_tables([before, scored(newer, events(predictions, labels + 5))])
+    report = only_report([calibrator, newer], both)
+    assert report["calibrator_ids"] == [newer.id, calibrator.id]
+    assert (report["events"], report["alerts"]) == (1400, [])
+    assert len(monitored(newer, both).rejected) == 500
+
+
+def test_a_late_label_does_not_count_its_event_again(calibrator, rng):
+    table = scored(calibrator, events(*draw(rng, 400)))
+    copies = table.append_column("label_only", [[True] * 400])
+    assert only_report(calibrator, table.drop_columns("label"), copies) == only_report(
+        calibrator, table
+    )
+
+
+def test_order_batching_and_row_shape_do_not_matter(calibrator, rng):
+    table = events(*draw(rng, 900), hours=rng.integers(0, 3, 900))
+    parts = [table[600:].to_pandas(), table[:100].to_pylist(), table[100:600].to_pydict()]
+    expected = monitored(calibrator, table).reports()
+    assert rounded(monitored(calibrator, *parts).reports()) == rounded(expected)
+
+
+def test_bad_rows_are_rejected_with_their_reasons(calibrator):
+    good = {"timestamp": "2024-01-01T00:00:00Z", "prediction": 1, "label": 1}
+    faults = {
+        "prediction is null": {"prediction": None},
+        "label is not a number": {"label": "high"},
+        "timestamp is null": {"timestamp": None},
+        "timestamp is not a time": {"timestamp": "soon"},
+        "lower is above upper": {"lower": 2, "upper": 1},
+    }
+    monitor = monitored(calibrator, [good] + [good | fault for fault in faults.values()])
+    assert monitor.rejected == [(good | fault, reason) for reason, fault in faults.items()]
+    assert [report["events"] for report in monitor.reports()] == [1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"period": "2h"}, "no longer than the window"),
+        ({"window": "30d", "period": "1s"}, "limit is 10,000"),
+        ({"false_alarm_rate": 1}, "false_alarm_rate"),
+        ({"change_detector": drift.ADWIN}, "river drift detector"),
+    ],
+)
+def test_bad_options_are_refused(calibrator, options, message):
+    with pytest.raises(IcpError, match=message):
+        CoverageMonitor(calibrator, **{"window": "1h"} | options)
+
+
+@pytest.mark.parametrize("detector", ["default", drift.ADWIN(clock=1)])
+def test_a_shift_and_its_return_are_both_change_points(calibrator, rng, detector):
+    hours = np.repeat(np.arange(240), 100)
+    predictions, labels = draw(rng, len(hours))
+    table = events(predictions, labels + 0.3 * (hours // 80 == 1), hours)
+    points = monitored(calibrator, table, change_detector=detector).change_points()
+    found = [(p["time"][:10], p["direction"]) for p in points if p["signal"] == "bias"]
+    assert [direction for _, direction in found] == ["up", "down"]
+    assert "2024-01-04" <= found[0][0] <= "2024-01-05"
+    assert "2024-01-07" <= found[1][0] <= "2024-01-08"
+
+
+def test_bike_coverage_alerts_start_with_2012_and_stay(shared_data):
+    known = csv.read_csv(shared_data / "scored" / "bike_drift_calibration.csv")
+    stream = csv.read_csv(shared_data / "scored" / "bike_drift_events.csv")
+    calibrator = Calibrator.fit(known["prediction"], known["label"])
+    reports = monitored(calibrator, stream, window="30d").reports()
+    alarmed = [r["window_end"] for r in reports if "undercoverage" in r["alerts"]]
+    assert alarmed[0].startswith("2012-01")
+    assert alarmed == [r["window_end"] for r in reports if r["window_end"] >= alarmed[0]]
