@@ -61,7 +61,7 @@ def test_the_released_classes_are_read_without_their_modules():
 
 
 def test_pickles_are_found_among_other_bytes():
-    values = ["short", b"x" * 200, [pickle.dumps("inner")], b"y" * 70_000]
+    values = ["short", b"x" * 200, [pickle.dumps("inner")], ["long", b"y" * 70_000]]
     nested = PickleCoder().get_impl().encode_nested
     data = b"".join(b"\x80\x04\x95\xff\x81" + nested(value) for value in values)
     assert list(pickles_in(data)) == values
