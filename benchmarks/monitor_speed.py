@@ -10,8 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from icp_transforms import Calibrator
-from icp_transforms.jobs.monitor import MonitorJob, run_monitor
-from icp_transforms.jobs.score import ScoreJob, run_score
+from icp_transforms.jobs.monitor import run_monitor
+from icp_transforms.jobs.score import run_score
+from icp_transforms.options.monitor import MonitorJob
+from icp_transforms.options.score import ScoreJob
 
 WINDOWS = 100
 

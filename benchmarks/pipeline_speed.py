@@ -21,9 +21,11 @@ import pyarrow.parquet as pq
 from sklearn.isotonic import IsotonicRegression
 
 from icp_transforms import Calibrator, PredictIntervals
-from icp_transforms.jobs.fit import FitJob, run_fit
+from icp_transforms.jobs.fit import run_fit
 from icp_transforms.jobs.runner import run_pipeline
-from icp_transforms.jobs.score import ScoreJob, run_score
+from icp_transforms.jobs.score import run_score
+from icp_transforms.options.fit import FitJob
+from icp_transforms.options.score import ScoreJob
 
 ROW_GROUP = 1_000_000
 DICT_ROWS = 1_000_000

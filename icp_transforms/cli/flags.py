@@ -1,100 +1,83 @@
-"""Flags that several commands share."""
+"""Makes a command's flags from its declared options, and those options from the parsed flags."""
 
 import argparse
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Iterator
+from typing import Any, Literal, TypeVar, cast, get_args, get_origin
+
+from pydantic import ValidationError
+from pydantic.fields import FieldInfo
 
 from icp_transforms.errors import IcpError
+from icp_transforms.options.base import Options, explain
+from icp_transforms.options.kinds import Several
+from icp_transforms.options.spelling import flag
 
-if TYPE_CHECKING:
-    from pydantic import BaseModel
-
-Job = TypeVar("Job", bound="BaseModel")
-
-INTERVAL_FLAGS = ("method", "alpha", "side", "clip", "unseen_group", "mean_range")
+Declared = TypeVar("Declared", bound=Options)
 
 
-def add_input_flag(
-    parser: argparse.ArgumentParser,
-    help: str = "CSV, JSON Lines or Parquet files, or globs of them",
-) -> None:
-    parser.add_argument(
-        "--input",
-        required=True,
-        nargs="+",
-        action="extend",
-        metavar="PATH",
-        help=help,
-    )
+def add_flags(parser: argparse.ArgumentParser, declared: type[Options]) -> None:
+    """A flag that is not given stays out of the result, so that only the option has a default."""
+    groups: dict[str | None, Any] = {None: parser}
+    for name, field, title in sorted(_fields(declared), key=lambda each: not each[1].is_required()):
+        if title not in groups:
+            groups[title] = parser.add_argument_group(title)
+        groups[title].add_argument(flag(name), default=argparse.SUPPRESS, **_settings(field))
 
 
-def add_calibrator_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--calibrator", required=True, metavar="PATH", help="a file from icp fit")
-
-
-def add_column_flags(parser: argparse.ArgumentParser, *names: str) -> None:
-    """Add a flag for each column, such as --prediction, whose default is its own name."""
-    group = parser.add_argument_group("columns")
-    for name in names:
-        group.add_argument(
-            f"--{name}", default=name, metavar="COLUMN", help=f"the {name} column (default: {name})"
-        )
-
-
-def add_interval_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("intervals")
-    group.add_argument(
-        "--method",
-        choices=["sicp", "ticp", "marginal"],
-        default="sicp",
-        help="split or transductive isotonic, or plain split conformal (default: sicp)",
-    )
-    group.add_argument(
-        "--alpha",
-        type=float,
-        nargs="+",
-        action="extend",
-        metavar="A",
-        help="the miss rate, 0.1 for 90%% intervals; give several for more columns "
-        "(default: the fit's)",
-    )
-    group.add_argument(
-        "--side",
-        choices=["symmetric", "equal_tailed", "lower", "upper"],
-        default="symmetric",
-        help="the interval's shape; lower and upper give that bound only (default: symmetric)",
-    )
-    group.add_argument(
-        "--clip", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the outcome's known range"
-    )
-    group.add_argument(
-        "--unseen-group",
-        choices=["reject", "pooled"],
-        default="reject",
-        help="what a row gets when its group was not in the fit (default: reject)",
-    )
-    group.add_argument(
-        "--mean-range", action="store_true", help="add TICP's range of self-calibrated means"
-    )
-
-
-def interval_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The flags of `add_interval_flags` as keyword arguments."""
-    options = {name: getattr(args, name) for name in INTERVAL_FLAGS}
-    if args.alpha is not None:
-        options["alpha"] = args.alpha[0] if len(args.alpha) == 1 else tuple(args.alpha)
-    if args.clip is not None:
-        options["clip"] = tuple(args.clip)
-    return options
-
-
-def job_from_flags(job_type: type[Job], args: argparse.Namespace, **overrides: Any) -> Job:
-    """Build a job from the flags named as its fields. A flag left at None keeps the default."""
-    from pydantic import ValidationError
-
-    given = {name: getattr(args, name, None) for name in job_type.model_fields} | overrides
+def from_flags(declared: type[Declared], args: argparse.Namespace) -> Declared:
+    given = {}
+    for name, field in declared.model_fields.items():
+        if section := _section(field):
+            given[name] = from_flags(section, args)
+        elif name in args:
+            value = getattr(args, name)
+            given[name] = value[0] if isinstance(value, list) and len(value) == 1 else value
     try:
-        return job_type(**{name: value for name, value in given.items() if value is not None})
-    except ValidationError as error:
-        first = error.errors()[0]
-        flag = f"--{str(first['loc'][0]).replace('_', '-')}: " if first["loc"] else ""
-        raise IcpError(flag + first["msg"].removeprefix("Value error, ")) from error
+        return declared(**given)
+    except IcpError as error:
+        faults = cast(ValidationError, error.__cause__)
+        raise IcpError(explain(faults, lambda place: flag(place[0]))) from error
+
+
+def _fields(declared: type[Options]) -> Iterator[tuple[str, FieldInfo, str | None]]:
+    """Each option, with the title that the class which declares it gave itself."""
+    for name, field in declared.model_fields.items():
+        if section := _section(field):
+            yield from _fields(section)
+            continue
+        owners = [base for base in declared.__mro__ if name in getattr(base, "model_fields", ())]
+        yield name, field, None if field.is_required() else _own_title(owners[-1])
+
+
+def _own_title(declared: Any) -> str | None:
+    """A job gathers its options from several classes, and their titles are not its own."""
+    title = declared.model_config.get("title")
+    inherited = [base.model_config.get("title") for base in declared.__bases__]
+    return None if len(inherited) > 1 and title in inherited else title
+
+
+def _section(field: FieldInfo) -> type[Options] | None:
+    kind = field.annotation
+    return kind if isinstance(kind, type) and issubclass(kind, Options) else None
+
+
+def _settings(field: FieldInfo) -> dict[str, Any]:
+    help = (field.description or "").replace("%", "%%")
+    if field.annotation is bool:
+        return {"action": "store_true", "help": help}
+    if not field.is_required() and field.default not in (None, "", ()):
+        help += f" (default: {field.default})"
+    hints = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
+    settings = {"help": help, "required": field.is_required(), **hints}
+    for part in (*field.metadata, *_parts(field.annotation)):
+        if isinstance(part, Several):
+            settings |= {"nargs": part.count} if part.count else {"nargs": "+", "action": "extend"}
+        elif get_origin(part) is Literal and not settings.get("metavar"):
+            settings["metavar"] = "{" + ",".join(get_args(part)) + "}"
+    return settings
+
+
+def _parts(annotation: object) -> Iterator[object]:
+    yield annotation
+    for argument in get_args(annotation):
+        yield from _parts(argument)

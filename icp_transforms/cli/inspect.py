@@ -3,8 +3,9 @@
 import argparse
 from typing import Any
 
-from icp_transforms.cli import flags
+from icp_transforms.cli.flags import add_flags, from_flags
 from icp_transforms.errors import IcpError
+from icp_transforms.options.intervals import IntervalOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--json", action="store_true", help="print one JSON line a level, with null for infinity"
     )
-    flags.add_interval_flags(parser)
+    add_flags(parser, IntervalOptions)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -24,27 +25,26 @@ def run(args: argparse.Namespace) -> int:
     import orjson
 
     from icp_transforms.core.calibrator import Calibrator
-    from icp_transforms.core.options import IntervalOptions
     from icp_transforms.core.scoring import Scorer
     from icp_transforms.errors import InfiniteIntervalWarning
 
     calibrator = Calibrator.load(args.path or args.calibrator)
-    options = flags.interval_options(args)
-    levels = calibrator.describe(**options).to_pylist()
+    options = from_flags(IntervalOptions, args)
+    levels = calibrator.describe(**options.as_dict()).to_pylist()
     if args.group is not None:
         levels = [level for level in levels if level["group"] == args.group]
         if not levels:
             known = ", ".join(calibrator.groups[:10]) or "it has none"
             raise IcpError(f"the calibrator has no group {args.group!r} (groups: {known})")
-    if warning := Scorer(calibrator, IntervalOptions(**options)).infinite_warning():
+    if warning := Scorer(calibrator, options).infinite_warning():
         warnings.warn(warning, InfiniteIntervalWarning, stacklevel=1)
     if args.json:
         for level in levels:
             print(orjson.dumps(level).decode())
         return 0
 
-    alpha = options["alpha"] or calibrator.alpha
-    print(f"Calibrator {calibrator.id}: {args.side} {args.method} bounds at alpha {alpha}")
+    alpha = options.alpha or calibrator.alpha
+    print(f"Calibrator {calibrator.id}: {options.side} {options.method} bounds at alpha {alpha}")
     if calibrator.group_by:
         print(f"{len(calibrator.groups):,} groups by {', '.join(calibrator.group_by)}")
     names = [name for name in levels[0] if name != "group" or calibrator.groups]

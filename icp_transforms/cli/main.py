@@ -4,12 +4,14 @@ import argparse
 import io
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
 from icp_transforms.errors import IcpError
+from icp_transforms.options.spelling import as_config, as_flags
 
 # Only the chosen command's module is imported, which keeps `icp --help` quick.
 COMMANDS = {
@@ -37,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger("icp_transforms").setLevel("INFO" if args.verbose else "WARNING")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}", args)
             return args.run_command(args)
     except BrokenPipeError:
         # The reader, such as `head`, has all it wants. Python would complain again on exit.
@@ -46,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (IcpError, OSError) as error:
         if args.verbose:
             raise
-        print(f"icp {args.command}: error: {error}", file=sys.stderr)
+        _say(f"icp {args.command}: error: {error}", args)
         return USER_ERROR
     except KeyboardInterrupt:
         print(f"icp {args.command}: interrupted", file=sys.stderr)
@@ -72,7 +74,9 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
             command.add_argument(
                 "--verbose", action="store_true", help="show Beam's log and full tracebacks"
             )
-            command.set_defaults(run_command=module.run, beam_args=beam_args)
+            flags = re.findall(r"--([\w-]+)", command.format_usage())
+            names = {each.replace("-", "_") for each in flags}
+            command.set_defaults(run_command=module.run, beam_args=beam_args, flags=names)
     args = parser.parse_args(own)
     if args.command is None:
         parser.print_help(sys.stderr)
@@ -88,5 +92,6 @@ class _ShowVersion(argparse.Action):
         parser.exit()
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _say(message: str, args: argparse.Namespace) -> None:
+    """Options are named as this command's user writes them."""
+    print(as_config(as_flags(message, args.flags)), file=sys.stderr)

@@ -2,53 +2,23 @@
 
 import argparse
 
-from icp_transforms.cli import flags
-from icp_transforms.cli.read_flags import add_read_flags, read_options
+from icp_transforms.cli.flags import add_flags, from_flags
+from icp_transforms.options.monitor import MonitorJob
+from icp_transforms.options.spelling import as_flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flags.add_calibrator_flag(parser)
-    flags.add_input_flag(parser)
-    parser.add_argument(
-        "--output", required=True, metavar="PATH", help="a .jsonl or .parquet file, or a folder"
-    )
-    parser.add_argument("--window", required=True, metavar="LENGTH", help="such as 15m, 1h or 30d")
-    parser.add_argument(
-        "--period", metavar="LENGTH", help="how often a window starts (default: no overlap)"
-    )
-    parser.add_argument(
-        "--false-alarm-rate",
-        type=float,
-        metavar="RATE",
-        help="the chance that a healthy window has any alert (default: 0.01)",
-    )
+    add_flags(parser, MonitorJob)
     parser.add_argument(
         "--fail-on-alert", action="store_true", help="exit with 1 if any window has an alert"
     )
-    parser.add_argument(
-        "--labels", nargs="+", action="extend", metavar="PATH", help="labels to join by --id"
-    )
-    parser.add_argument(
-        "--earlier-calibrators",
-        nargs="+",
-        action="extend",
-        metavar="PATH",
-        help="other calibrators that scored some of the rows",
-    )
-    parser.add_argument("--prefix", metavar="TEXT", help="the one that icp score was given")
-    flags.add_column_flags(parser, "prediction", "label", "timestamp", "id")
-    flags.add_interval_flags(parser)
-    add_read_flags(parser)
+    # It changes no bound, but lets a script give this command the same flags as `icp score`.
+    parser.add_argument("--mean-range", action="store_true", help=argparse.SUPPRESS)
 
 
 def run(args: argparse.Namespace) -> int:
-    from icp_transforms.jobs.monitor import MonitorJob, run_monitor
+    from icp_transforms.jobs.monitor import run_monitor
 
-    options = flags.interval_options(args)
-    del options["mean_range"]  # It changes no bound.
-    if isinstance(options["alpha"], tuple):  # As in scored rows, the first one is monitored.
-        options["alpha"] = options["alpha"][0]
-    job = flags.job_from_flags(MonitorJob, args, read=read_options(args), **options)
-    summary = run_monitor(job, args.beam_args)
-    print(summary)
+    summary = run_monitor(from_flags(MonitorJob, args), args.beam_args)
+    print(as_flags(str(summary), args.flags))
     return int(args.fail_on_alert and summary.alerted > 0)

@@ -2,7 +2,6 @@
 
 import argparse
 
-from icp_transforms.cli.flags import add_input_flag
 from icp_transforms.dashboard.history import MAX_GROUPS, MAX_WINDOWS
 from icp_transforms.errors import IcpError
 
@@ -15,8 +14,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_page_flags(parser: argparse.ArgumentParser) -> None:
-    add_input_flag(
-        parser, "reports from icp monitor or icp run: .jsonl or .parquet files, folders or globs"
+    parser.add_argument(
+        "--input",
+        required=True,
+        nargs="+",
+        action="extend",
+        metavar="PATH",
+        help="reports from icp monitor or icp run: .jsonl or .parquet files, folders or globs",
     )
     parser.add_argument(
         "--max-windows",

@@ -2,6 +2,8 @@
 
 import argparse
 
+from icp_transforms.options.spelling import as_config
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -18,13 +20,13 @@ def run(args: argparse.Namespace) -> int:
     config = load_config(args.config)
     beam_args = [*config.beam, *args.beam_args]
     if config.fit:
-        print(run_fit(config.fit, beam_args))
+        print(as_config(str(run_fit(config.fit, beam_args))))
     if config.score:
-        print(run_score(config.score, beam_args))
+        print(as_config(str(run_score(config.score, beam_args))))
     if config.monitor:
-        print(run_monitor(config.monitor, beam_args))
+        print(as_config(str(run_monitor(config.monitor, beam_args))))
     if config.stream:
         from icp_transforms.jobs.stream_runner import run_stream
 
-        print(run_stream(config.stream, beam_args))
+        print(as_config(str(run_stream(config.stream, beam_args))))
     return 0

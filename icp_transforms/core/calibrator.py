@@ -13,12 +13,13 @@ from icp_transforms.core import calibrator_file, fitting, planning
 from icp_transforms.core.calibrator_file import Content
 from icp_transforms.core.intervals import Intervals
 from icp_transforms.core.levels import Levels
-from icp_transforms.core.options import DEFAULT_MAX_BYTES, FitOptions, IntervalOptions
 from icp_transforms.core.pairs import Pairs, concatenate
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import CalibratorFileError, IcpError, InfiniteIntervalWarning
 from icp_transforms.io import storage
-from icp_transforms.values.keys import check_group_count, column_names, encode_groups, rows_by_code
+from icp_transforms.options.fit import FitOptions, Grouping
+from icp_transforms.options.intervals import IntervalOptions
+from icp_transforms.values.keys import check_group_count, encode_groups, rows_by_code
 from icp_transforms.values.numbers import finite_numbers
 
 _CACHED_SCORERS = 8
@@ -59,7 +60,7 @@ class Calibrator:
         seed: int = 0,
         center: str = "step",
         fit_fraction: float | None = None,
-        max_bytes: int = DEFAULT_MAX_BYTES,
+        max_bytes: int = 32_000_000,
         groups: Any = None,
         group_by: str | Sequence[str] | None = None,
     ) -> "Calibrator":
@@ -79,10 +80,10 @@ class Calibrator:
             groups: Each row's key, for one calibrator a key; a tuple for several columns.
             group_by: The column or columns that hold the key in rows scored on Beam ("group").
         """
-        options = FitOptions(alpha, min_level_size, seed, center, fit_fraction, max_bytes)
+        options = FitOptions.pick(locals())
         rows = _rows(predictions, labels, "", at_least_one=True)
         by_key: dict[str | None, Pairs] = {None: rows}
-        names = column_names(group_by)
+        names = Grouping.pick(locals()).group_by
         if groups is not None:
             codes, keys = _group_codes(groups, rows.size)
             check_group_count(len(keys))
@@ -105,10 +106,10 @@ class Calibrator:
         min_level_size: int | str = "auto",
         seed: int = 0,
         center: str = "step",
-        max_bytes: int = DEFAULT_MAX_BYTES,
+        max_bytes: int = 32_000_000,
     ) -> "Calibrator":
         """As `fit`, on a split of your own: D1 fits the levels and D2 gives the intervals."""
-        options = FitOptions(alpha, min_level_size, seed, center, None, max_bytes)
+        options = FitOptions.pick(locals())
         d1 = _rows(d1_predictions, d1_labels, "d1_", at_least_one=True)
         d2 = _rows(d2_predictions, d2_labels, "d2_")
         both = concatenate([d1, d2])
@@ -141,7 +142,7 @@ class Calibrator:
                 with the calibrator of all groups together, and flags them.
             mean_range: Also give the range of TICP's self-calibrated mean over the interval.
         """
-        scorer = self._scorer(IntervalOptions(method, alpha, side, clip, unseen_group, mean_range))
+        scorer = self._scorer(IntervalOptions.pick(locals()))
         values = finite_numbers(predictions, "predictions")
         result = scorer.score(values, self._group_indices(scorer, groups, len(values)))
         if (advice := scorer.infinite_warning()) and (count := result.infinite.sum()):
@@ -159,7 +160,7 @@ class Calibrator:
         unseen_group: str = "reject",
     ) -> np.ndarray:
         """Conformal p-values: a label is in its symmetric interval if its p-value exceeds alpha."""
-        scorer = self._scorer(IntervalOptions(method, unseen_group=unseen_group))
+        scorer = self._scorer(IntervalOptions.pick(locals()))
         rows = _rows(predictions, labels, "")
         indices = self._group_indices(scorer, groups, rows.size)
         return scorer.p_values(rows.predictions, rows.labels, indices)

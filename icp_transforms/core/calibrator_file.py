@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from icp_transforms.core.levels import Levels
-from icp_transforms.core.options import FitOptions
 from icp_transforms.errors import CalibratorFileError
+from icp_transforms.options.fit import FitOptions
 
 FORMAT_VERSION = 1
 MAX_FILE_BYTES = 2_000_000_000
@@ -51,7 +51,7 @@ def encode(content: Content) -> bytes:
         columns[name] = pa.ListArray.from_arrays(offsets, np.concatenate(arrays))
     metadata = {
         "stamp": _stamp(FORMAT_VERSION, _BLANK),
-        "options": json.dumps(dataclasses.asdict(content.options)),
+        "options": json.dumps(content.options.as_dict()),
         "group_by": json.dumps(content.group_by),
     }
     table = pa.table(columns, metadata=metadata)

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from icp_transforms.core.isotonic import Blocks, pool_to_size
-from icp_transforms.core.options import FitOptions
 from icp_transforms.core.ranks import exact
+from icp_transforms.options.fit import FitOptions
 
 # The line follows the trend within a level, so smooth levels can be larger and D1 smaller.
 _FIT_FRACTION = {"step": 0.5, "smooth": 0.35}

@@ -14,9 +14,9 @@ import numpy as np
 from icp_transforms.core import centering, isotonic
 from icp_transforms.core.isotonic import Blocks
 from icp_transforms.core.levels import Levels, Steps
-from icp_transforms.core.options import FitOptions
 from icp_transforms.core.pairs import Pairs, copies_below, distinct, gather
 from icp_transforms.core.planning import Plan, fair_share, split_into_ranges
+from icp_transforms.options.fit import FitOptions
 
 # Labels with almost no noise make a block of every row. Past this many, neighbours are joined.
 _MOST_BLOCKS = 1_000_000

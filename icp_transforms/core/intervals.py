@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from icp_transforms.core.level_table import GUARANTEES
-from icp_transforms.core.options import IntervalOptions
+from icp_transforms.options.intervals import IntervalOptions
 
 
 class Intervals:

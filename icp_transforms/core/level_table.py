@@ -7,7 +7,7 @@ import numpy as np
 
 from icp_transforms.core import bounds
 from icp_transforms.core.levels import Levels
-from icp_transforms.core.options import IntervalOptions
+from icp_transforms.options.intervals import IntervalOptions
 
 GUARANTEES = ("level", "marginal", "pooled", "pooled_marginal")
 

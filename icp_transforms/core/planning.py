@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from icp_transforms.core.lookup import EdgeIndex
-from icp_transforms.core.options import FitOptions
 from icp_transforms.core.pairs import Pairs, distinct, pair_hashes
 from icp_transforms.errors import IcpError
+from icp_transforms.options.fit import FitOptions
 from icp_transforms.values.keys import rows_by_code
 
 ROWS_PER_RANGE = 250_000

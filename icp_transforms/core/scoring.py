@@ -12,7 +12,7 @@ from icp_transforms.core import bounds
 from icp_transforms.core.intervals import Intervals
 from icp_transforms.core.level_table import GUARANTEES, build_level_table, reference_residuals
 from icp_transforms.core.lookup import search_segments
-from icp_transforms.core.options import IntervalOptions
+from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.values.keys import rows_by_code
 
 if TYPE_CHECKING:

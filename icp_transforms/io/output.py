@@ -38,7 +38,7 @@ class StagedOutput:
                 "folder of Parquet shards."
             )
         if escape_formulas and self.format != "csv":
-            raise IcpError("--escape-formulas is for an output that ends in .csv.")
+            raise IcpError("`escape_formulas` is for an output that ends in .csv.")
         self.rejected_path = (
             f"{self.path}/{_REJECTED_IN_FOLDER}" if self.is_folder else f"{stem}.rejected.jsonl"
         )

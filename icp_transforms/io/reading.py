@@ -16,10 +16,11 @@ from icp_transforms.io.formats import csv as csv_files
 from icp_transforms.io.formats import jsonl as json_files
 from icp_transforms.io.formats.csv import Layout
 from icp_transforms.io.schemas import common_schema, conform
-from icp_transforms.io.sources import InputFile, Unreadable
+from icp_transforms.io.sources import InputFile
 from icp_transforms.io.storage import open_raw
 from icp_transforms.options.reading import ReadOptions
 from icp_transforms.values.columns import find_column, missing_column
+from icp_transforms.values.rows import Rejected
 
 SPLIT_BYTES = 32 << 20
 _BATCH_ROWS = 1 << 18
@@ -95,10 +96,10 @@ def plan_input(
     return InputPlan(numbered, sum(file.size for file in files), columns, list(names or columns))
 
 
-def read_split(split: Split) -> Iterator[pa.Table | Unreadable]:
+def read_split(split: Split) -> Iterator[pa.Table | Rejected]:
     with _explained(split.path):
         for item in _read_raw(split):
-            if isinstance(item, Unreadable):
+            if isinstance(item, Rejected):
                 yield item
                 continue
             table = item.rename_columns([split.renames.get(n, n) for n in item.column_names])
@@ -114,7 +115,7 @@ def read_table(
     tables = []
     for split in plan.splits:
         for item in read_split(split):
-            if isinstance(item, Unreadable):
+            if isinstance(item, Rejected):
                 raise IcpError(f"{split.path}: {item.reason}, in {str(item.row)[:200]}")
             tables.append(item)
     if not tables:
@@ -123,7 +124,7 @@ def read_table(
     return pa.concat_tables(conform(table, schema) for table in tables)
 
 
-def _read_raw(split: Split) -> Iterator[pa.Table | Unreadable]:
+def _read_raw(split: Split) -> Iterator[pa.Table | Rejected]:
     path, layout = split.path, split.layout
     columns = list(split.renames if split.only_named else layout.names)
     if split.format == "parquet":
@@ -143,7 +144,7 @@ def _read_raw(split: Split) -> Iterator[pa.Table | Unreadable]:
             yield from csv_files.read_csv(stream, path, layout, columns)
             return
         for item in json_files.read_records(stream, path, layout.encoding):
-            if isinstance(item, Unreadable):
+            if isinstance(item, Rejected):
                 yield item
             else:
                 late_names = [] if split.only_named else json_files.field_names(item)
@@ -172,7 +173,7 @@ def _inspect(file: InputFile, options: ReadOptions, asked: Sequence[str]) -> tup
     with sources.open_stream(file.path) as stream:
         unreadable = None
         for item in json_files.read_records(stream, file.path, encoding):
-            if not isinstance(item, Unreadable):
+            if not isinstance(item, Rejected):
                 nested = [name for name in asked if json_files.has_field(item, name)]
                 names = dict.fromkeys(json_files.field_names(item) + nested)
                 return format, Layout(tuple(names) or ("(none)",), encoding)

@@ -3,7 +3,7 @@
 import glob
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -12,13 +12,6 @@ from icp_transforms.io.storage import open_raw
 
 MAX_LINE_BYTES = 16 << 20
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
-
-
-class Unreadable(NamedTuple):
-    """A row that a reader had to set aside."""
-
-    row: Any
-    reason: str
 
 
 class InputFile(NamedTuple):

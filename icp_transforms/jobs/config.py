@@ -3,31 +3,27 @@
 from typing import Any, Literal
 
 import yaml
-from pydantic import BaseModel, ConfigDict, ValidationError
 
-from icp_transforms.core.options import FitOptions, IntervalOptions
 from icp_transforms.errors import IcpError
 from icp_transforms.io.storage import read_bytes
-from icp_transforms.jobs.fit import FitJob
-from icp_transforms.jobs.monitor import MonitorJob
-from icp_transforms.jobs.score import ScoreJob
 from icp_transforms.jobs.stream_settings import StreamJob
-from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.options.base import Options
+from icp_transforms.options.fit import FitJob
+from icp_transforms.options.monitor import MonitorJob
+from icp_transforms.options.score import ScoreJob
 
 _MAX_BYTES = 1 << 20
 
 
-class Config(BaseModel):
+class Config(Options):
     """The jobs run in the order of these fields. Each one's keys are its command's flags."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
     version: Literal[1]
     fit: FitJob | None = None
     score: ScoreJob | None = None
     monitor: MonitorJob | None = None
     stream: StreamJob | None = None
-    beam: list[str] = []
+    beam: tuple[str, ...] = ()
 
 
 class _Loader(yaml.SafeLoader):
@@ -59,16 +55,11 @@ def parse_config(content: bytes, source: str) -> Config:
     if not isinstance(document, dict) or "version" not in document:
         raise IcpError(f"{source} is not a config, which starts with the line `version: 1`.")
     try:
-        config = Config.model_validate(document)
-    except ValidationError as error:
-        problems = (
-            f"{'.'.join(map(str, problem['loc']))}: " + problem["msg"].removeprefix("Value error, ")
-            for problem in error.errors()
-        )
-        raise IcpError(f"{source} is not a valid config. {'; '.join(problems)}") from error
+        config = Config(**{str(key): value for key, value in document.items()})
+    except IcpError as error:
+        raise IcpError(f"{source} is not a valid config. {error}") from error
     if not (config.fit or config.score or config.monitor or config.stream):
         raise IcpError(f"{source} names no job: add a fit, score, monitor or stream section.")
-    _check_values(config)
     return config
 
 
@@ -78,15 +69,3 @@ def _in_one_line(error: Exception) -> str:
     if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
         return f"line {error.problem_mark.line + 1}: {error.problem}"
     return str(error)
-
-
-def _check_values(config: Config) -> None:
-    """So that a later job's mistake does not wait for the earlier ones to finish."""
-    if config.fit:
-        FitOptions(**config.fit.model_dump(include=set(FitOptions.__dataclass_fields__)))
-    for job in (config.score, config.monitor):
-        if job:
-            IntervalOptions(**job.interval_options())
-    if config.monitor:
-        timing = config.monitor.model_dump(include={"window", "period", "false_alarm_rate"})
-        MonitorSettings(**timing)

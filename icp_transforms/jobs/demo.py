@@ -16,9 +16,12 @@ from icp_transforms.dashboard.records import Report
 from icp_transforms.errors import IcpError
 from icp_transforms.evaluation.synthetic import generate, train_model
 from icp_transforms.extras import import_extra
-from icp_transforms.jobs.fit import FitJob, run_fit
-from icp_transforms.jobs.monitor import MonitorJob, run_monitor
-from icp_transforms.jobs.score import ScoreJob, run_score
+from icp_transforms.jobs.fit import run_fit
+from icp_transforms.jobs.monitor import run_monitor
+from icp_transforms.jobs.score import run_score
+from icp_transforms.options.fit import FitJob
+from icp_transforms.options.monitor import MonitorJob
+from icp_transforms.options.score import ScoreJob
 
 
 class Phase(NamedTuple):
@@ -81,13 +84,13 @@ def run_demo(
     pq.write_table(event_rows, events)
 
     progress(f"Fitting a calibrator on {CALIBRATION_ROWS:,} rows")
-    run_fit(FitJob(input=[calibration], output=calibrator, seed=seed), beam_args)
+    run_fit(FitJob(input=(calibration,), output=calibrator, seed=seed), beam_args)
     progress(f"Scoring {EVENTS_A_DAY * len(PHASES):,} events with 90% intervals")
-    run_score(ScoreJob(calibrator=calibrator, input=[events], output=scored), beam_args)
+    run_score(ScoreJob(calibrator=calibrator, input=(events,), output=scored), beam_args)
     progress("Monitoring them in windows of one hour\n")
     monitor = MonitorJob(
         calibrator=calibrator,
-        input=[scored],
+        input=(scored,),
         output=reports,
         window="1h",
         false_alarm_rate=FALSE_ALARM_RATE,

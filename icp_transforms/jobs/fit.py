@@ -3,19 +3,15 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 from uuid import uuid4
 
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
-from pydantic import Field
 
 from icp_transforms.core.calibrator import Calibrator, levels_of
-from icp_transforms.core.options import DEFAULT_MAX_BYTES
 from icp_transforms.errors import IcpError
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import plan_input
-from icp_transforms.jobs.keys import OneOrMore, Section
 from icp_transforms.jobs.progress import (
     CountRejected,
     Rejections,
@@ -24,26 +20,9 @@ from icp_transforms.jobs.progress import (
     rows_text,
 )
 from icp_transforms.jobs.runner import refuse_template, run_pipeline
-from icp_transforms.options.reading import ReadOptions
+from icp_transforms.options.fit import FitArguments, FitJob
 from icp_transforms.transforms.files import ReadTables, WriteRejected
 from icp_transforms.transforms.fit import FitCalibrator
-
-
-class FitJob(Section):
-    """The flags of `icp fit`."""
-
-    input: OneOrMore = Field(min_length=1)
-    output: str
-    prediction: str = "prediction"
-    label: str = "label"
-    group_by: OneOrMore = Field(default_factory=list)
-    alpha: float = 0.1
-    min_level_size: int | Literal["auto"] = "auto"
-    seed: int = 0
-    center: Literal["step", "smooth"] = "step"
-    fit_fraction: float | None = None
-    max_bytes: int = DEFAULT_MAX_BYTES
-    read: ReadOptions = ReadOptions.model_validate({})
 
 
 @dataclass(frozen=True)
@@ -78,12 +57,12 @@ def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:
     )
     if os.path.realpath(job.output) in {os.path.realpath(split.path) for split in plan.splits}:
         raise IcpError(f"{job.output} is an input, and the calibrator would replace it")
-    fit = FitCalibrator(
-        prediction=plan.columns[job.prediction],
-        label=plan.columns[job.label],
-        group_by=[plan.columns[name] for name in job.group_by] or None,
-        **job.model_dump(exclude={"input", "output", "prediction", "label", "group_by", "read"}),
-    )
+    columns = {
+        "prediction": plan.columns[job.prediction],
+        "label": plan.columns[job.label],
+        "group_by": [plan.columns[name] for name in job.group_by],
+    }
+    fit = FitCalibrator(**FitArguments.pick(job).as_dict() | columns)
     # Running jobs may poll the output, so it changes only once the whole fit has been judged good.
     candidate = f"{job.output}.{uuid4().hex}.tmp"
 

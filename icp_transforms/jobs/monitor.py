@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import apache_beam as beam
 import pyarrow as pa
-from pydantic import Field
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
@@ -15,7 +14,6 @@ from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import InputPlan, plan_input
 from icp_transforms.io.storage import write_atomically
 from icp_transforms.jobs.gather import Gathering
-from icp_transforms.jobs.keys import OneOrMore, ScoringSection
 from icp_transforms.jobs.progress import (
     CountRejected,
     Rejections,
@@ -26,32 +24,13 @@ from icp_transforms.jobs.progress import (
 from icp_transforms.jobs.runner import refuse_template, run_pipeline
 from icp_transforms.monitoring.batches import LABEL_ONLY, SCORED_COLUMNS
 from icp_transforms.monitoring.report_files import write_reports
-from icp_transforms.options.reading import ReadOptions
+from icp_transforms.options.monitor import MonitorJob, MonitorOptions
 from icp_transforms.transforms.files import ReadTables, WriteRejected
 from icp_transforms.transforms.join_label_tables import JoinLabelTables
 from icp_transforms.transforms.monitor import MonitorCoverage
 from icp_transforms.values.json_text import json_lines
 
 _BYTES_A_SHARD = 64_000_000  # of the label join
-_ABOUT_FILES = {"calibrator", "earlier_calibrators", "input", "output", "labels", "id", "read"}
-
-
-class MonitorJob(ScoringSection):
-    """The flags of `icp monitor`."""
-
-    calibrator: str
-    earlier_calibrators: OneOrMore = Field(default_factory=list)
-    input: OneOrMore = Field(min_length=1)
-    labels: OneOrMore = Field(default_factory=list)
-    output: str
-    window: str
-    period: str | None = None
-    false_alarm_rate: float = 0.01
-    label: str = "label"
-    timestamp: str = "timestamp"
-    id: str = "id"
-    alpha: float | None = None
-    read: ReadOptions = ReadOptions()
 
 
 @dataclass(frozen=True)
@@ -80,7 +59,7 @@ def run_monitor(job: MonitorJob, beam_args: Sequence[str] = ()) -> MonitorSummar
     path = _report_path(job.output)
     stem = path.rpartition(".")[0]
     calibrators = [Calibrator.load(name) for name in [*job.earlier_calibrators, job.calibrator]]
-    options = job.model_dump(exclude=_ABOUT_FILES)
+    options = MonitorOptions.pick(job).as_dict() | {"timestamp": job.timestamp}
     monitor = MonitorCoverage(calibrators, date_order=job.read.date_order, **options)
     events = _plan_events(job, calibrators[-1].group_by)
     labels = _plan_labels(job) if job.labels else None

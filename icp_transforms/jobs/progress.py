@@ -10,7 +10,8 @@ from apache_beam.metrics import Metrics
 from tqdm import tqdm
 
 from icp_transforms.errors import IcpError
-from icp_transforms.transforms.outputs import NAMESPACE, Rejected
+from icp_transforms.transforms.outputs import NAMESPACE
+from icp_transforms.values.rows import Rejected
 
 _TOTAL = "rows_set_aside"
 _BY_REASON = "rows_set_aside_because "

@@ -6,15 +6,12 @@ from dataclasses import dataclass
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-from pydantic import Field
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.options import IntervalOptions
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import IcpError
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import plan_input
-from icp_transforms.jobs.keys import OneOrMore, ScoringSection
 from icp_transforms.jobs.progress import (
     CountRejected,
     Rejections,
@@ -23,22 +20,11 @@ from icp_transforms.jobs.progress import (
     rows_text,
 )
 from icp_transforms.jobs.runner import refuse_template, run_pipeline
-from icp_transforms.options.reading import ReadOptions
+from icp_transforms.options.intervals import IntervalOptions
+from icp_transforms.options.score import ScoreJob
 from icp_transforms.transforms.files import ReadTables, WriteRejected, WriteTables
 from icp_transforms.transforms.predict import PredictIntervals
-from icp_transforms.transforms.scored_types import overwrite_reason
-
-
-class ScoreJob(ScoringSection):
-    """The flags of `icp score`."""
-
-    calibrator: str
-    input: OneOrMore = Field(min_length=1)
-    output: str
-    alpha: float | tuple[float, ...] | None = None
-    mean_range: bool = False
-    escape_formulas: bool = False
-    read: ReadOptions = ReadOptions.model_validate({})
+from icp_transforms.values.columns import overwrite_reason
 
 
 @dataclass(frozen=True)
@@ -67,7 +53,7 @@ class ScoreSummary:
 
 def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> ScoreSummary:
     refuse_template(beam_args)
-    options = IntervalOptions(**job.interval_options())
+    options = IntervalOptions.pick(job)
     calibrator = Calibrator.load(job.calibrator)
     plan = plan_input(job.input, job.read, numbers=[job.prediction], required=calibrator.group_by)
     added = Scorer(calibrator, options).score(np.empty(0)).to_arrow().schema
@@ -79,10 +65,7 @@ def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> ScoreSummary:
     # to compress a large calibrator into the job's graph.
     snapshot = f"{output.staging}/calibrator.icp"
     predict = PredictIntervals(
-        snapshot,
-        prediction=plan.columns[job.prediction],
-        prefix=job.prefix,
-        **job.interval_options(),
+        snapshot, prediction=plan.columns[job.prediction], prefix=job.prefix, **options.as_dict()
     )
     # This input may spell a group column differently from the fit's.
     as_in_input = {name: plan.columns[name] for name in calibrator.group_by}

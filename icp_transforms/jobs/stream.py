@@ -12,7 +12,6 @@ from apache_beam.pvalue import TaggedOutput
 from apache_beam.utils.timestamp import Timestamp
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.options import IntervalOptions
 from icp_transforms.io.connectors.addresses import Address, Folder, KafkaTopic, PubSubPath
 from icp_transforms.io.connectors.decoding import MESSAGE, Decoded, Decoder
 from icp_transforms.io.connectors.encoding import encode_dead_letter, encode_record, encode_scored
@@ -24,6 +23,8 @@ from icp_transforms.io.connectors.kafka.source import KafkaFeed
 from icp_transforms.io.connectors.pubsub.transforms import read_pubsub, write_pubsub
 from icp_transforms.jobs.stream_settings import StreamJob
 from icp_transforms.monitoring.batches import LABEL_ONLY, SCORED_COLUMNS
+from icp_transforms.options.intervals import IntervalOptions, PredictArguments
+from icp_transforms.options.monitor import MonitorOptions
 from icp_transforms.transforms.followed_file import FollowedFile
 from icp_transforms.transforms.join_labels import JoinLabels
 from icp_transforms.transforms.monitor import MonitorCoverage
@@ -50,7 +51,7 @@ class Stream(beam.PTransform):
         path = job.calibrator
         self._calibrator = path if "://" in path else os.path.abspath(path)
         self._group_by = calibrator.group_by
-        columns = IntervalOptions(**job.interval_options()).columns()
+        columns = IntervalOptions.pick(job).columns()
         self._added = tuple(job.prefix + name for name in columns)
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
@@ -63,9 +64,7 @@ class Stream(beam.PTransform):
         refresh = parse_duration(job.refresh) / 1e6 if job.refresh else None
         scored = read.events | "Score" >> PredictIntervals(
             FollowedFile(self._calibrator, refresh, self._group_by),
-            prediction=job.prediction,
-            prefix=job.prefix,
-            **job.interval_options(),
+            **PredictArguments.pick(job).as_dict(),
         )
         (
             scored
@@ -123,7 +122,7 @@ class Stream(beam.PTransform):
         label_fields = [job.id, job.label, MESSAGE]
         labels = labels | "LabelRows" >> beam.FlatMap(_timed_rows, label_fields, job.timestamp)
         joined = events | "Join" >> JoinLabels(
-            labels, horizon=str(job.horizon), id=job.id, label=job.label
+            labels, horizon=job.horizon or 0, id=job.id, label=job.label
         )
         copies = joined | "Copies" >> beam.Filter(lambda row: LABEL_ONLY in row)
         copies.element_type = beam.typehints.Any
@@ -136,7 +135,8 @@ class Stream(beam.PTransform):
         return MonitorCoverage(
             self._calibrator,
             allowed_lateness=timedelta(microseconds=lateness),
-            **job.monitor_options(),
+            timestamp=job.timestamp,
+            **MonitorOptions.pick(job).as_dict(),
         )
 
     def _write_reports(self, reports: beam.PCollection) -> None:

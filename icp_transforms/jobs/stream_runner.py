@@ -9,7 +9,6 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.options import IntervalOptions
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import IcpError
 from icp_transforms.io.connectors.addresses import Folder, KafkaTopic, PubSubPath
@@ -21,6 +20,7 @@ from icp_transforms.jobs.runner import run_pipeline
 from icp_transforms.jobs.stream import Stream
 from icp_transforms.jobs.stream_console import show_stream, stopping_on_signal, summary
 from icp_transforms.jobs.stream_settings import SOURCES, StreamJob
+from icp_transforms.options.intervals import IntervalOptions
 
 _IN_PROCESS = "BundleBasedDirectRunner"
 _LOCAL_NAMES = (None, "DirectRunner", "FnApiRunner", _IN_PROCESS)
@@ -37,7 +37,7 @@ def run_stream(
 ) -> str:
     """Runs until the runner ends the job or, in this process, until Ctrl-C or `stop`."""
     calibrator = Calibrator.load(job.calibrator)
-    if warning := Scorer(calibrator, IntervalOptions(**job.interval_options())).infinite_warning():
+    if warning := Scorer(calibrator, IntervalOptions.pick(job)).infinite_warning():
         _warn(warning)
     _prepare_addresses(job)
     _warn_of_replay(job)

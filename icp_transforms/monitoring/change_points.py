@@ -7,7 +7,7 @@ from typing import Any
 from icp_transforms.errors import IcpError
 from icp_transforms.monitoring.counts import Tally
 from icp_transforms.monitoring.evidence import Evidence
-from icp_transforms.monitoring.schedule import iso_time
+from icp_transforms.values.times import iso_time
 
 CHANGE_POINT_VERSION = 1
 _LARGEST_SCORE = 6.0  # standard errors; one wild period is an alert's business, not a change

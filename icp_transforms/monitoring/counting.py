@@ -9,11 +9,12 @@ import numpy as np
 
 from icp_transforms.core.calibrator import Calibrator, levels_of
 from icp_transforms.core.scoring import Scorer
-from icp_transforms.monitoring.batches import Batch, Rows
+from icp_transforms.monitoring.batches import Batch
 from icp_transforms.monitoring.counts import Tally, merge
 from icp_transforms.monitoring.served import LevelCounter, Served
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.values.keys import encode_groups, rows_by_code
+from icp_transforms.values.rows import Rows, null_key_reason
 
 FindCalibrator = Callable[[str | None], Calibrator | None]  # by id; None asks for the current one
 _REMEMBERED_CALIBRATORS = 16
@@ -70,7 +71,7 @@ class BatchCounter:
         positions = np.arange(batch.size)[positions]
         codes, keys = encode_groups([batch.required(name) for name in calibrator.group_by])
         codes = codes[positions]
-        batch.reject(positions[codes < 0], f"{' or '.join(calibrator.group_by)} is null")
+        batch.reject(positions[codes < 0], null_key_reason(calibrator.group_by))
         for code, members in _split(codes, codes >= 0):
             group, own = keys[code], positions[members]
             fitted = group if group in prepared.levels else None

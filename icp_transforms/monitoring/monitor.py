@@ -8,12 +8,13 @@ import pyarrow as pa
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
-from icp_transforms.monitoring.batches import Rows, rows_at
 from icp_transforms.monitoring.change_points import find_change_points, period_scores
 from icp_transforms.monitoring.counting import BatchCounter
 from icp_transforms.monitoring.counts import Tally, merge
 from icp_transforms.monitoring.report import build_report
-from icp_transforms.monitoring.settings import Duration, MonitorSettings
+from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.options.kinds import Duration
+from icp_transforms.values.rows import Rows, rows_at
 
 
 class CoverageMonitor:
@@ -24,10 +25,12 @@ class CoverageMonitor:
             judged against the one its `calibrator_id` names, or else the last.
         window: A window's length, such as "1h".
         period: How often a window starts. Without it, windows do not overlap.
-        **options: `false_alarm_rate` (0.01), the chance that a healthy window has any alert; the
-            column names `prediction`, `label` and `timestamp`, and the `prefix` of the scored
-            columns; `change_detector`, a river drift detector or None; and `method`, `alpha`,
-            `side`, `clip` and `unseen_group`, which score the rows that have no bounds yet.
+        false_alarm_rate: The chance that a healthy window has any alert.
+        prediction, label, timestamp: The columns to read.
+        date_order: "dmy" or "mdy", for dates like 01/02/2024.
+        prefix: The one that the scored columns were given.
+        change_detector: A river drift detector, or None for no change points.
+        method, alpha, side, clip, unseen_group: Score the rows that have no bounds yet.
 
     Attributes:
         rejected: Each row that could not be counted, with the reason.
@@ -45,9 +48,20 @@ class CoverageMonitor:
         *,
         window: Duration,
         period: Duration | None = None,
-        **options: Any,
+        false_alarm_rate: float = 0.01,
+        prediction: str = "prediction",
+        label: str = "label",
+        timestamp: str | None = "timestamp",
+        date_order: str | None = None,
+        prefix: str = "",
+        change_detector: object = "default",
+        method: str = "sicp",
+        alpha: float | Sequence[float] | None = None,
+        side: str = "symmetric",
+        clip: tuple[float | None, float | None] | None = None,
+        unseen_group: str = "reject",
     ) -> None:
-        self._settings = MonitorSettings(window, period, **options)
+        self._settings = MonitorSettings.pick(locals())
         if self._settings.timestamp is None:
             raise IcpError("timestamp must name a column: only Beam elements have their own time")
         self._calibrators = calibrators_by_id(calibrator)

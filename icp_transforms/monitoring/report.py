@@ -9,8 +9,8 @@ from icp_transforms.monitoring import messages
 from icp_transforms.monitoring.counts import Sum, Tally
 from icp_transforms.monitoring.evidence import Evidence
 from icp_transforms.monitoring.misses import SMALLEST_P
-from icp_transforms.monitoring.schedule import iso_time
 from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.values.times import iso_time
 
 REPORT_VERSION = 1
 # How the false-alarm rate is spent. Most goes to the test that needs no labels, and so is first.

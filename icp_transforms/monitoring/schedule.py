@@ -2,13 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from datetime import datetime, timedelta
-
-_EPOCH = datetime(1970, 1, 1)
-_YEAR = 31_557_600_000_000
-LONGEST_WINDOW = 100 * _YEAR
-# About the years 170 to 9870: every window around such a time has an ISO 8601 start and end.
-EARLIEST, LATEST = -1800 * _YEAR, 7900 * _YEAR
 
 
 @dataclass(frozen=True)
@@ -37,7 +30,3 @@ class Schedule:
     def last_end(self, start: int) -> int:
         """When the last window over the slice at `start` ends."""
         return start // self.period * self.period + self.window
-
-
-def iso_time(microseconds: int) -> str:
-    return (_EPOCH + timedelta(microseconds=microseconds)).isoformat() + "Z"

@@ -1,18 +1,49 @@
 """What a user can say about input files, where the files themselves do not."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, StringConstraints
+
+from icp_transforms.options.base import REQUIRED, Options, option
+from icp_transforms.options.kinds import OneOrMore
+
+_TITLE = "input files (needed only when a message asks for one)"
 
 
-class ReadOptions(BaseModel):
+def _some(paths: tuple[str, ...]) -> tuple[str, ...]:
+    if not paths:
+        raise ValueError("must name at least one file")
+    return paths
+
+
+Paths = Annotated[OneOrMore, AfterValidator(_some)]
+_Mark = Annotated[str, StringConstraints(min_length=1, max_length=1)]
+_Delimiter = Annotated[
+    str,
+    StringConstraints(pattern=r"^[\t -~]$"),
+    BeforeValidator(lambda text: "\t" if text in ("tab", "\\t") else text),
+]
+
+
+class DateOrder(Options, title=_TITLE):
+    date_order: Annotated[
+        Literal["dmy", "mdy"] | None,
+        BeforeValidator(lambda text: text.lower() if isinstance(text, str) else text),
+    ] = option(None, "for dates like 01/02/2024")
+
+
+class ReadOptions(DateOrder, title=_TITLE):
     """Every field is optional: by default it is read off the file."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    format: Literal["csv", "jsonl", "parquet"] | None = option(None, "default: by name")
+    encoding: str | None = option(None, "such as cp1252 (default: UTF-8, or a byte-order mark's)")
+    delimiter: _Delimiter | None = option(
+        None, "between CSV cells: a character, or tab (default: read off the header)"
+    )
+    decimal: Literal[".", ","] | None = option(None, "'.' or ','", "MARK")
+    thousands: _Mark | None = option(None, "between groups of three digits", "MARK")
 
-    format: Literal["csv", "jsonl", "parquet"] | None = None
-    encoding: str | None = None
-    delimiter: str | None = Field(default=None, pattern=r"^[\t -~]$")
-    decimal: Literal[".", ","] | None = None
-    thousands: str | None = Field(default=None, min_length=1, max_length=1)
-    date_order: Literal["dmy", "mdy"] | None = None
+
+class InputFiles(Options):
+    input: Paths = option(REQUIRED, "CSV, JSON Lines or Parquet files, or globs of them", "PATH")
+    read: ReadOptions = ReadOptions()

@@ -11,10 +11,10 @@ from apache_beam.metrics import Metrics
 from apache_beam.utils.windowed_value import WindowedValue
 
 from icp_transforms.core.pairs import Pairs, concatenate
-from icp_transforms.transforms.elements import fields_of, null_group_reason, split_usable
-from icp_transforms.transforms.outputs import NAMESPACE, Rejected
-from icp_transforms.values.keys import check_group_count, group_key, rows_by_code
-from icp_transforms.values.numbers import parse_number
+from icp_transforms.transforms.elements import fields_of
+from icp_transforms.transforms.outputs import NAMESPACE
+from icp_transforms.values.keys import check_group_count, rows_by_code
+from icp_transforms.values.rows import Rejected, RowCheck, key_in, null_key_reason, number_in
 
 # The key of all rows together. No real key is empty.
 POOLED = ""
@@ -62,27 +62,28 @@ class BatchCalibrationRows(beam.DoFn):
     def _add_table(self, table: pa.Table, window: Any) -> list[Rejected]:
         if table.num_rows == 0:
             return []
-        _, numbers, groups, rejected = split_usable(table, self._numbers, self._group_by)
-        rows = Pairs(numbers[self._numbers[0]], numbers[self._numbers[1]])
-        if rows.size:
-            self._held += rows.size
-            self._batches[window, POOLED].append(rows)
-        if groups is not None:
-            codes, keys = groups
-            for code, positions in rows_by_code(codes):
-                self._batches[window, keys[code]].append(rows.take(positions))
-        return rejected
+        check = RowCheck(table)
+        pairs = Pairs(check.numbers(self._numbers[0]), check.numbers(self._numbers[1]))
+        codes, keys = check.keys(self._group_by) if self._group_by else (np.empty(0, int), [])
+        if check.reasons:
+            pairs, codes = pairs.take(check.usable()), codes[check.usable()] if keys else codes[:0]
+        if pairs.size:
+            self._held += pairs.size
+            self._batches[window, POOLED].append(pairs)
+        for code, positions in rows_by_code(codes):
+            self._batches[window, keys[code]].append(pairs.take(positions))
+        return check.rejected()
 
     def _add_row(self, element: Any, window: Any) -> list[Rejected]:
         fields = fields_of(element)
-        pair = [parse_number(fields.get(name)) for name in self._numbers]
-        for name, number in zip(self._numbers, pair, strict=True):
+        pair = [number_in(fields, name) for name in self._numbers]
+        for number in pair:
             if isinstance(number, str):
-                return [Rejected(element, f"{name} {number if name in fields else 'is missing'}")]
+                return [Rejected(element, number)]
         if self._group_by:
-            key = group_key([fields.get(name) for name in self._group_by])
+            key = key_in(fields, self._group_by)
             if key is None:
-                return [Rejected(element, null_group_reason(self._group_by))]
+                return [Rejected(element, null_key_reason(self._group_by))]
             self._pairs[window, key].append(pair)
         self._pairs[window, POOLED].append(pair)
         self._held += 1

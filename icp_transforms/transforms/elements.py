@@ -1,24 +1,16 @@
 """Read named fields from the kinds of element that pipelines carry."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Number
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
-import pyarrow as pa
 
 from icp_transforms.errors import IcpError
-from icp_transforms.transforms.outputs import Rejected
-from icp_transforms.values.columns import missing_column
-from icp_transforms.values.keys import encode_groups
-from icp_transforms.values.numbers import PROBLEMS, parse_numbers
 
 # RunInference's PredictionResult is told by its fields: importing it would load all of Beam ML.
 INFERENCE_FIELDS = ("example", "inference", "model_id")
-
-Groups = tuple[np.ndarray, list[str]]
 
 
 def is_keyed(element: Any) -> bool:
@@ -80,49 +72,3 @@ def _inference_fields(example: Any, inference: Any, model_id: str | None) -> dic
         # Neither may hide the other, so the example stays whole under its own name.
         features = {"example": example} | {k: v for k, v in features.items() if k not in shared}
     return {"model_id": model_id, **features, **outputs}
-
-
-def reject_rows(table: pa.Table, positions: np.ndarray, reasons: Sequence[str]) -> list[Rejected]:
-    rows = table.take(positions).to_pylist()
-    return [Rejected(row, reason) for row, reason in zip(rows, reasons, strict=True)]
-
-
-def split_usable(
-    table: pa.Table, numbers: Sequence[str], group_by: Sequence[str] = ()
-) -> tuple[pa.Table, dict[str, np.ndarray], Groups | None, list[Rejected]]:
-    """Set aside the rows with an unusable number or a null group.
-
-    Returns the other rows, their numbers as float64, their group codes and keys, and the rejected.
-    """
-    for name in (*numbers, *group_by):
-        if name not in table.column_names:
-            raise missing_column(name, table.column_names, "The table")
-    values = {}
-    reasons: dict[int, str] = {}
-    for name in numbers:
-        parsed = parse_numbers(table[name])
-        values[name] = parsed.values
-        if parsed.problems is not None:
-            for position in np.flatnonzero(parsed.problems).tolist():
-                reasons.setdefault(position, f"{name} {PROBLEMS[parsed.problems[position]]}")
-    groups = encode_groups([table[name] for name in group_by]) if group_by else None
-    if groups is not None:
-        for position in np.flatnonzero(groups[0] < 0).tolist():
-            reasons.setdefault(position, null_group_reason(group_by))
-    if not reasons:
-        return table, values, groups, []
-
-    positions = np.array(sorted(reasons))
-    rejected = reject_rows(table, positions, [reasons[position] for position in positions.tolist()])
-    usable = np.ones(table.num_rows, dtype=bool)
-    usable[positions] = False
-    return (
-        table.filter(usable),
-        {name: column[usable] for name, column in values.items()},
-        None if groups is None else (groups[0][usable], groups[1]),
-        rejected,
-    )
-
-
-def null_group_reason(group_by: Sequence[str]) -> str:
-    return f"{' or '.join(group_by)} is null"

@@ -12,9 +12,9 @@ from apache_beam.metrics import Metrics
 import icp_transforms.transforms.arrow_coder  # noqa: F401  (registers the coder for tables)
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import InputPlan, read_split
-from icp_transforms.io.sources import Unreadable
-from icp_transforms.transforms.outputs import NAMESPACE, Rejected, with_outputs
+from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
 from icp_transforms.values.json_text import json_lines
+from icp_transforms.values.rows import Rejected
 
 _POSITION = b"icp.position"
 _REJECTED_SHARDS = 16
@@ -61,9 +61,9 @@ class WriteRejected(beam.PTransform):
 def _read(split: Any) -> Iterator[Any]:
     unreadable = Metrics.counter(NAMESPACE, "rejected_rows")
     for number, item in enumerate(read_split(split)):
-        if isinstance(item, Unreadable):
+        if isinstance(item, Rejected):
             unreadable.inc()
-            yield beam.pvalue.TaggedOutput("rejected", Rejected(*item))
+            yield beam.pvalue.TaggedOutput("rejected", item)
         else:
             yield item.replace_schema_metadata({_POSITION: f"{split.index:07d}-{number:010d}"})
 

@@ -12,12 +12,14 @@ from apache_beam.pvalue import AsIter, AsSingleton
 from icp_transforms.core import fitting, planning
 from icp_transforms.core.calibrator import Calibrator, fit_groups
 from icp_transforms.core.calibrator_file import Content
-from icp_transforms.core.options import DEFAULT_MAX_BYTES, FitOptions, IntervalOptions
 from icp_transforms.core.pairs import concatenate, gather
 from icp_transforms.errors import IcpError
+from icp_transforms.options.fit import FitArguments, FitOptions
+from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.transforms.calibration_rows import POOLED, REJECTED, BatchCalibrationRows
-from icp_transforms.transforms.outputs import Rejected, with_outputs
-from icp_transforms.values.keys import check_group_count, column_names
+from icp_transforms.transforms.outputs import with_outputs
+from icp_transforms.values.keys import check_group_count
+from icp_transforms.values.rows import Rejected
 
 _ByGroup = tuple[str, Any]
 _ByRange = tuple[tuple[str, int], Any]
@@ -48,11 +50,11 @@ class FitCalibrator(beam.PTransform):
         seed: int = 0,
         center: str = "step",
         fit_fraction: float | None = None,
-        max_bytes: int = DEFAULT_MAX_BYTES,
+        max_bytes: int = 32_000_000,
     ) -> None:
         super().__init__()
-        self._options = FitOptions(alpha, min_level_size, seed, center, fit_fraction, max_bytes)
-        self._group_by = column_names(group_by)
+        arguments = FitArguments.pick(locals())
+        self._options, self._group_by = FitOptions.pick(arguments), arguments.group_by
         self._fields = (prediction, label)
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:

@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 
 from icp_transforms.io.schemas import common_schema, conform
 from icp_transforms.transforms.arrow_coder import table_from_bytes, table_to_bytes
-from icp_transforms.transforms.elements import reject_rows, split_usable
 from icp_transforms.transforms.outputs import with_outputs
 from icp_transforms.values.keys import encode_groups, rows_by_code
 from icp_transforms.values.numbers import parse_numbers
+from icp_transforms.values.rows import Rejected, RowCheck, rows_at
 
 _KEY = "icp.join_key"
 
@@ -48,9 +48,10 @@ class JoinLabelTables(beam.PTransform):
 
 
 def _usable_labels(table: Any, id: str, label: str) -> Iterator[Any]:
-    table, numbers, _, rejected = split_usable(table, [label], [id])
-    yield from (beam.pvalue.TaggedOutput("rejected", row) for row in rejected)
-    yield pa.table({id: table[id], label: numbers[label]})
+    check = RowCheck(table)
+    labels, _ = check.numbers(label), check.keys([id])
+    yield from (beam.pvalue.TaggedOutput("rejected", row) for row in check.rejected())
+    yield pa.table({id: table[id], label: labels}).filter(check.usable())
 
 
 def _shard(table: Any, id: str, shards: int) -> Iterator[Any]:
@@ -92,5 +93,5 @@ def _join(shard: Any, label: str) -> Iterator[Any]:
     unused = np.flatnonzero(~used)
     first = pc.index_in(keys.take(unused), keys).to_numpy()
     reasons = np.where(used[first], "its event has a label", "no unlabelled event has its id")
-    for row in reject_rows(labels.drop_columns(_KEY), unused, reasons.tolist()):
+    for row in map(Rejected, rows_at(labels.drop_columns(_KEY), unused.tolist()), reasons.tolist()):
         yield beam.pvalue.TaggedOutput("unmatched", row)

@@ -13,11 +13,12 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec
 from apache_beam.utils.timestamp import Timestamp
 
 from icp_transforms.transforms.elements import fields_of
-from icp_transforms.transforms.outputs import NAMESPACE, Rejected, with_outputs
+from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
 from icp_transforms.transforms.prism import keep_bundles_whole
 from icp_transforms.values.durations import parse_duration
 from icp_transforms.values.keys import group_key
 from icp_transforms.values.numbers import parse_number
+from icp_transforms.values.rows import Rejected
 
 _Keyed = tuple[str, Any]
 

@@ -13,7 +13,8 @@ from icp_transforms.monitoring.change_points import find_change_points, period_s
 from icp_transforms.monitoring.counts import merge
 from icp_transforms.monitoring.report import build_report
 from icp_transforms.monitoring.schedule import Schedule
-from icp_transforms.monitoring.settings import Duration, MonitorSettings
+from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.options.kinds import Duration
 from icp_transforms.transforms.calibrator_source import CalibratorArgument
 from icp_transforms.transforms.monitor_count import CountRows, Piece, resolve_calibrators
 from icp_transforms.transforms.monitor_stream import report_stream
@@ -37,7 +38,9 @@ class MonitorCoverage(beam.PTransform):
         period: How often a window starts. Without it, windows do not overlap.
         allowed_lateness: How long after a window's end, by the watermark, a row still counts. Its
             report is then given again with a higher `revision`. Bounded input is never late.
-        **options: As for `CoverageMonitor`. With `timestamp=None`, a row's time is its element's.
+        timestamp: The column of event times. With None, a row's time is its element's.
+
+    The other arguments are those of `CoverageMonitor`.
     """
 
     def __init__(
@@ -47,10 +50,21 @@ class MonitorCoverage(beam.PTransform):
         window: Duration,
         period: Duration | None = None,
         allowed_lateness: Duration = 0,
-        **options: Any,
+        false_alarm_rate: float = 0.01,
+        prediction: str = "prediction",
+        label: str = "label",
+        timestamp: str | None = "timestamp",
+        date_order: str | None = None,
+        prefix: str = "",
+        change_detector: object = "default",
+        method: str = "sicp",
+        alpha: float | Sequence[float] | None = None,
+        side: str = "symmetric",
+        clip: tuple[float | None, float | None] | None = None,
+        unseen_group: str = "reject",
     ) -> None:
         super().__init__()
-        self._settings = MonitorSettings(window, period, **options)
+        self._settings = MonitorSettings.pick(locals())
         self._lateness = parse_delay(allowed_lateness)
         self._calibrators, self._side = resolve_calibrators(calibrator)
 

@@ -14,17 +14,17 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
-from icp_transforms.monitoring.batches import rows_at
 from icp_transforms.monitoring.counting import BatchCounter, Counted, FindCalibrator
 from icp_transforms.monitoring.counts import Tally
 from icp_transforms.monitoring.monitor import calibrators_by_id
-from icp_transforms.monitoring.schedule import EARLIEST, LATEST
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.transforms.arrow_coder import table_to_bytes
 from icp_transforms.transforms.calibrator_source import CalibratorSource, resolve_calibrator
 from icp_transforms.transforms.elements import fields_of
-from icp_transforms.transforms.outputs import NAMESPACE, Rejected
+from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.values.keys import rows_by_code
+from icp_transforms.values.rows import Rejected, rows_at
+from icp_transforms.values.times import EARLIEST, LATEST
 
 _BATCH_ROWS = 8192
 _WATERMARK = b"icp.watermark"

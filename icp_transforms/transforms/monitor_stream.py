@@ -19,13 +19,14 @@ from apache_beam.utils.timestamp import Timestamp
 
 from icp_transforms.monitoring.change_points import ChangeFinder
 from icp_transforms.monitoring.counts import Sum, total
-from icp_transforms.monitoring.schedule import Schedule, iso_time
+from icp_transforms.monitoring.schedule import Schedule
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.monitoring.timeline import Timeline
 from icp_transforms.transforms.arrow_coder import table_from_bytes
 from icp_transforms.transforms.monitor_count import Piece
 from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.transforms.prism import keep_bundles_whole
+from icp_transforms.values.times import iso_time
 
 _GATES = 32
 _REMEMBERED_SLICES = 4096

@@ -1,17 +1,8 @@
 """What the transforms give besides their main output."""
 
-from typing import Any, NamedTuple
-
 import apache_beam as beam
 
 NAMESPACE = "icp"  # of every Beam counter
-
-
-class Rejected(NamedTuple):
-    """An input row that could not be used. A row of an Arrow table is given as a dict."""
-
-    row: Any
-    reason: str
 
 
 def with_outputs(main: beam.PCollection, **others: beam.PCollection) -> beam.PCollection:

@@ -16,9 +16,9 @@ from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.options import IntervalOptions
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import IcpError, InfiniteIntervalWarning
+from icp_transforms.options.intervals import IntervalOptions, PredictArguments
 from icp_transforms.transforms import arrow_coder  # noqa: F401  (registers the coder)
 from icp_transforms.transforms.calibrator_source import (
     CalibratorArgument,
@@ -29,14 +29,11 @@ from icp_transforms.transforms.elements import (
     fields_of,
     is_keyed,
     is_schema_row,
-    null_group_reason,
-    reject_rows,
-    split_usable,
 )
-from icp_transforms.transforms.outputs import NAMESPACE, Rejected, with_outputs
-from icp_transforms.transforms.scored_types import overwrite_reason, scored_type
-from icp_transforms.values.keys import group_key
-from icp_transforms.values.numbers import parse_number
+from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
+from icp_transforms.transforms.scored_types import scored_type
+from icp_transforms.values.columns import overwrite_reason
+from icp_transforms.values.rows import Rejected, RowCheck, key_in, null_key_reason, number_in
 
 _LOG = logging.getLogger(__name__)
 _CACHED_SCORERS = 4  # Neighbouring windows, each with its own calibrator, arrive interleaved.
@@ -74,7 +71,7 @@ class PredictIntervals(beam.PTransform):
         refresh: str | timedelta | float | None = None,
     ) -> None:
         super().__init__()
-        self._options = IntervalOptions(method, alpha, side, clip, unseen_group, mean_range)
+        self._options = IntervalOptions.pick(PredictArguments.pick(locals()))
         self._source, self._side = resolve_calibrator(calibrator, refresh)
         self._prediction = prediction
         self._prefix = prefix
@@ -194,16 +191,14 @@ class _ScoreFn(beam.DoFn):
         """The fields in `kept` with the added ones, or the reason why the row is rejected."""
         prediction: Any = fields.get(self._prediction)
         if type(prediction) is not float or not -inf < prediction < inf:
-            if self._prediction not in fields:
-                return f"{self._prediction} is missing"
-            prediction = parse_number(prediction)
+            prediction = number_in(fields, self._prediction)
             if isinstance(prediction, str):
-                return f"{self._prediction} {prediction}"
+                return prediction
         key = None
         if self._group_by:
-            key = group_key([fields.get(name) for name in self._group_by])
+            key = key_in(fields, self._group_by)
             if key is None:
-                return null_group_reason(self._group_by)
+                return null_key_reason(self._group_by)
         added = self._scorer.score_row(prediction, key)
         if added is None:
             return _unseen_reason(key)
@@ -225,17 +220,17 @@ class _ScoreFn(beam.DoFn):
     def _score_table(self, table: pa.Table) -> tuple[pa.Table, list[Rejected]]:
         if reason := overwrite_reason(table.column_names, self._added_names):
             raise IcpError(reason)
-        table, numbers, groups, rejected = split_usable(table, [self._prediction], self._group_by)
-        predictions, indices = numbers[self._prediction], None
-        if groups is not None:
-            codes, keys = groups
-            indices = self._scorer.group_indices(keys)[codes]
-            unseen = np.flatnonzero(indices < 0)
-            if len(unseen):
-                reasons = [_unseen_reason(keys[code]) for code in codes[unseen]]
-                rejected += reject_rows(table, unseen, reasons)
-                seen = indices >= 0
-                table, predictions, indices = table.filter(seen), predictions[seen], indices[seen]
+        check = RowCheck(table)
+        predictions, indices = check.numbers(self._prediction), None
+        if self._group_by:
+            codes, keys = check.keys(self._group_by)
+            indices = np.append(self._scorer.group_indices(keys), 0)[codes]
+            for position in np.flatnonzero(indices < 0).tolist():
+                check.reasons.setdefault(position, _unseen_reason(keys[codes[position]]))
+        if check.reasons:
+            usable = check.usable()
+            table, predictions = table.filter(usable), predictions[usable]
+            indices = None if indices is None else indices[usable]
 
         intervals = self._scorer.score(predictions, indices)
         self._scored += table.num_rows
@@ -244,7 +239,7 @@ class _ScoreFn(beam.DoFn):
         added = intervals.to_arrow()
         for name in self._options.columns():
             table = table.append_column(self._prefix + name, added[name])
-        return table, rejected
+        return table, check.rejected()
 
     def _reject(self, row: Any, reason: str) -> TaggedOutput:
         self._counts["rejected_rows"] += 1

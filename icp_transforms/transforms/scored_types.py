@@ -11,6 +11,7 @@ from apache_beam.typehints.schemas import named_fields_from_element_type
 
 from icp_transforms.errors import IcpError
 from icp_transforms.transforms.elements import INFERENCE_FIELDS
+from icp_transforms.values.columns import overwrite_reason
 
 _NOT_FLOAT = {"level": np.int64, "guarantee": str, "calibrator_id": str}
 
@@ -36,14 +37,4 @@ def scored_type(element_type: Any, added: Sequence[str], prefix: str) -> Any:
         raise IcpError(reason)
     return RowTypeConstraint.from_fields(
         [*fields, *((prefix + name, _NOT_FLOAT.get(name, float)) for name in added)]
-    )
-
-
-def overwrite_reason(present: Sequence[str], added: Sequence[str]) -> str | None:
-    taken = [name for name in added if name in present]
-    if not taken:
-        return None
-    return (
-        f"scoring would overwrite the input's {', '.join(map(repr, taken))}: "
-        'give the added columns a prefix, as in prefix="icp_" or --prefix icp_'
     )

@@ -11,8 +11,8 @@ from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
 from icp_transforms.transforms.fit import FitCalibrator
 from icp_transforms.transforms.monitor import MonitorCoverage
-from icp_transforms.transforms.outputs import Rejected
 from icp_transforms.transforms.predict import PredictIntervals
+from icp_transforms.values.rows import Rejected
 
 # Beam turns Optional into a nullable field, and `| None` into an opaque one.
 _REPORT_FIELDS = {

@@ -24,3 +24,13 @@ def missing_column(name: str, present: Sequence[str], holder: str) -> IcpError:
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listed = ", ".join(each[:60] for each in present[:50])
     return IcpError(f"{holder} has no column {name!r}. Its columns are: {listed}.{hint}")
+
+
+def overwrite_reason(present: Sequence[str], added: Sequence[str]) -> str | None:
+    taken = [name for name in added if name in present]
+    if not taken:
+        return None
+    return (
+        f"scoring would overwrite the input's {', '.join(map(repr, taken))}: "
+        'give the added columns a prefix, as in `prefix="icp_"`'
+    )

@@ -60,14 +60,6 @@ def rows_by_code(codes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         yield code, order[stops[code] - counts[code] : stops[code]]
 
 
-def column_names(group_by: str | Sequence[str] | None) -> tuple[str, ...]:
-    """A `group_by` argument as a tuple of column names."""
-    names = (group_by,) if isinstance(group_by, str) else tuple(group_by or ())
-    if not all(isinstance(name, str) and name for name in names):
-        raise IcpError(f"group_by takes a column name or a list of them, not {group_by!r}.")
-    return names
-
-
 def check_group_count(count: int) -> None:
     if count > MAX_GROUPS:
         raise IcpError(

@@ -12,12 +12,19 @@ from icp_transforms.errors import IcpError
 from icp_transforms.values.numbers import NULL, parse_number, parse_numbers
 
 NOT_A_TIME = 4
+_YEAR = 31_557_600_000_000
+# About the years 170 to 9870: every window around such a time has an ISO 8601 start and end.
+EARLIEST, LATEST = -1800 * _YEAR, 7900 * _YEAR
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _YEAR_LAST = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-]\d{2}(\d{2})?(?!\d)")
 # Epoch numbers below the first limit are seconds, then milli-, micro- and nanoseconds.
 _UNIT_LIMITS = np.array([1e11, 1e14, 1e17, 9e18])
 _TO_MICROSECONDS = np.array([1e6, 1e3, 1, 1e-3, 0])
+
+
+def iso_time(microseconds: int) -> str:
+    return (_EPOCH + timedelta(microseconds=microseconds)).replace(tzinfo=None).isoformat() + "Z"
 
 
 def parse_timestamp(value: Any, date_order: str | None = None) -> int | str:
@@ -100,7 +107,7 @@ def _parse_text(text: str, date_order: str | None) -> datetime | None:
         if date_order is None:
             raise IcpError(
                 f"The date {text!r} could be in day-month or month-day order. "
-                "Say which with --date-order dmy or --date-order mdy."
+                'Say which with `date_order="dmy"` or `date_order="mdy"`.'
             )
         # dateutil would swap the two rather than refuse a thirteenth month.
         if int(year_last[2 if date_order == "dmy" else 1]) > 12:

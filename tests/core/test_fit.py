@@ -7,8 +7,8 @@ from sklearn.isotonic import IsotonicRegression
 from icp_transforms import Calibrator, IcpError
 from icp_transforms.core import fitting, planning
 from icp_transforms.core.lookup import EdgeIndex
-from icp_transforms.core.options import FitOptions
 from icp_transforms.core.pairs import Pairs, copies_below, distinct
+from icp_transforms.options.fit import FitOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::icp_transforms.InfiniteIntervalWarning")
 pairs = st.lists(st.tuples(st.integers(-8, 8), st.integers(-5, 5)), min_size=1, max_size=60)

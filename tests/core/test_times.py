@@ -32,7 +32,7 @@ def test_spellings_of_one_moment(value, order):
 
 
 def test_day_month_and_zone_are_never_guessed():
-    with pytest.raises(IcpError, match="--date-order"):
+    with pytest.raises(IcpError, match="date_order="):
         parse_timestamps(["01/02/2024"])
     for unclear in ("13/02/2024", "March", "1 Feb 2024 10:00 CST"):
         assert parse_timestamp(unclear, "mdy") == "is not a time"

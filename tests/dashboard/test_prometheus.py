@@ -61,7 +61,7 @@ def test_every_rule_is_raised_by_its_cause_and_every_panel_has_data(tmp_path):
             write_lines(folder / "a.jsonl", reports(hours=[0, 1]))
             prometheus.expect_alerts(stale)
             write_lines(folder / "b.jsonl", [*reports(hours=[2, 3]), "stray"])
-            raised = stale | {(name, "south") for name in drift} | {("IcpReportsUnreadable", None)}
+            raised = stale | {(name, "south") for name in drift} | {("IcpReportsRejected", None)}
             prometheus.expect_alerts(raised)
 
             panels = json.loads((CONFIGS / "grafana_dashboard.json").read_text())["panels"]

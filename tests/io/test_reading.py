@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from icp_transforms import IcpError
 from icp_transforms.io import reading
 from icp_transforms.io.reading import plan_input, read_split, read_table
-from icp_transforms.io.sources import Unreadable
 from icp_transforms.options.reading import ReadOptions
+from icp_transforms.values.rows import Rejected
 
 CLEAN = "id,prediction\n007,1234.5\né,2\n"
 ROWS = [{"id": "007", "prediction": 1234.5}, {"id": "é", "prediction": 2.0}]
@@ -47,12 +47,12 @@ def test_files_as_people_save_them(tmp_path, content, options):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (CLEAN.encode("cp1252"), "--encoding"),
-        (b'id,prediction\n1,"1,234"\n', "--decimal"),
+        (CLEAN.encode("cp1252"), "`encoding="),
+        (b'id,prediction\n1,"1,234"\n', "`decimal="),
         (b"id,predicton\n1,2\n", "columns are: id, predicton. Did you mean 'predicton'"),
         (b"prediction,prediction\n1,2\n", "more than one column"),
         (b"PAR1 cut short", "Cannot read"),
-        (b"id,prediction\n" + b"1,2\n" * 300_000 + b"1,2,\xef\n", "--encoding"),
+        (b"id,prediction\n" + b"1,2\n" * 300_000 + b"1,2,\xef\n", "`encoding="),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -65,7 +65,7 @@ def test_an_unclear_file_is_refused_with_its_cause(tmp_path, content, cause):
 def test_bad_rows_are_set_aside_as_they_were(tmp_path):
     (tmp_path / "rows.csv").write_text('id,prediction\n1,two\n2,3,4\n"a\nb",5\n4,NA\n')
     items = items_in(tmp_path / "rows.csv")
-    text, ragged = (item for item in items if isinstance(item, Unreadable))
+    text, ragged = (item for item in items if isinstance(item, Rejected))
     assert text == ({"id": "1", "prediction": "two"}, "prediction is not a number")
     assert ragged.row["line"] == "2,3,4"
     (table,) = (item for item in items if isinstance(item, pa.Table))
@@ -131,4 +131,4 @@ def test_any_bytes_give_rows_or_our_own_error(tmp_path_factory, start, rest):
     path = tmp_path_factory.getbasetemp() / "anything"
     path.write_bytes(start + rest)
     with contextlib.suppress(IcpError):
-        assert all(isinstance(item, pa.Table | Unreadable) for item in items_in(path))
+        assert all(isinstance(item, pa.Table | Rejected) for item in items_in(path))

@@ -27,7 +27,7 @@ def test_the_example_fits_scores_and_monitors(tmp_path, monkeypatch):
 
 def test_one_path_needs_no_list():
     config = parse_config(b"version: 1\nfit: {input: a.csv, output: a.icp, group_by: store}", "job")
-    assert (config.fit.input, list(config.fit.group_by)) == (["a.csv"], ["store"])
+    assert (list(config.fit.input), list(config.fit.group_by)) == (["a.csv"], ["store"])
 
 
 def test_format_version_1_opens_whole():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from icp_transforms.io.connectors.decoding import MAX_MESSAGE_BYTES, Decoder
 from icp_transforms.io.connectors.encoding import encode_dead_letter, encode_scored
 from icp_transforms.io.connectors.pubsub.transforms import DecodeBundles
-from icp_transforms.transforms.elements import split_usable
+from icp_transforms.values.rows import RowCheck
 from tests.streaming.streams import message_of
 
 DECODE = Decoder(("prediction", "store"), "timestamp", added=("upper",))
@@ -94,11 +94,12 @@ RECORDS = st.fixed_dictionaries(
 def test_no_message_stops_the_stream_or_changes_the_fate_of_another(messages):
     def usable(messages):
         decoded = DECODE(messages)
-        table, numbers, groups, rejected = split_usable(decoded.table, ["prediction"], ["store"])
-        assert table.num_rows + len(rejected) + len(decoded.rejected) == len(messages)
-        keys = [groups[1][code] for code in groups[0]]
-        times = table["timestamp"].cast(pa.int64()).to_pylist()
-        return list(zip(times, numbers["prediction"].tolist(), keys, strict=True))
+        assert decoded.table.num_rows + len(decoded.rejected) == len(messages)
+        check = RowCheck(decoded.table)
+        predictions, (codes, keys) = check.numbers("prediction"), check.keys(["store"])
+        times = decoded.table["timestamp"].cast(pa.int64()).to_pylist()
+        rows = zip(times, predictions.tolist(), codes, check.usable(), strict=True)
+        return [(time, value, keys[code]) for time, value, code, is_usable in rows if is_usable]
 
     assert usable(messages) == [row for message in messages for row in usable([message])]
 

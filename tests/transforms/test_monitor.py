@@ -133,7 +133,7 @@ def test_a_replaced_file_is_read_when_a_row_names_it(tmp_path, calibrator):
 
 
 def test_a_groups_state_does_not_grow_with_the_stream(calibrator):
-    settings, hour = MonitorSettings("3h", "1h"), HOUR * 10**6
+    settings, hour = MonitorSettings(window="3h", period="1h"), HOUR * 10**6
     table = scored(calibrator, events(*draw(np.random.default_rng(3), 50)))
     (tally,) = BatchCounter(settings).count(table, lambda name: calibrator).tallies.values()
     timeline, sizes = Timeline(settings.schedule, hour, ChangeFinder(None, "default")), []

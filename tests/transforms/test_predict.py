@@ -25,7 +25,7 @@ from icp_transforms import (
 )
 from icp_transforms.jobs.runner import run_pipeline
 from icp_transforms.transforms.arrow_coder import ArrowTableCoder
-from icp_transforms.transforms.scored_types import overwrite_reason
+from icp_transforms.values.columns import overwrite_reason
 
 RNG = np.random.default_rng(0)
 PREDICTIONS = RNG.normal(size=2000)
@@ -128,7 +128,7 @@ def test_every_kind_of_element():
 
 def test_input_columns_are_never_overwritten():
     row = {"prediction": 0.5, "level": "gold"}
-    with pytest.raises(IcpError, match=r"overwrite the input's 'level'.*--prefix icp_$"):
+    with pytest.raises(IcpError, match=r"overwrite the input's 'level'.*prefix=.icp_.`$"):
         check([pa.Table.from_pylist([row])], PredictIntervals(CALIBRATOR), [])
     check([row], PredictIntervals(CALIBRATOR), [], [overwrite_reason(["level"], ["level"])])
     prefixed = row | {f"icp_{name}": value for name, value in added(0.5).items()}

@@ -20,11 +20,10 @@ from icp_transforms.io.formats.jsonl import (
     field_values,
     parse_object,
 )
-from icp_transforms.monitoring.schedule import EARLIEST, LATEST
-from icp_transforms.transforms.outputs import Rejected
-from icp_transforms.transforms.scored_types import overwrite_reason
+from icp_transforms.values.columns import overwrite_reason
 from icp_transforms.values.keys import group_key
-from icp_transforms.values.times import parse_timestamp, parse_timestamps
+from icp_transforms.values.rows import Rejected
+from icp_transforms.values.times import EARLIEST, LATEST, parse_timestamp, parse_timestamps
 
 MAX_MESSAGE_BYTES = 1_000_000  # With its interval, a message still fits Kafka's default limit.
 MESSAGE, KEY = "icp.message", "icp.key"

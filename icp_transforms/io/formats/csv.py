@@ -10,9 +10,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.sources import Unreadable, open_stream
+from icp_transforms.io.sources import open_stream
 from icp_transforms.options.reading import ReadOptions
 from icp_transforms.values.columns import find_column
+from icp_transforms.values.rows import Rejected
 
 _BLOCK_BYTES = 4 << 20
 _HEADER_SEARCH_LINES = 50
@@ -41,14 +42,14 @@ def encoding_of(start: bytes, options: ReadOptions) -> str:
             b"a".decode(options.encoding, "ignore")
             return codecs.lookup(options.encoding).name
         except (LookupError, ValueError) as error:
-            raise IcpError(f"--encoding {options.encoding} is not a known encoding.") from error
+            raise IcpError(f"{options.encoding!r} is not a known encoding.") from error
     if b"\0" in start[:2]:
         return "utf-16-be" if start[0] == 0 else "utf-16-le"
     return "utf-8"
 
 
 def wrong_encoding(path: str, encoding: str) -> IcpError:
-    return IcpError(f"{path} is not {encoding} text. Name its encoding, as in --encoding cp1252.")
+    return IcpError(f'{path} is not {encoding} text. Name its encoding, as in `encoding="cp1252"`.')
 
 
 def find_layout(path: str, options: ReadOptions, wanted: Sequence[str]) -> Layout:
@@ -99,13 +100,13 @@ def splits_at_any_line(path: str, delimiter: str) -> bool:
 
 def read_csv(
     source: pa.NativeFile, path: str, layout: Layout, columns: Sequence[str]
-) -> Iterator[pa.Table | Unreadable]:
-    ragged: list[Unreadable] = []
+) -> Iterator[pa.Table | Rejected]:
+    ragged: list[Rejected] = []
 
     def set_aside(row: Any) -> str:
         if row.text.strip(f' \t"{layout.delimiter}'):
             reason = f"the line has {row.actual_columns} cells, the header {row.expected_columns}"
-            ragged.append(Unreadable({"file": path, "line": row.text}, reason))
+            ragged.append(Rejected({"file": path, "line": row.text}, reason))
         return "skip"
 
     try:

@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from icp_transforms.errors import IcpError
 from icp_transforms.io.formats.csv import wrong_encoding
-from icp_transforms.io.sources import MAX_LINE_BYTES, Unreadable
+from icp_transforms.io.sources import MAX_LINE_BYTES
+from icp_transforms.values.rows import Rejected
 
 MAX_NESTING = 100
 _BATCH_CHARACTERS = 4 << 20
@@ -58,7 +59,7 @@ def _is_too_deep(record: dict[str, Any]) -> bool:
 
 def read_records(
     source: pa.NativeFile, path: str, encoding: str
-) -> Iterator[list[dict[str, Any]] | Unreadable]:
+) -> Iterator[list[dict[str, Any]] | Rejected]:
     records: list[dict[str, Any]] = []
     size, is_first = 0, True
     text = io.TextIOWrapper(source, "utf-8-sig" if encoding == "utf-8" else encoding)
@@ -75,7 +76,7 @@ def read_records(
                         f"{path} holds a JSON array, not JSON Lines. "
                         "Write one object a line, as jq -c '.[]' does."
                     )
-                yield Unreadable({"file": path, "line": line.rstrip("\n")}, f"the line {record}")
+                yield Rejected({"file": path, "line": line.rstrip("\n")}, f"the line {record}")
                 continue
             is_first = False
             records.append(record)

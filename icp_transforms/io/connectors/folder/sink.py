@@ -12,9 +12,9 @@ import numpy as np
 
 from icp_transforms.io.connectors.encoding import Outgoing
 from icp_transforms.io.storage import write_atomically
-from icp_transforms.monitoring.schedule import iso_time
 from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.keys import rows_by_code
+from icp_transforms.values.times import iso_time
 
 _BUFFER_SECONDS = 5
 _BUFFER_BATCHES = 200

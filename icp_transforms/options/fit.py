@@ -1,0 +1,53 @@
+"""The options of a fit."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator
+
+from icp_transforms.options.base import REQUIRED, Options, option
+from icp_transforms.options.columns import LabelColumn, PredictionColumn
+from icp_transforms.options.kinds import OneOrMore, Proportion, Seed, whole_number
+from icp_transforms.options.reading import InputFiles
+
+
+def _named(columns: tuple[str, ...]) -> tuple[str, ...]:
+    if not all(columns):
+        raise ValueError("takes a column name or a list of them, and none may be empty")
+    return columns
+
+
+class FitOptions(Options, title="fit"):
+    """A calibrator file stores these, in this order."""
+
+    alpha: Proportion = option(
+        0.1, "the miss rate that sizes the levels and is the default when scoring", "A"
+    )
+    min_level_size: Annotated[int | str, whole_number(1, word="auto")] = option(
+        "auto", "pool levels until each has N fitting rows; 1 is the plain isotonic fit", "N"
+    )
+    seed: Seed = option(0, "chooses the random split of the rows", "N")
+    center: Literal["step", "smooth"] = option(
+        "step", "centre intervals on the level's value, or on a smooth curve"
+    )
+    fit_fraction: Proportion | None = option(
+        None, "the share of rows that fit the levels; the rest size the intervals", "F"
+    )
+    max_bytes: Annotated[int, whole_number(10_000, 1_000_000_000)] = option(
+        32_000_000, "the calibrator's size limit", "N"
+    )
+
+
+class Grouping(Options, title="fit"):
+    group_by: Annotated[OneOrMore, AfterValidator(_named)] = option(
+        (), "fit one calibrator for each value of these columns", "COLUMN"
+    )
+
+
+class FitArguments(FitOptions, Grouping, LabelColumn, PredictionColumn):
+    """Those of `FitCalibrator`."""
+
+
+class FitJob(FitArguments, InputFiles):
+    """The flags of `icp fit`, and the keys of a config's `fit`."""
+
+    output: str = option(REQUIRED, "the calibrator file", "PATH")

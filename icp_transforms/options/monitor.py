@@ -1,0 +1,78 @@
+"""The options of the monitor."""
+
+import math
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, model_validator
+
+from icp_transforms.options.base import REQUIRED, Options, option
+from icp_transforms.options.columns import (
+    TIMESTAMP,
+    AddedColumns,
+    IdColumn,
+    LabelColumn,
+    PredictionColumn,
+    TimeColumn,
+)
+from icp_transforms.options.intervals import BoundOptions, CalibratorFile
+from icp_transforms.options.kinds import Duration, OneOrMore, Proportion
+from icp_transforms.options.reading import DateOrder, InputFiles
+from icp_transforms.values.durations import parse_duration
+
+_MOST_SLICES = 10_000  # in one window
+
+
+def _testable(rate: float) -> float:
+    if rate < 1e-8:
+        raise ValueError(f"must be at least 1e-8, not {rate!r}")
+    return rate
+
+
+class WindowOptions(Options, title="windows"):
+    window: Duration = option(REQUIRED, "a window's length, such as 15m, 1h or 30d", "LENGTH")
+    period: Duration | None = option(
+        None, "how often a window starts (default: no overlap)", "LENGTH"
+    )
+    false_alarm_rate: Annotated[Proportion, AfterValidator(_testable)] = option(
+        0.01, "the chance that a healthy window has any alert", "RATE"
+    )
+
+    def lengths(self) -> tuple[int, int]:
+        """The window and the period, in microseconds."""
+        return parse_duration(self.window), parse_duration(self.period or self.window)
+
+    @model_validator(mode="after")
+    def _period_suits_window(self) -> Self:
+        window, period = self.lengths()
+        if period > window:
+            raise ValueError(
+                f"the period ({self.period}) must be no longer than the window ({self.window}), "
+                "or some events would be in no window"
+            )
+        if (slices := window // math.gcd(window, period)) > _MOST_SLICES:
+            raise ValueError(
+                f"a window of {self.window} every {self.period} needs {slices:,} slices and the "
+                f"limit is {_MOST_SLICES:,}: choose a longer period that divides it"
+            )
+        return self
+
+
+class MonitorOptions(BoundOptions, WindowOptions, AddedColumns, LabelColumn, PredictionColumn):
+    """What the monitor takes at every entry point. Bounds are made for rows that have none."""
+
+
+class MonitorArguments(MonitorOptions, DateOrder):
+    """Those of `CoverageMonitor` and `MonitorCoverage`."""
+
+    timestamp: str | None = TIMESTAMP
+    change_detector: Any = option("default", "a river drift detector, or None")
+
+
+class MonitorJob(MonitorOptions, IdColumn, TimeColumn, InputFiles, CalibratorFile):
+    """The flags of `icp monitor`, and the keys of a config's `monitor`."""
+
+    output: str = option(REQUIRED, "a .jsonl or .parquet file, or a folder", "PATH")
+    labels: OneOrMore = option((), "files of labels, joined to the events by id", "PATH")
+    earlier_calibrators: OneOrMore = option(
+        (), "other calibrators that scored some of the rows", "PATH"
+    )

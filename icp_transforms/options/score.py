@@ -1,0 +1,18 @@
+"""The options of scoring files."""
+
+from icp_transforms.options.base import REQUIRED, option
+from icp_transforms.options.intervals import CalibratorFile, PredictArguments
+from icp_transforms.options.reading import InputFiles
+
+
+class ScoreJob(PredictArguments, InputFiles, CalibratorFile):
+    """The flags of `icp score`, and the keys of a config's `score`."""
+
+    output: str = option(
+        REQUIRED,
+        "a .csv, .jsonl or .parquet file, written in input order, or a folder for shards",
+        "PATH",
+    )
+    escape_formulas: bool = option(
+        False, "in CSV output, put ' before text that a spreadsheet would run as a formula"
+    )

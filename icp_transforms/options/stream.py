@@ -1,0 +1,49 @@
+"""The options of the streaming job."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from icp_transforms.options.base import REQUIRED, option
+from icp_transforms.options.columns import IdColumn, TimeColumn
+from icp_transforms.options.intervals import CalibratorFile, PredictArguments
+from icp_transforms.options.kinds import Delay, Duration
+from icp_transforms.options.monitor import MonitorOptions
+from icp_transforms.options.reading import DateOrder
+from icp_transforms.values.durations import parse_delay, parse_duration
+
+# YAML gives null for a section whose only line is commented out.
+_Settings = Annotated[dict[str, str | int | bool], BeforeValidator(lambda given: given or {})]
+
+
+class StreamOptions(
+    PredictArguments, MonitorOptions, DateOrder, IdColumn, TimeColumn, CalibratorFile
+):
+    """The keys of a config's `stream`."""
+
+    input: str = option(REQUIRED, "the source of events")
+    labels: str | None = option(None, "a source of late labels, of the same kind")
+    output: str = option(REQUIRED, "the sink of scored events")
+    reports: str = option(REQUIRED, "the sink of reports and change points")
+    dead_letters: str = option(REQUIRED, "the sink of messages that could not be used")
+    refresh: Duration | None = option("30s", "how often workers reread the calibrator")
+    max_delay: Delay = option("10s", "how far an event may trail the newest and be on time")
+    allowed_lateness: Delay | None = option(None, "how much longer it may still revise a report")
+    horizon: Duration | None = option(None, "how long an event waits for its label")
+    kafka: _Settings = option({}, "librdkafka's settings, for every client")
+    timestamp_attribute: str | None = option(None, "the Pub/Sub attribute that holds the time")
+
+    @property
+    def lateness(self) -> int:
+        """In microseconds."""
+        return parse_delay(self.horizon if self.allowed_lateness is None else self.allowed_lateness)
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if len({self.prediction, self.label, self.timestamp, self.id}) < 4:
+            raise ValueError("prediction, label, timestamp and id must be four different fields")
+        if (self.labels is None) != (self.horizon is None):
+            raise ValueError("labels and horizon, how long to wait for one, go together")
+        if self.horizon and self.lateness < parse_duration(self.horizon):
+            raise ValueError("allowed_lateness must be at least the horizon, or labels are late")
+        return self
