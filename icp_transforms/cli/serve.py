@@ -3,31 +3,18 @@
 import argparse
 import contextlib
 
-from icp_transforms.cli.report import add_page_flags
+from icp_transforms.cli.flags import add_flags, from_flags
+from icp_transforms.options.dashboard import ServeJob
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_page_flags(parser)
-    parser.add_argument(
-        "--host",
-        default="127.0.0.1",
-        help="the address to listen on; there is no login or TLS (default: %(default)s)",
-    )
-    parser.add_argument(
-        "--port", type=int, default=8642, help="0 takes any free port (default: %(default)s)"
-    )
+    add_flags(parser, ServeJob)
 
 
 def run(args: argparse.Namespace) -> int:
     from icp_transforms.dashboard.server import DashboardServer
 
-    server = DashboardServer(
-        args.input,
-        host=args.host,
-        port=args.port,
-        max_windows=args.max_windows,
-        max_groups=args.max_groups,
-    )
+    server = DashboardServer(from_flags(ServeJob, args))
     with server, contextlib.suppress(KeyboardInterrupt):
         print(f"Page:    {server.url}\nMetrics: {server.url}metrics\nCtrl-C stops.", flush=True)
         server.serve_forever()

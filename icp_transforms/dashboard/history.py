@@ -6,10 +6,6 @@ from datetime import datetime
 from itertools import pairwise
 
 from icp_transforms.dashboard.records import ChangePoint, Report
-from icp_transforms.errors import IcpError
-
-MAX_WINDOWS = 500
-MAX_GROUPS = 50
 
 
 @dataclass(frozen=True)
@@ -52,9 +48,7 @@ class GroupHistory:
 class History:
     """Keeps the highest revision of each group's newest `max_windows` windows."""
 
-    def __init__(self, max_windows: int = MAX_WINDOWS) -> None:
-        if max_windows < 1:
-            raise IcpError(f"--max-windows must be at least 1, not {max_windows}")
+    def __init__(self, max_windows: int) -> None:
         self.max_windows = max_windows
         self._windows: dict[str | None, dict[tuple[datetime, datetime], Report]] = {}
         self._change_points: dict[str | None, set[ChangePoint]] = {}

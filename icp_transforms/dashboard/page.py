@@ -3,27 +3,24 @@
 from collections.abc import Sequence
 from importlib.resources import files
 from string import Template
-from typing import Any
 
 import orjson
 
-from icp_transforms.dashboard.history import MAX_GROUPS, MAX_WINDOWS, GroupHistory
+from icp_transforms.dashboard.history import GroupHistory
 from icp_transforms.dashboard.records import Level, Report
 from icp_transforms.dashboard.report_source import ReportSource, matching_paths
 from icp_transforms.errors import IcpError
 from icp_transforms.extras import import_extra
 from icp_transforms.io.storage import write_atomically
+from icp_transforms.options.dashboard import PageOptions
 
 
 def write_page(
-    patterns: Sequence[str],
-    output: str,
-    *,
-    max_windows: int = MAX_WINDOWS,
-    max_groups: int = MAX_GROUPS,
+    patterns: Sequence[str], output: str, options: PageOptions | None = None
 ) -> list[GroupHistory]:
     """Write the page for some report files, and return their groups, worst first."""
-    source = ReportSource(patterns, max_windows)
+    options = options or PageOptions()
+    source = ReportSource(patterns, options.max_windows)
     for pattern in patterns:
         if not matching_paths(pattern):
             raise IcpError(f"no file or folder matches {pattern}")
@@ -33,7 +30,7 @@ def write_page(
     groups = source.history.groups()
     if not groups:
         raise IcpError(f"no reports in {', '.join(patterns)}; `icp monitor --output` writes them")
-    write_atomically(output, render_page(page_data(groups, max_groups)))
+    write_atomically(output, render_page(page_data(groups, options.max_groups)))
     return groups
 
 
@@ -41,8 +38,6 @@ def page_data(
     groups: Sequence[GroupHistory], max_groups: int, problems: Sequence[str] = ()
 ) -> bytes:
     """What the page's script draws, as JSON."""
-    if max_groups < 1:
-        raise IcpError(f"--max-groups must be at least 1, not {max_groups}")
     return orjson.dumps(
         {
             "group_count": len(groups),
@@ -69,7 +64,7 @@ def render_page(data: bytes, *, poll_seconds: float = 0) -> bytes:
     return html.encode()
 
 
-def _group_data(group: GroupHistory) -> dict[str, Any]:
+def _group_data(group: GroupHistory) -> dict[str, object]:
     return {
         "name": group.name,
         "judged": bool(group.verdicts()),
@@ -82,7 +77,7 @@ def _group_data(group: GroupHistory) -> dict[str, Any]:
     }
 
 
-def _window_data(report: Report) -> dict[str, Any]:
+def _window_data(report: Report) -> dict[str, object]:
     # Levels go by column: repeating the field names would double the page's data.
     levels = {
         name: [getattr(level, name) for level in report.levels] for name in Level.model_fields

@@ -3,15 +3,15 @@
 import glob
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import orjson
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from icp_transforms.dashboard.history import MAX_WINDOWS, History
+from icp_transforms.dashboard.history import History
 from icp_transforms.dashboard.records import ChangePoint, Report, parse_record
 from icp_transforms.errors import IcpError
+from icp_transforms.options.dashboard import PageOptions
 
 _SUFFIXES = {".jsonl", ".parquet"}
 
@@ -23,7 +23,11 @@ class ReportSource:
     """
 
     def __init__(
-        self, patterns: Sequence[str], max_windows: int = MAX_WINDOWS, *, growing: bool = False
+        self,
+        patterns: Sequence[str],
+        max_windows: int = PageOptions().max_windows,
+        *,
+        growing: bool = False,
     ) -> None:
         for pattern in patterns:
             if "://" in pattern:
@@ -75,7 +79,7 @@ class ReportSource:
         except (OSError, pa.ArrowException) as error:
             self.problems.append(f"{path}: {error}")
 
-    def _rows(self, path: Path) -> Iterator[bytes | dict[str, Any]]:
+    def _rows(self, path: Path) -> Iterator[bytes | dict[str, object]]:
         if path.suffix == ".parquet":
             with pq.ParquetFile(path) as parquet:
                 for batch in parquet.iter_batches(batch_size=256):

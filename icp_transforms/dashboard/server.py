@@ -4,17 +4,16 @@ import hashlib
 import ipaddress
 import socket
 import threading
-from collections.abc import Sequence
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from icp_transforms.dashboard import metrics
-from icp_transforms.dashboard.history import MAX_GROUPS, MAX_WINDOWS
 from icp_transforms.dashboard.page import page_data, render_page
 from icp_transforms.dashboard.report_source import ReportSource
 from icp_transforms.errors import IcpError
 from icp_transforms.extras import import_extra
+from icp_transforms.options.dashboard import ServeJob
 
 
 class _Snapshot(NamedTuple):
@@ -26,29 +25,21 @@ class _Snapshot(NamedTuple):
 class DashboardServer(ThreadingHTTPServer):
     """Looks for new files when asked for something, so it does no work while nobody watches."""
 
-    def __init__(
-        self,
-        patterns: Sequence[str],
-        *,
-        host: str = "127.0.0.1",
-        port: int = 0,
-        poll_seconds: float = 5,
-        max_windows: int = MAX_WINDOWS,
-        max_groups: int = MAX_GROUPS,
-    ) -> None:
+    def __init__(self, job: ServeJob, poll_seconds: float = 5) -> None:
         import_extra("plotly", "dashboard")  # fail now rather than at the first visit
         self.poll_seconds = poll_seconds
-        self._max_groups = max_groups
-        self._source = ReportSource(patterns, max_windows, growing=True)
+        self._max_groups = job.max_groups
+        self._source = ReportSource(job.input, job.max_windows, growing=True)
         self._lock = threading.Lock()
         self._snapshot = self._take_snapshot()
-        self.host = host
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.host = job.host
+        self.address_family = socket.AF_INET6 if ":" in job.host else socket.AF_INET
         try:
-            super().__init__((host, port), _Handler)
-        except (OSError, OverflowError) as error:
+            super().__init__((job.host, job.port), _Handler)
+        except OSError as error:
+            place = f"{job.host}, port {job.port}"
             raise IcpError(
-                f"cannot listen on {host}, port {port}: {error}. Choose another --port or --host"
+                f"cannot listen on {place}: {error}. Choose another `port` or `host`"
             ) from error
 
     @property
@@ -91,7 +82,7 @@ class _Handler(BaseHTTPRequestHandler):
             case _:
                 self.send_error(HTTPStatus.NOT_FOUND)
 
-    def log_message(self, format: str, *args: Any) -> None:
+    def log_message(self, format: str, *args: object) -> None:
         """Polls and scrapes would fill the terminal."""
 
     def _asked_host(self) -> str:

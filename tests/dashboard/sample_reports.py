@@ -9,6 +9,7 @@ import numpy as np
 
 from icp_transforms import Calibrator, CoverageMonitor
 from icp_transforms.dashboard.server import DashboardServer
+from icp_transforms.options.dashboard import ServeJob
 
 MARKUP = '</script><b id="markup">"R&D"\\ $data</b>'
 SHOPS = [MARKUP, "north", "south"]
@@ -57,7 +58,7 @@ def write_lines(path, records):
 
 @contextmanager
 def serving(folder, **options):
-    with DashboardServer([str(folder)], **options) as server:
+    with DashboardServer(ServeJob(input=str(folder), port=0, **options), 0.1) as server:
         thread = threading.Thread(target=server.serve_forever, args=(0.02,))
         thread.start()
         try:

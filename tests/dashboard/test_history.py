@@ -5,8 +5,8 @@ from icp_transforms.dashboard.records import parse_record
 from tests.dashboard.sample_reports import MARKUP, reports, without_labels
 
 
-def groups_of(records, **options):
-    history = History(**options)
+def groups_of(records, max_windows=500):
+    history = History(max_windows)
     history.add(map(parse_record, records))
     return history.groups()
 

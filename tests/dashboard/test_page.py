@@ -97,7 +97,7 @@ def test_a_constant_model_with_one_sided_intervals_is_drawn(page, tmp_path):
 
 
 def test_the_live_page_follows_the_folder_and_says_when_the_server_is_gone(page, tmp_path):
-    with serving(tmp_path, poll_seconds=0.1) as server:
+    with serving(tmp_path) as server:
         page.goto(server.url)
         expect(page.locator("h1")).to_have_text("Waiting for the first report")
         write_lines(tmp_path / "a.jsonl", reports(hours=[0, 1]))

@@ -7,6 +7,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from icp_transforms.dashboard.server import DashboardServer
 from icp_transforms.errors import IcpError
+from icp_transforms.options.dashboard import ServeJob
 from tests.dashboard.sample_reports import MARKUP, reports, serving, without_labels, write_lines
 
 
@@ -68,5 +69,5 @@ def test_files_and_other_host_names_are_not_served(tmp_path):
 
 
 def test_a_taken_port_is_a_clear_error(tmp_path):
-    with serving(tmp_path) as server, pytest.raises(IcpError, match="another --port"):
-        DashboardServer([str(tmp_path)], port=server.server_port)
+    with serving(tmp_path) as server, pytest.raises(IcpError, match="another `port`"):
+        DashboardServer(ServeJob(input=str(tmp_path), port=server.server_port))

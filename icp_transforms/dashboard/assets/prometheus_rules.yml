@@ -1,0 +1,62 @@
+# Alerts on the metrics of `icp serve`. The monitor has already done the statistics, so the first
+# four rules have no threshold: tune its false_alarm_rate instead.
+groups:
+  - name: icp
+    rules:
+      - alert: IcpUndercoverage
+        expr: icp_alert{alert="undercoverage"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: Intervals miss too many labels{{ with $labels.group }} in {{ . }}{{ end }}
+          description: Look for the cause on the report page, then recalibrate on recent labels.
+      - alert: IcpLevelUndercoverage
+        expr: icp_alert{alert="level_undercoverage"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: Intervals miss too many labels at some predictions{{ with $labels.group }} in {{ . }}{{ end }}
+          description: The report page's heat map shows which levels.
+      - alert: IcpBias
+        expr: icp_alert{alert="bias"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: Labels have moved away from the calibrated predictions{{ with $labels.group }} in {{ . }}{{ end }}
+          description: The sign of icp_bias gives the direction.
+      - alert: IcpPredictionShift
+        expr: icp_alert{alert="prediction_shift"} == 1
+        labels: {severity: info}
+        annotations:
+          summary: The mix of predictions differs from calibration{{ with $labels.group }} in {{ . }}{{ end }}
+          description: The model's inputs have changed. Coverage may still hold.
+      # Set these two limits to a few times your report period and your usual label delay.
+      - alert: IcpReportsStale
+        expr: time() - icp_window_end_timestamp_seconds > 3 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: No new report for {{ $value | humanizeDuration }}{{ with $labels.group }} in {{ . }}{{ end }}
+          description: The job has stopped, its watermark is stuck, or no events arrive.
+      - alert: IcpLabelsStale
+        expr: icp_window_end_timestamp_seconds - icp_labelled_window_end_timestamp_seconds > 24 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: Labels are {{ $value | humanizeDuration }} behind{{ with $labels.group }} in {{ . }}{{ end }}
+          description: Coverage and bias are being judged on old windows.
+      - alert: IcpReportsUnreadable
+        expr: icp_unreadable_reports > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Some reports could not be read
+          description: The report page names the first file and line.
+      - alert: IcpNoReports
+        expr: absent(icp_window_end_timestamp_seconds)
+        for: 3h
+        labels: {severity: warning}
+        annotations:
+          summary: No report has been found
+          description: Check that icp serve reads the folder that the job writes.
+      - alert: IcpServerDown
+        expr: up{job="icp"} == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: icp serve does not answer at {{ $labels.instance }}
+          description: No coverage alert can fire until it is back.

@@ -1,0 +1,41 @@
+"""The options of the report page, written to a file or served."""
+
+from typing import Annotated
+
+from pydantic import field_validator
+
+from icp_transforms.options.base import REQUIRED, Options, option
+from icp_transforms.options.kinds import Count, OneOrMore, whole_number
+
+
+class PageOptions(Options):
+    """How much the page draws."""
+
+    max_windows: Count = option(500, "draw each group's newest N windows", "N")
+    max_groups: Count = option(50, "draw the worst N groups; the status counts all of them", "N")
+
+
+class _ReportFiles(PageOptions):
+    input: OneOrMore = option(
+        REQUIRED, "reports from icp monitor or icp run: files, folders or globs", "PATH"
+    )
+
+
+class ReportJob(_ReportFiles):
+    """The flags of `icp report`."""
+
+    output: str = option("report.html", "the page", "PATH")
+
+    @field_validator("output")
+    @classmethod
+    def _is_html(cls, output: str) -> str:
+        if not output.lower().endswith((".html", ".htm")):
+            raise ValueError(f"must end in .html, and {output} does not")
+        return output
+
+
+class ServeJob(_ReportFiles):
+    """The flags of `icp serve`."""
+
+    host: str = option("127.0.0.1", "the address to listen on; there is no login or TLS", "HOST")
+    port: Annotated[int, whole_number(0, 65535)] = option(8642, "0 takes any free port", "PORT")
