@@ -3,16 +3,7 @@
 import apache_beam as beam
 import pyarrow as pa
 
-
-def table_to_bytes(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return sink.getvalue().to_pybytes()
-
-
-def table_from_bytes(data: bytes) -> pa.Table:
-    return pa.ipc.open_stream(data).read_all()
+from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
 
 
 class ArrowTableCoder(beam.coders.Coder):

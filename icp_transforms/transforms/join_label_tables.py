@@ -1,16 +1,17 @@
 """Joins labels to bounded events by id, on Arrow tables."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from apache_beam.pvalue import TaggedOutput
 
 from icp_transforms.io.schemas import common_schema, conform
-from icp_transforms.transforms.arrow_coder import table_from_bytes, table_to_bytes
+from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
 from icp_transforms.transforms.outputs import with_outputs
 from icp_transforms.values.keys import encode_groups, rows_by_code
 from icp_transforms.values.numbers import parse_numbers
@@ -47,14 +48,14 @@ class JoinLabelTables(beam.PTransform):
         return with_outputs(joined.events, unmatched=joined.unmatched, rejected=labels.rejected)
 
 
-def _usable_labels(table: Any, id: str, label: str) -> Iterator[Any]:
+def _usable_labels(table: pa.Table, id: str, label: str) -> Iterator[Any]:
     check = RowCheck(table)
     labels, _ = check.numbers(label), check.keys([id])
-    yield from (beam.pvalue.TaggedOutput("rejected", row) for row in check.rejected())
+    yield from (TaggedOutput("rejected", row) for row in check.rejected())
     yield pa.table({id: table[id], label: labels}).filter(check.usable())
 
 
-def _shard(table: Any, id: str, shards: int) -> Iterator[Any]:
+def _shard(table: pa.Table, id: str, shards: int) -> Iterator[tuple[int, bytes]]:
     codes, keys = encode_groups([table[id]])
     # The code of a null id, -1, picks the last entry.
     table = table.append_column(
@@ -65,7 +66,7 @@ def _shard(table: Any, id: str, shards: int) -> Iterator[Any]:
         yield shard, table_to_bytes(table.take(rows))
 
 
-def _join(shard: Any, label: str) -> Iterator[Any]:
+def _join(shard: tuple[int, dict[str, Iterable[bytes]]], label: str) -> Iterator[Any]:
     sides = shard[1]
     events = map(table_from_bytes, sides["events"])
     label_tables = [table_from_bytes(data) for data in sides["labels"]]
@@ -94,4 +95,4 @@ def _join(shard: Any, label: str) -> Iterator[Any]:
     first = pc.index_in(keys.take(unused), keys).to_numpy()
     reasons = np.where(used[first], "its event has a label", "no unlabelled event has its id")
     for row in map(Rejected, rows_at(labels.drop_columns(_KEY), unused.tolist()), reasons.tolist()):
-        yield beam.pvalue.TaggedOutput("unmatched", row)
+        yield TaggedOutput("unmatched", row)

@@ -35,3 +35,14 @@ def test_labels_come_late_early_twice_never_and_past_the_horizon():
         assert_that(unmatched, equal_to([3, 4]), "Unmatched")
         reasons = joined.rejected | beam.Map(lambda each: each.reason)
         assert_that(reasons, equal_to(["label is not a number"]), "Rejected")
+
+
+def test_a_label_beyond_the_horizon_is_set_aside_while_its_event_is_held():
+    stream = Stream().add_elements([at(0, "a", label=1), at(11, "a")])
+    stream.advance_watermark_to_infinity()
+    with beam.Pipeline("BundleBasedDirectRunner", PipelineOptions([], streaming=True)) as pipeline:
+        events, labels = pipeline | stream | beam.Partition(lambda row, _: int("label" in row), 2)
+        joined = events | JoinLabels(labels, horizon="10s")
+        assert_that(joined, equal_to([{"id": "a"}]), "Joined")
+        reason = "the label's time is further from its event's than the horizon"
+        assert_that(joined.unmatched, equal_to([({"id": "a", "label": 1}, reason)]), "Unmatched")
