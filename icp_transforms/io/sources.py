@@ -3,23 +3,54 @@
 import glob
 import os
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import pyarrow as pa
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.storage import open_raw
+from icp_transforms.io.storage import open_raw, read_bytes
 
 MAX_LINE_BYTES = 16 << 20
+_HEAD_BYTES = 1 << 20
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 
 
-class InputFile(NamedTuple):
+class Source(NamedTuple):
+    """An input file."""
+
     path: str
     size: int
+    compression: str | None = None
+
+    def open_raw(self) -> IO[bytes]:
+        return open_raw(self.path) if "://" in self.path else pa.OSFile(self.path)
+
+    def open(self, span: range | None = None) -> pa.NativeFile:
+        """The content, decompressed, or the whole lines that begin in a span of its bytes."""
+        if span is None:
+            return pa.input_stream(self.open_raw(), compression=self.compression)
+        with open_raw(self.path) as file:
+            if span.start:
+                file.seek(span.start - 1)
+                file.readline(MAX_LINE_BYTES)
+            data = file.read(max(span.stop - file.tell(), 0))
+            rest = file.readline(MAX_LINE_BYTES) if data and not data.endswith(b"\n") else b""
+        if len(rest) == MAX_LINE_BYTES:
+            raise IcpError(f"{self.path} has a line of over {MAX_LINE_BYTES >> 20} MB.")
+        return pa.BufferReader(data + rest)
+
+    def peek(self) -> tuple["Source", bytes]:
+        """This file with its compression, and the start of its content."""
+        head = read_bytes(self.path, _HEAD_BYTES)
+        found = (name for magic, name in _COMPRESSIONS.items() if head.startswith(magic))
+        file = self._replace(compression=next(found, None))
+        if not file.compression:
+            return file, head
+        with file.open() as stream:
+            return file, stream.read(_HEAD_BYTES)
 
 
-def find_files(patterns: Sequence[str]) -> list[InputFile]:
+def find_files(patterns: Sequence[str]) -> list[Source]:
     """The files behind paths, globs and folders: each once, in name order within a pattern."""
     found: dict[str, int] = {}
     for pattern in map(os.fspath, patterns):
@@ -27,34 +58,7 @@ def find_files(patterns: Sequence[str]) -> list[InputFile]:
         if not matches:
             raise IcpError(f"No file matches {pattern}.")
         found.update(sorted(matches))
-    return [InputFile(path, size) for path, size in found.items()]
-
-
-def compression_of(path: str) -> str | None:
-    with open_raw(path) as file:
-        start = file.read(4)
-    return next((name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None)
-
-
-def open_stream(path: str) -> pa.NativeFile:
-    """The file's content, decompressed."""
-    source = open_raw(path) if "://" in path else path
-    return pa.input_stream(source, compression=compression_of(path))
-
-
-def read_lines_between(path: str, start: int, stop: int) -> bytes:
-    """The whole lines that begin in [start, stop) of an uncompressed file."""
-    with open_raw(path) as file:
-        if start:
-            file.seek(start - 1)
-            file.readline(MAX_LINE_BYTES)
-        data = file.read(max(stop - file.tell(), 0))
-        if not data or data.endswith(b"\n"):
-            return data
-        rest = file.readline(MAX_LINE_BYTES)
-    if len(rest) == MAX_LINE_BYTES:
-        raise IcpError(f"{path} has a line of over {MAX_LINE_BYTES >> 20} MB.")
-    return data + rest
+    return [Source(path, size) for path, size in found.items()]
 
 
 def _local_matches(pattern: str) -> list[tuple[str, int]]:

@@ -16,6 +16,7 @@ def _some(paths: tuple[str, ...]) -> tuple[str, ...]:
     return paths
 
 
+FormatName = Literal["csv", "jsonl", "parquet"]  # each a module in io/formats
 Paths = Annotated[OneOrMore, AfterValidator(_some)]
 _Mark = Annotated[str, StringConstraints(min_length=1, max_length=1)]
 _Delimiter = Annotated[
@@ -35,7 +36,7 @@ class DateOrder(Options, title=_TITLE):
 class ReadOptions(DateOrder, title=_TITLE):
     """Every field is optional: by default it is read off the file."""
 
-    format: Literal["csv", "jsonl", "parquet"] | None = option(None, "default: by name")
+    format: FormatName | None = option(None, "default: by name")
     encoding: str | None = option(None, "such as cp1252 (default: UTF-8, or a byte-order mark's)")
     delimiter: _Delimiter | None = option(
         None, "between CSV cells: a character, or tab (default: read off the header)"

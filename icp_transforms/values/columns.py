@@ -1,10 +1,15 @@
 """Matches the columns that a job asks for to the ones that a file has."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from typing import TypeAlias
 from unicodedata import normalize
 
+import pyarrow as pa
+
 from icp_transforms.errors import IcpError
+
+Column: TypeAlias = pa.Array | pa.ChunkedArray | Iterable[object]  # NumPy's and pandas' too
 
 
 def loosely(name: str) -> str:

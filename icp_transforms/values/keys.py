@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
-from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
 
 from icp_transforms.errors import IcpError
+from icp_transforms.values.columns import Column
 
 MAX_GROUPS = 100_000
 
 
-def group_key(values: Sequence[Any]) -> str | None:
+def group_key(values: Sequence[object]) -> str | None:
     """The key of a row's group columns, or None if one of them is null or empty.
 
     >>> group_key([7.0]), group_key(["north", 7]), group_key(["north", None])
@@ -33,7 +33,7 @@ def group_key(values: Sequence[Any]) -> str | None:
     return "|".join(parts)
 
 
-def encode_groups(columns: Sequence[Any]) -> tuple[np.ndarray, list[str]]:
+def encode_groups(columns: Sequence[Column]) -> tuple[np.ndarray, list[str]]:
     """Each row's index into the distinct keys (-1 for a null key), and those keys."""
     codes, distinct = _factorize(columns[0])
     rows = [(value,) for value in distinct]
@@ -68,7 +68,7 @@ def check_group_count(count: int) -> None:
         )
 
 
-def _text(value: Any) -> str | None:
+def _text(value: object) -> str | None:
     if type(value) is str:
         return normalize("NFC", value.strip())  # macOS spells an accented letter as two
     if isinstance(value, np.generic):
@@ -84,7 +84,7 @@ def _text(value: Any) -> str | None:
     return str(value).strip()
 
 
-def _factorize(column: Any) -> tuple[np.ndarray, list[Any]]:
+def _factorize(column: Column) -> tuple[np.ndarray, list[object]]:
     if hasattr(column, "to_arrow"):
         column = column.to_arrow()
     try:

@@ -4,13 +4,14 @@ import math
 import re
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from icp_transforms.errors import IcpError
+from icp_transforms.values.columns import Column
 
 PROBLEMS = ("", "is null", "is NaN", "is infinite", "is not a number")
 NULL, NAN, INFINITE, NOT_A_NUMBER = 1, 2, 3, 4
@@ -27,7 +28,7 @@ class Numbers(NamedTuple):
     problems: np.ndarray | None
 
 
-def parse_number(value: Any) -> float | str:
+def parse_number(value: object) -> float | str:
     """A finite float, or the entry of `PROBLEMS` that says why not.
 
     >>> parse_number(" 2.5 "), parse_number("NA"), parse_number("two")
@@ -58,7 +59,7 @@ def parse_number(value: Any) -> float | str:
     return PROBLEMS[NAN if math.isnan(value) else INFINITE]
 
 
-def parse_numbers(column: Any) -> Numbers:
+def parse_numbers(column: Column) -> Numbers:
     """Reads a list, or a NumPy, Arrow, pandas or Polars column."""
     if hasattr(column, "to_arrow"):
         column = column.to_arrow()
@@ -79,7 +80,7 @@ def parse_numbers(column: Any) -> Numbers:
     return _parse_each(column)
 
 
-def finite_numbers(column: Any, name: str) -> np.ndarray:
+def finite_numbers(column: Column, name: str) -> np.ndarray:
     """The column as float64, or an error that names its first unusable value."""
     values, problems = parse_numbers(column)
     if problems is not None:
@@ -132,7 +133,7 @@ def _parse_mixed_text(column: pa.Array | pa.ChunkedArray) -> Numbers:
     return Numbers(values, problems)
 
 
-def _parse_each(column: Any) -> Numbers:
+def _parse_each(column: Column) -> Numbers:
     parsed = [parse_number(value) for value in column]
     values = np.array([math.nan if isinstance(x, str) else x for x in parsed], np.float64)
     problems = np.array([PROBLEMS.index(x) if isinstance(x, str) else 0 for x in parsed], np.uint8)

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.values.columns import missing_column
+from icp_transforms.values.columns import Column, missing_column
 from icp_transforms.values.keys import encode_groups, group_key
 from icp_transforms.values.numbers import NULL, PROBLEMS, parse_number, parse_numbers
 from icp_transforms.values.times import EARLIEST, LATEST, parse_timestamps
 
 Rows: TypeAlias = pa.Table | Sequence[Mapping[str, Any]]
-Column: TypeAlias = pa.ChunkedArray | pa.Array | Sequence[Any]
 
 
 class Rejected(NamedTuple):

@@ -2,13 +2,13 @@
 
 import re
 from datetime import UTC, date, datetime, timedelta
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from dateutil import parser
 
 from icp_transforms.errors import IcpError
+from icp_transforms.values.columns import Column
 from icp_transforms.values.numbers import NULL, parse_number, parse_numbers
 
 NOT_A_TIME = 4
@@ -27,7 +27,7 @@ def iso_time(microseconds: int) -> str:
     return (_EPOCH + timedelta(microseconds=microseconds)).replace(tzinfo=None).isoformat() + "Z"
 
 
-def parse_timestamp(value: Any, date_order: str | None = None) -> int | str:
+def parse_timestamp(value: object, date_order: str | None = None) -> int | str:
     """Microseconds, or the words that say why the value is no time.
 
     >>> parse_timestamp("1970-01-01T01:00:01+01:00"), parse_timestamp("soon")
@@ -50,7 +50,7 @@ def parse_timestamp(value: Any, date_order: str | None = None) -> int | str:
 
 
 def parse_timestamps(
-    column: Any, date_order: str | None = None
+    column: Column, date_order: str | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Each value's microseconds, and None or a code for each that is not zero where it is bad."""
     try:
@@ -90,7 +90,9 @@ def _from_epoch(values: np.ndarray) -> np.ndarray:
     return np.rint(values * _TO_MICROSECONDS[units]).astype(np.int64)
 
 
-def _parse_each(values: list[Any], date_order: str | None) -> tuple[np.ndarray, np.ndarray | None]:
+def _parse_each(
+    values: list[object], date_order: str | None
+) -> tuple[np.ndarray, np.ndarray | None]:
     parsed = [parse_timestamp(value, date_order) for value in values]
     codes = [0 if isinstance(x, int) else NULL if x == "is null" else NOT_A_TIME for x in parsed]
     times = np.array([x if isinstance(x, int) else 0 for x in parsed], np.int64)

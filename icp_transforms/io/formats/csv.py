@@ -2,15 +2,17 @@
 
 import codecs
 import csv
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.sources import open_stream
+from icp_transforms.io.formats.base import Items, Reader, Span
+from icp_transforms.io.sources import Source
 from icp_transforms.options.reading import ReadOptions
 from icp_transforms.values.columns import find_column
 from icp_transforms.values.rows import Rejected
@@ -24,13 +26,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-
-
-class Layout(NamedTuple):
-    names: tuple[str, ...]
-    encoding: str = "utf-8"
-    delimiter: str = ","
-    lines_to_skip: int = 0
 
 
 def encoding_of(start: bytes, options: ReadOptions) -> str:
@@ -52,91 +47,94 @@ def wrong_encoding(path: str, encoding: str) -> IcpError:
     return IcpError(f'{path} is not {encoding} text. Name its encoding, as in `encoding="cp1252"`.')
 
 
-def find_layout(path: str, options: ReadOptions, wanted: Sequence[str]) -> Layout:
-    """The header is the first line that holds most of the wanted names, then most cells."""
-    with open_stream(path) as stream:
-        start = stream.read(1 << 20)
-    encoding = encoding_of(start, options)
-    try:
-        text = codecs.getincrementaldecoder(encoding)().decode(start).lstrip("\ufeff")
-    except UnicodeError as error:
-        raise wrong_encoding(path, encoding) from error
-    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n", _HEADER_SEARCH_LINES)
-    best, best_rank = Layout((), encoding), (0, 0)
-    for number, line in enumerate(lines[:_HEADER_SEARCH_LINES]):
-        for delimiter in options.delimiter or ",;\t|":
-            try:
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            except (csv.Error, ValueError):
-                continue
-            names = [cell.strip() for cell in cells]
-            rank = sum(find_column(name, names) is not None for name in wanted), len(names)
-            cells_count = best.lines_to_skip in (0, number + 1)
-            if any(names) and (rank > best_rank if cells_count else rank[0] > best_rank[0]):
-                best, best_rank = Layout(tuple(names), encoding, delimiter, number + 1), rank
-    names = [name or f"column_{position + 1}" for position, name in enumerate(best.names)]
-    if repeated := {name for name in names if names.count(name) > 1}:
-        raise IcpError(f"{path} has more than one column called {min(repeated)!r}.")
-    return best._replace(names=tuple(names))
+@dataclass(frozen=True)
+class CsvReader(Reader):
+    is_typed = False
+    names: tuple[str, ...] = ()
+    encoding: str = "utf-8"
+    delimiter: str = ","
+    lines_to_skip: int = 0
 
+    @classmethod
+    def inspect(cls, file: Source, head: bytes, options: ReadOptions, asked: Sequence[str]) -> Self:
+        """The header is the first line that holds most of the asked names, then most cells."""
+        encoding = encoding_of(head, options)
+        try:
+            text = codecs.getincrementaldecoder(encoding)().decode(head).lstrip("\ufeff")
+        except UnicodeError as error:
+            raise wrong_encoding(file.path, encoding) from error
+        lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n", _HEADER_SEARCH_LINES)
+        best, best_rank = cls(), (0, 0)
+        for number, line in enumerate(lines[:_HEADER_SEARCH_LINES]):
+            for delimiter in options.delimiter or ",;\t|":
+                try:
+                    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+                except (csv.Error, ValueError):
+                    continue
+                names = [cell.strip() for cell in cells]
+                rank = sum(find_column(name, names) is not None for name in asked), len(names)
+                cells_count = best.lines_to_skip in (0, number + 1)
+                if any(names) and (rank > best_rank if cells_count else rank[0] > best_rank[0]):
+                    best, best_rank = cls(tuple(names), encoding, delimiter, number + 1), rank
+        names = [name or f"column_{position + 1}" for position, name in enumerate(best.names)]
+        if repeated := {name for name in names if names.count(name) > 1}:
+            raise IcpError(f"{file.path} has more than one column called {min(repeated)!r}.")
+        return replace(best, names=tuple(names))
 
-def splits_at_any_line(path: str, delimiter: str) -> bool:
-    """Whether every quoted cell ends on its own line. Only local files are scanned for that."""
-    if "://" in path:
-        return False
-    mark = f"\\x{ord(delimiter):02x}"
-    quoted, plain = r'"(?:[^"\n]|"")*', rf'(?:[^"{mark}\n][^{mark}\n]*)?'
-    left_open = rf'(?m)^(?:(?:{quoted}")?{plain}{mark})*{quoted}$'
-    with open(path, "rb") as file:
-        if not file.readline(1 << 20).endswith(b"\n"):
-            return False
-        file.seek(0)
-        while block := file.read(_BLOCK_BYTES) + file.readline(_BLOCK_BYTES):
-            block = block.removeprefix(codecs.BOM_UTF8)
-            if b'"' in block and pc.match_substring_regex(pa.scalar(block), left_open).as_py():
-                return False
-    return True
+    def length(self, file: Source) -> int:
+        """It can be cut if every quoted cell ends on its own line. Only local files are scanned."""
+        if "://" in file.path or file.compression or self.encoding != "utf-8":
+            return 1
+        mark = f"\\x{ord(self.delimiter):02x}"
+        quoted, plain = r'"(?:[^"\n]|"")*', rf'(?:[^"{mark}\n][^{mark}\n]*)?'
+        left_open = rf'(?m)^(?:(?:{quoted}")?{plain}{mark})*{quoted}$'
+        with open(file.path, "rb") as raw:
+            if not raw.readline(1 << 20).endswith(b"\n"):
+                return 1
+            raw.seek(0)
+            while block := raw.read(_BLOCK_BYTES) + raw.readline(_BLOCK_BYTES):
+                block = block.removeprefix(codecs.BOM_UTF8)
+                if b'"' in block and pc.match_substring_regex(pa.scalar(block), left_open).as_py():
+                    return 1
+        return file.size
 
+    def read(self, file: Source, span: Span, columns: Sequence[str] | None) -> Items:
+        ragged: list[Rejected] = []
 
-def read_csv(
-    source: pa.NativeFile, path: str, layout: Layout, columns: Sequence[str]
-) -> Iterator[pa.Table | Rejected]:
-    ragged: list[Rejected] = []
+        def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+            if row.text.strip(f' \t"{self.delimiter}'):
+                reason = f"the line has {row.actual_columns} cells, the header {len(self.names)}"
+                ragged.append(Rejected({"file": file.path, "line": row.text}, reason))
+            return "skip"
 
-    def set_aside(row: Any) -> str:
-        if row.text.strip(f' \t"{layout.delimiter}'):
-            reason = f"the line has {row.actual_columns} cells, the header {row.expected_columns}"
-            ragged.append(Rejected({"file": path, "line": row.text}, reason))
-        return "skip"
-
-    try:
-        reader = pyarrow.csv.open_csv(
-            source,
-            pyarrow.csv.ReadOptions(
-                column_names=layout.names,
-                skip_rows=layout.lines_to_skip,
-                # So that Python checks the bytes: Arrow prints a traceback for a bad ragged row.
-                encoding="utf-8-sig" if layout.encoding == "utf-8" else layout.encoding,
-                block_size=_BLOCK_BYTES,
-                use_threads=False,
-            ),
-            pyarrow.csv.ParseOptions(
-                delimiter=layout.delimiter, newlines_in_values=True, invalid_row_handler=set_aside
-            ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(layout.names, pa.string())),
+        reading = pyarrow.csv.ReadOptions(
+            column_names=self.names,
+            skip_rows=0 if span and span.start else self.lines_to_skip,
+            # So that Python checks the bytes: Arrow prints a traceback for a bad ragged row.
+            encoding="utf-8-sig" if self.encoding == "utf-8" else self.encoding,
+            block_size=_BLOCK_BYTES,
+            use_threads=False,
         )
-        for batch in reader:
-            yield _without_blank_rows(pa.Table.from_batches([batch])).select(list(columns))
-            while ragged:
-                yield ragged.pop(0)
-    except UnicodeError as error:
-        raise wrong_encoding(path, layout.encoding) from error
-    except pa.ArrowInvalid as error:
-        if "straddl" in str(error):
-            raise IcpError(f"{path} has a row of over 4 MB, or an unclosed quote.") from error
-        if not any(words in str(error) for words in ("Empty CSV", "Could not skip initial")):
-            raise
-    yield from ragged
+        parsing = pyarrow.csv.ParseOptions(
+            delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=set_aside
+        )
+        as_text = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(self.names, pa.string()))
+        try:
+            with file.open(span) as stream:
+                for batch in pyarrow.csv.open_csv(stream, reading, parsing, as_text):
+                    table = _without_blank_rows(pa.Table.from_batches([batch]))
+                    yield table.select(list(columns or self.names))
+                    while ragged:
+                        yield ragged.pop(0)
+        except UnicodeError as error:
+            raise wrong_encoding(file.path, self.encoding) from error
+        except pa.ArrowInvalid as error:
+            if "straddl" in str(error):
+                message = f"{file.path} has a row of over 4 MB, or an unclosed quote."
+                raise IcpError(message) from error
+            if not any(words in str(error) for words in ("Empty CSV", "Could not skip initial")):
+                raise
+        yield from ragged
 
 
 def _without_blank_rows(table: pa.Table) -> pa.Table:
@@ -146,3 +144,6 @@ def _without_blank_rows(table: pa.Table) -> pa.Table:
     for column in table.columns[1:]:
         blank = pc.and_(blank, pc.equal(column, ""))
     return table.filter(pc.invert(blank))
+
+
+READER = CsvReader

@@ -2,20 +2,55 @@
 
 import io
 import json
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import orjson
 import pyarrow as pa
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.formats.csv import wrong_encoding
-from icp_transforms.io.sources import MAX_LINE_BYTES
+from icp_transforms.io.formats.base import Items, Reader, Span
+from icp_transforms.io.formats.csv import encoding_of, wrong_encoding
+from icp_transforms.io.sources import MAX_LINE_BYTES, Source
+from icp_transforms.options.reading import ReadOptions
 from icp_transforms.values.rows import Rejected
 
 MAX_NESTING = 100
 _BATCH_CHARACTERS = 4 << 20
 _TOO_DEEP = f"is nested more than {MAX_NESTING} deep"
+
+
+@dataclass(frozen=True)
+class JsonLinesReader(Reader):
+    suffixes, magic, is_typed = (".jsonl", ".ndjson", ".json"), (b'{"',), False
+    names: tuple[str, ...] = ()
+    encoding: str = "utf-8"
+
+    @classmethod
+    def inspect(cls, file: Source, head: bytes, options: ReadOptions, asked: Sequence[str]) -> Self:
+        encoding, reason = encoding_of(head, options), None
+        with file.open() as stream:
+            for item in _read_records(stream, file.path, encoding):
+                if not isinstance(item, Rejected):
+                    nested = [n for n in asked if any(_field(r, n) is not None for r in item)]
+                    return cls(tuple(_field_names([*item, nested])) or ("(none)",), encoding)
+                reason = reason or item.reason
+        if reason:
+            raise IcpError(f"{file.path} does not hold one JSON object a line: {reason}.")
+        return cls()
+
+    def length(self, file: Source) -> int:
+        return file.size if self.encoding == "utf-8" and not file.compression else 1
+
+    def read(self, file: Source, span: Span, columns: Sequence[str] | None) -> Items:
+        with file.open(span) as stream:
+            for item in _read_records(stream, file.path, self.encoding):
+                if isinstance(item, Rejected):
+                    yield item
+                else:
+                    names = columns or _field_names([self.names, *item])
+                    yield pa.table({name: _column(field_values(item, name)) for name in names})
 
 
 def parse_object(text: bytes) -> dict[str, Any] | str:
@@ -57,7 +92,7 @@ def _is_too_deep(record: dict[str, Any]) -> bool:
     return bool(level)
 
 
-def read_records(
+def _read_records(
     source: pa.NativeFile, path: str, encoding: str
 ) -> Iterator[list[dict[str, Any]] | Rejected]:
     records: list[dict[str, Any]] = []
@@ -90,12 +125,8 @@ def read_records(
         yield records
 
 
-def field_names(records: Sequence[dict[str, Any]]) -> list[str]:
+def _field_names(records: Iterable[Iterable[str]]) -> list[str]:
     return list(dict.fromkeys(name for record in records for name in record))
-
-
-def to_table(records: Sequence[dict[str, Any]], names: Sequence[str]) -> pa.Table:
-    return pa.table({name: _column(field_values(records, name)) for name in names})
 
 
 def field_values(records: Sequence[dict[str, Any]], name: str) -> list[Any]:
@@ -104,16 +135,12 @@ def field_values(records: Sequence[dict[str, Any]], name: str) -> list[Any]:
     return [_field(record, name) for record in records]
 
 
-def has_field(records: Sequence[dict[str, Any]], name: str) -> bool:
-    return any(_field(record, name) is not None for record in records)
-
-
-def as_text(values: Sequence[Any]) -> pa.Array:
+def as_text(values: Sequence[object]) -> pa.Array:
     """For a column with no one Arrow type: strings stay, and other values become their JSON."""
     return pa.array([_text(value) for value in values], pa.string())
 
 
-def _text(value: Any) -> str | None:
+def _text(value: object) -> str | None:
     if value is None or isinstance(value, str):
         return value
     return orjson.dumps(value, default=str).decode()
@@ -133,3 +160,6 @@ def _column(values: list[Any]) -> pa.Array:
         return pa.array(values)
     except (pa.ArrowException, OverflowError):
         return as_text(values)
+
+
+READER = JsonLinesReader
