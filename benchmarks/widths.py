@@ -15,6 +15,7 @@ from selfcalibratingconformal.SelfCalibratingConformalPredictor import (
 from icp_transforms.evaluation import synthetic
 from icp_transforms.evaluation.compare import Trial, compare
 from icp_transforms.io.reading import read_table
+from icp_transforms.options.fit import FitOptions
 
 
 def trials(folder: Path) -> Iterator[tuple[str, Trial]]:
@@ -42,10 +43,10 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     for name, trial in trials(parser.parse_args().folder):
         theirs = package_width(trial)
-        (ours,) = compare([trial], ["sccp"]).to_pylist()
+        (ours,) = compare([trial], ["sccp"], FitOptions()).to_pylist()
         line = f"{name}: package {theirs:.3f}, our SC-CP {ours['mean_width']:.3f}"
         for center in ("step", "smooth"):
-            (row,) = compare([trial] * 20, ["sicp"], center=center).to_pylist()
+            (row,) = compare([trial] * 20, ["sicp"], FitOptions(center=center)).to_pylist()
             line += (
                 f"; {center} {row['mean_width']:.3f} ({row['mean_width'] / theirs:.3f}x), "
                 f"coverage {row['coverage']:.3f}, infinite {row['infinite_share']:.1%}"

@@ -1,11 +1,12 @@
 """A scikit-learn regressor with calibrated predictions and conformal intervals."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.scoring import Intervals
+from icp_transforms.core.intervals import Intervals
 from icp_transforms.errors import IcpError
 
 try:
@@ -50,14 +51,14 @@ class IsotonicConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimat
 
     def __init__(
         self,
-        estimator: Any = None,
+        estimator: BaseEstimator | None = None,
         *,
         alpha: float = 0.1,
         method: str = "sicp",
         min_level_size: int | str = "auto",
         center: str = "step",
         calibration_size: float = 0.5,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.estimator = estimator
         self.alpha = alpha
@@ -67,7 +68,7 @@ class IsotonicConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimat
         self.calibration_size = calibration_size
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Train and calibrate. `X` reaches the estimator as it is, data frames included."""
         if y is None:
             raise IcpError(
@@ -94,12 +95,12 @@ class IsotonicConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimat
         self.estimator_ = estimator
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """The calibrated predictions."""
         return self._intervals(X).calibrated
 
     def predict_interval(
-        self, X: Any, *, alpha: float | None = None, side: str = "symmetric"
+        self, X: ArrayLike, *, alpha: float | None = None, side: str = "symmetric"
     ) -> np.ndarray:
         """Lower and upper bounds, of shape (rows, 2). Another `alpha` needs no new fit."""
         intervals = self._intervals(X, alpha=alpha, side=side)
@@ -120,9 +121,12 @@ class IsotonicConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimat
         tags.regressor_tags.poor_score = True
         return tags
 
-    def _base_estimator(self) -> Any:
+    def _base_estimator(self) -> BaseEstimator:
         return LinearRegression() if self.estimator is None else self.estimator
 
-    def _intervals(self, X: Any, **options: Any) -> Intervals:
+    def _intervals(
+        self, X: ArrayLike, alpha: float | None = None, side: str = "symmetric"
+    ) -> Intervals:
         check_is_fitted(self)
-        return self.calibrator_.predict(self.estimator_.predict(X), method=self.method, **options)
+        predictions = self.estimator_.predict(X)
+        return self.calibrator_.predict(predictions, method=self.method, alpha=alpha, side=side)

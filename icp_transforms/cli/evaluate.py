@@ -28,10 +28,9 @@ def run(args: argparse.Namespace) -> int:
     table = read_table(job.input, job.read, numbers=numbers, required=by, only_named=True)
     predictions, labels, *groups = (table[find_column(n, table.column_names)] for n in numbers + by)
     splits = (predictions, labels, groups[0] if by else None, job.repeats, job.test_fraction)
-    options = FitOptions.pick(job).as_dict()
-    del options["seed"]  # It chooses the splits, and each split has its own.
+    options = FitOptions.pick(job)
 
-    results = compare.compare(compare.random_trials(*splits, job.seed), job.methods, **options)
+    results = compare.compare(compare.random_trials(*splits, job.seed), job.methods, options)
     print(presentation.text_table(results, ["group"] * len(by) + ["method", *METRICS]))
     print(
         f"\nMean ± standard error over {job.repeats} splits of {table.num_rows:,} rows, held out."
@@ -42,6 +41,6 @@ def run(args: argparse.Namespace) -> int:
         write_atomically(job.output, json_lines([{"version": 1, "results": results.to_pylist()}]))
     if job.figure:
         trial = next(compare.random_trials(*splits, job.seed))
-        _, bands = compare.fit_methods(trial, job.methods, **options)
-        write_atomically(job.figure, presentation.figure(trial, bands, figure_format))
+        _, by_method = compare.fit_methods(trial, job.methods, options)
+        write_atomically(job.figure, presentation.figure(trial, by_method, figure_format))
     return 0

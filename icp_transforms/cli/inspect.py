@@ -1,7 +1,6 @@
 """Show a calibrator's levels: each one's range of predictions, value, row counts and bounds."""
 
 import argparse
-from typing import Any
 
 from icp_transforms.cli.flags import add_flags, from_flags
 from icp_transforms.errors import IcpError
@@ -24,8 +23,7 @@ def run(args: argparse.Namespace) -> int:
 
     import orjson
 
-    from icp_transforms.core.calibrator import Calibrator
-    from icp_transforms.core.scoring import Scorer
+    from icp_transforms.core.calibrator import Calibrator, scorer_of
     from icp_transforms.errors import InfiniteIntervalWarning
 
     calibrator = Calibrator.load(args.path or args.calibrator)
@@ -36,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
         if not levels:
             known = ", ".join(calibrator.groups[:10]) or "it has none"
             raise IcpError(f"the calibrator has no group {args.group!r} (groups: {known})")
-    if warning := Scorer(calibrator, options).infinite_warning():
+    if warning := scorer_of(calibrator, options).infinite_warning():
         warnings.warn(warning, InfiniteIntervalWarning, stacklevel=1)
     if args.json:
         for level in levels:
@@ -52,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if value is None:
         return "(pooled)"
     return f"{value:.6g}" if isinstance(value, float) else str(value)

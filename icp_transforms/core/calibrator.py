@@ -2,18 +2,22 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
+from cachetools.func import lru_cache
+from numpy.typing import ArrayLike
 
-from icp_transforms.core import calibrator_file, fitting, planning
+from icp_transforms.core import calibrator_file, fitting
 from icp_transforms.core.calibrator_file import Content
 from icp_transforms.core.intervals import Intervals
 from icp_transforms.core.levels import Levels
-from icp_transforms.core.pairs import Pairs, concatenate
+from icp_transforms.core.pairs import Pairs
+from icp_transforms.core.scores import PlainScore, Score
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import CalibratorFileError, IcpError, InfiniteIntervalWarning
 from icp_transforms.io import storage
@@ -22,6 +26,7 @@ from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.values.keys import check_group_count, encode_groups, rows_by_code
 from icp_transforms.values.numbers import finite_numbers
 
+Column: TypeAlias = ArrayLike | pa.Array | pa.ChunkedArray  # pandas and Polars are array-like
 _CACHED_SCORERS = 8
 
 
@@ -45,15 +50,14 @@ class Calibrator:
         if not isinstance(content, Content):
             raise TypeError("Make a Calibrator with Calibrator.fit or Calibrator.load.")
         keys = sorted(content.groups, key=lambda key: (key is not None, key))
-        self._levels = {key: content.groups[key] for key in keys}
-        self._content = content._replace(groups=self._levels)
-        self._scorers: dict[IntervalOptions, Scorer] = {}
+        self._content = replace(content, groups={key: content.groups[key] for key in keys})
+        self._scorer = lru_cache(_CACHED_SCORERS)(partial(Scorer, self._content))
 
     @classmethod
     def fit(
         cls,
-        predictions: Any,
-        labels: Any,
+        predictions: Column,
+        labels: Column,
         *,
         alpha: float = 0.1,
         min_level_size: int | str = "auto",
@@ -61,7 +65,7 @@ class Calibrator:
         center: str = "step",
         fit_fraction: float | None = None,
         max_bytes: int = 32_000_000,
-        groups: Any = None,
+        groups: Column | None = None,
         group_by: str | Sequence[str] | None = None,
     ) -> "Calibrator":
         """Fits on rows that the model was not trained on. Their order does not matter.
@@ -91,16 +95,16 @@ class Calibrator:
             names = names or ("group",)
         elif names:
             raise IcpError("group_by only names columns: pass each row's key as groups= too.")
-        fitted = fit_groups(by_key, options)
+        fitted = fitting.fit_groups(by_key, options)
         return cls(Content(fitted, options, names))._warn_of_infinite_levels()
 
     @classmethod
     def fit_split(
         cls,
-        d1_predictions: Any,
-        d1_labels: Any,
-        d2_predictions: Any,
-        d2_labels: Any,
+        d1_predictions: Column,
+        d1_labels: Column,
+        d2_predictions: Column,
+        d2_labels: Column,
         *,
         alpha: float = 0.1,
         min_level_size: int | str = "auto",
@@ -112,20 +116,18 @@ class Calibrator:
         options = FitOptions.pick(locals())
         d1 = _rows(d1_predictions, d1_labels, "d1_", at_least_one=True)
         d2 = _rows(d2_predictions, d2_labels, "d2_")
-        both = concatenate([d1, d2])
-        plan = _plan(both, options, planning.group_budget([both.size], options))
-        levels = fitting.fit_given_split(d1, d2, plan, options)
+        levels = fitting.fit_given_split(d1, d2, options)
         return cls(Content({None: levels}, options, ()))._warn_of_infinite_levels()
 
     def predict(
         self,
-        predictions: Any,
+        predictions: Column,
         *,
         alpha: float | Sequence[float] | None = None,
         method: str = "sicp",
         side: str = "symmetric",
         clip: tuple[float | None, float | None] | None = None,
-        groups: Any = None,
+        groups: Column | None = None,
         unseen_group: str = "reject",
         mean_range: bool = False,
     ) -> Intervals:
@@ -152,11 +154,11 @@ class Calibrator:
 
     def p_values(
         self,
-        predictions: Any,
-        labels: Any,
+        predictions: Column,
+        labels: Column,
         *,
         method: str = "sicp",
-        groups: Any = None,
+        groups: Column | None = None,
         unseen_group: str = "reject",
     ) -> np.ndarray:
         """Conformal p-values: a label is in its symmetric interval if its p-value exceeds alpha."""
@@ -165,16 +167,25 @@ class Calibrator:
         indices = self._group_indices(scorer, groups, rows.size)
         return scorer.p_values(rows.predictions, rows.labels, indices)
 
-    def describe(self, **interval_options: Any) -> pa.Table:
+    def describe(
+        self,
+        *,
+        alpha: float | Sequence[float] | None = None,
+        method: str = "sicp",
+        side: str = "symmetric",
+        clip: tuple[float | None, float | None] | None = None,
+        unseen_group: str = "reject",
+        mean_range: bool = False,
+    ) -> pa.Table:
         """One row a level: its range of predictions, value, row counts and bounds.
 
         Takes `predict`'s options. In a calibrator with groups, the null group is the pooled one.
         Where the centre varies within a level, the bounds are those around the level's value.
         """
-        scorer = self._scorer(IntervalOptions(**interval_options))
+        scorer = self._scorer(IntervalOptions.pick(locals()))
         table, bounds = scorer.table, scorer.level_intervals().to_arrow()
-        groups = self._levels.values()
-        keys = np.repeat(np.array(list(self._levels), object), np.diff(table.starts))
+        groups = self._content.groups.values()
+        keys = np.repeat(np.array(list(self._content.groups), object), np.diff(table.starts))
         return pa.table(
             {
                 "group": pa.array(keys, pa.string()),
@@ -212,10 +223,10 @@ class Calibrator:
         """Reads what `to_bytes` gave, or raises `CalibratorFileError`."""
         return cls(calibrator_file.decode(bytes(data), "The data"))
 
-    @cached_property
+    @property
     def id(self) -> str:
         """A hash of the content: equal fits have equal ids."""
-        return calibrator_file.content_id(self._content)
+        return self._content.id
 
     @property
     def alpha(self) -> float:
@@ -230,7 +241,7 @@ class Calibrator:
     @property
     def groups(self) -> tuple[str, ...]:
         """The keys that the fit saw."""
-        return tuple(key for key in self._levels if key is not None)
+        return tuple(key for key in self._content.groups if key is not None)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Calibrator) and self.id == other.id
@@ -238,28 +249,20 @@ class Calibrator:
     def __hash__(self) -> int:
         return hash(self.id)
 
-    def __reduce__(self) -> tuple[Any, tuple[bytes]]:
+    def __reduce__(self) -> tuple[Callable[[bytes], "Calibrator"], tuple[bytes]]:
         return Calibrator.from_bytes, (self.to_bytes(),)
 
     def __repr__(self) -> str:
-        levels = len(self._levels[None].values)
+        levels = len(self._content.groups[None].values)
         shape = f"{len(self.groups):,} groups" if self.group_by else f"{levels:,} levels"
         return f"<Calibrator {self.id}: {shape}, alpha {self.alpha:g}>"
-
-    def _scorer(self, options: IntervalOptions) -> Scorer:
-        scorer = self._scorers.get(options)
-        if scorer is None:
-            if len(self._scorers) >= _CACHED_SCORERS:
-                self._scorers.clear()
-            scorer = self._scorers[options] = Scorer(self, options)
-        return scorer
 
     def _warn_of_infinite_levels(self) -> "Calibrator":
         if message := self._scorer(IntervalOptions()).infinite_warning():
             warnings.warn(message, InfiniteIntervalWarning, stacklevel=3)
         return self
 
-    def _group_indices(self, scorer: Scorer, groups: Any, rows: int) -> np.ndarray | None:
+    def _group_indices(self, scorer: Scorer, groups: Column | None, rows: int) -> np.ndarray | None:
         if not self.group_by:
             if groups is not None:
                 raise IcpError("This calibrator was fitted without groups: leave groups= out.")
@@ -281,10 +284,19 @@ class Calibrator:
 
 def levels_of(calibrator: Calibrator) -> Mapping[str | None, Levels]:
     """Each group's levels, for this package's own use. None is the ungrouped or pooled fit."""
-    return calibrator._levels
+    return calibrator._content.groups
 
 
-def _rows(predictions: Any, labels: Any, prefix: str, at_least_one: bool = False) -> Pairs:
+def score_of(calibrator: Calibrator) -> Score:
+    return PlainScore()
+
+
+def scorer_of(calibrator: Calibrator, options: IntervalOptions) -> Scorer:
+    """The calibrator's scorer for these options. The last few are kept."""
+    return calibrator._scorer(options)
+
+
+def _rows(predictions: Column, labels: Column, prefix: str, at_least_one: bool = False) -> Pairs:
     rows = Pairs(
         finite_numbers(predictions, f"{prefix}predictions"),
         finite_numbers(labels, f"{prefix}labels"),
@@ -298,23 +310,10 @@ def _rows(predictions: Any, labels: Any, prefix: str, at_least_one: bool = False
     return rows
 
 
-def _group_codes(groups: Any, rows: int) -> tuple[np.ndarray, list[str]]:
+def _group_codes(groups: Column, rows: int) -> tuple[np.ndarray, list[str]]:
     if isinstance(groups, str) or not hasattr(groups, "__len__") or len(groups) != rows:
         raise IcpError(f"groups must hold one key for each of the {rows:,} rows.")
     codes, keys = encode_groups([groups.tolist() if getattr(groups, "ndim", 1) > 1 else groups])
     if (codes < 0).any():
         raise IcpError(f"groups[{codes.argmin()}] is null or empty.")
     return codes, keys
-
-
-def fit_groups(by_key: Mapping[Any, Pairs], options: FitOptions) -> dict[Any, Levels]:
-    """Each group's fit, in memory, within one budget of bytes."""
-    budget = planning.group_budget([rows.size for rows in by_key.values()], options)
-    return {
-        key: fitting.fit_group(rows, _plan(rows, options, budget), options)
-        for key, rows in by_key.items()
-    }
-
-
-def _plan(rows: Pairs, options: FitOptions, budget: int) -> planning.Plan:
-    return planning.make_plan(planning.survey(rows, options.seed))._replace(budget=budget)

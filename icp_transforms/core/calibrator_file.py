@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -24,23 +24,24 @@ _STAMP = re.compile(rb"icp-calibrator v(\d{1,6}) sha256:([0-9a-f]{64})")
 _BLANK = b"0" * 64
 
 
-class Content(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Content:
     """All that a calibrator is. The group None comes first, then the keys in order."""
 
     groups: Mapping[str | None, Levels]
     options: FitOptions
     group_by: tuple[str, ...]
 
-
-def content_id(content: Content) -> str:
-    """A hash of the numbers and settings, which no Arrow version or file layout changes."""
-    digest = hashlib.sha256(json.dumps([content.options.alpha, content.group_by]).encode())
-    for key, levels in content.groups.items():
-        arrays = [getattr(levels, name) for name in _FIELDS]
-        digest.update(json.dumps([key, [len(array) for array in arrays]]).encode())
-        for array in arrays:
-            digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()[:16]
+    @cached_property
+    def id(self) -> str:
+        """A hash of the numbers and settings, which no Arrow version or file layout changes."""
+        digest = hashlib.sha256(json.dumps([self.options.alpha, self.group_by]).encode())
+        for key, levels in self.groups.items():
+            arrays = [getattr(levels, name) for name in _FIELDS]
+            digest.update(json.dumps([key, [len(array) for array in arrays]]).encode())
+            for array in arrays:
+                digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()[:16]
 
 
 def encode(content: Content) -> bytes:

@@ -6,15 +6,15 @@ Per range: `range_blocks`. Per group: `fit_steps`. Per range: `summarise_range`.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from icp_transforms.core import centering, isotonic
+from icp_transforms.core import centering, isotonic, planning
 from icp_transforms.core.isotonic import Blocks
 from icp_transforms.core.levels import Levels, Steps
-from icp_transforms.core.pairs import Pairs, copies_below, distinct, gather
+from icp_transforms.core.pairs import Pairs, concatenate, copies_below, distinct, gather
 from icp_transforms.core.planning import Plan, fair_share, split_into_ranges
 from icp_transforms.options.fit import FitOptions
 
@@ -22,6 +22,7 @@ from icp_transforms.options.fit import FitOptions
 _MOST_BLOCKS = 1_000_000
 _MOST_MARGINAL_RESIDUALS = 100_000
 _VALUES_PER_LEVEL = 8
+Key = TypeVar("Key")
 
 
 class Sampling(NamedTuple):
@@ -113,8 +114,19 @@ def fit_group(rows: Pairs, plan: Plan, options: FitOptions) -> Levels:
     return assemble(steps, summaries, plan)
 
 
-def fit_given_split(d1: Pairs, d2: Pairs, plan: Plan, options: FitOptions) -> Levels:
+def fit_groups(by_key: Mapping[Key, Pairs], options: FitOptions) -> dict[Key, Levels]:
+    """Each group's fit, in memory, within one budget of bytes."""
+    budget = planning.group_budget([rows.size for rows in by_key.values()], options)
+    return {
+        key: fit_group(rows, _plan(rows, options, budget), options) for key, rows in by_key.items()
+    }
+
+
+def fit_given_split(d1: Pairs, d2: Pairs, options: FitOptions) -> Levels:
     """The same fit, for a split that the caller made."""
+    plan = _plan(
+        concatenate([d1, d2]), options, planning.group_budget([d1.size + d2.size], options)
+    )
     steps = _steps(_tied_blocks(distinct(d1)), plan, options, max(d2.size, 1) / d1.size)
     sampling = _sampling(np.bincount(steps.level_of(d2.predictions), None, len(steps.values)), plan)
     summaries = [
@@ -122,6 +134,10 @@ def fit_given_split(d1: Pairs, d2: Pairs, plan: Plan, options: FitOptions) -> Le
         for rows, share_in_d1 in ((d1, 1.0), (d2, 0.0))
     ]
     return assemble(steps, summaries, plan)
+
+
+def _plan(rows: Pairs, options: FitOptions, budget: int) -> Plan:
+    return planning.make_plan(planning.survey(rows, options.seed))._replace(budget=budget)
 
 
 def _tied_blocks(rows: Pairs) -> Blocks:
@@ -145,8 +161,7 @@ def _steps(blocks: Blocks, plan: Plan, options: FitOptions, d2_rows_per_fit_row:
     affordable = max(plan.budget // (4 / options.alpha * sampled + 2 * _VALUES_PER_LEVEL), 1)
     if levels.size > affordable:
         levels = isotonic.pool_to_size(fitted, max(size, math.ceil(fit_rows / affordable)))
-    smooth = options.center == "smooth"
-    knots = centering.center_line(fitted) if smooth else (nothing, nothing)
+    knots = centering.CENTERS[options.center].knots(fitted)
     return Steps(isotonic.edges_between(levels), levels.means, levels.counts, *knots)
 
 

@@ -1,12 +1,13 @@
 """The result of scoring."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.level_table import GUARANTEES
+from icp_transforms.core.guarantees import FIXED_GUARANTEES, Guarantee
+from icp_transforms.core.methods import method_named
+from icp_transforms.core.sides import SIDES
 from icp_transforms.options.intervals import IntervalOptions
 
 
@@ -17,14 +18,19 @@ class Intervals:
         calibrated: The calibrated prediction.
         lower, upper: The bounds. With a list of alphas they have one column for each.
         level: The row's level within its group, counted from 0.
+        columns: Every array by its column's name, with each guarantee as a small number.
         calibrator_id: The id of the calibrator that scored the rows.
     """
 
     def __init__(
-        self, columns: Mapping[str, np.ndarray], options: IntervalOptions, calibrator_id: str
+        self,
+        columns: Mapping[str, np.ndarray],
+        options: IntervalOptions,
+        calibrator_id: str,
+        guarantees: Sequence[Guarantee] = FIXED_GUARANTEES,
     ) -> None:
-        self._columns = columns
-        self._options = options
+        self.columns = columns
+        self._options, self._guarantees = options, [each.value for each in guarantees]
         self.calibrator_id = calibrator_id
         self.calibrated = columns["calibrated"]
         self.level = columns["level"]
@@ -36,43 +42,44 @@ class Intervals:
     @property
     def guarantee(self) -> np.ndarray:
         """Which promise a row got: "level", "marginal", "pooled" or "pooled_marginal"."""
-        return np.array(GUARANTEES, object)[self._columns["guarantee"]]
+        return np.array(self._guarantees, object)[self.columns["guarantee"]]
 
     @property
     def fallback(self) -> np.ndarray:
         """True where an empty level or an unseen group got a weaker promise than was asked for."""
-        asked_for = "marginal" if self._options.method == "marginal" else "level"
-        return self._columns["guarantee"] != GUARANTEES.index(asked_for)
+        per_level = method_named(self._options.method).per_level
+        asked_for = 0 if per_level else self._guarantees.index(Guarantee.MARGINAL)
+        return self.columns["guarantee"] != asked_for
 
     @property
     def infinite(self) -> np.ndarray:
         """True where a bound that was asked for is infinite."""
-        bound = self.lower if self._options.side == "lower" else self.upper
-        infinite = np.isinf(bound)
-        if self._options.clip and self._options.side not in ("lower", "upper"):
+        side = SIDES[self._options.side]
+        infinite = np.isinf(self.upper if side.has_upper else self.lower)
+        if self._options.clip and side.has_lower:
             infinite |= np.isinf(self.lower)
         return infinite if infinite.ndim == 1 else infinite.any(axis=1)
 
     @property
     def mean_lower(self) -> np.ndarray | None:
         """With `mean_range=True`, TICP's self-calibrated mean if the label is `lower`."""
-        return self._columns.get("mean_lower")
+        return self.columns.get("mean_lower")
 
     @property
     def mean_upper(self) -> np.ndarray | None:
         """With `mean_range=True`, TICP's self-calibrated mean if the label is `upper`."""
-        return self._columns.get("mean_upper")
+        return self.columns.get("mean_upper")
 
     def to_arrow(self) -> pa.Table:
         """The columns that `PredictIntervals` would add to these rows."""
         flags = {
-            "guarantee": (self._columns["guarantee"], list(GUARANTEES)),
+            "guarantee": (self.columns["guarantee"], self._guarantees),
             "calibrator_id": (np.zeros(len(self), np.int8), [self.calibrator_id]),
         }
-        columns: dict[str, Any] = dict(self._columns)
+        columns = dict(self.columns)
         for name, (codes, texts) in flags.items():
             columns[name] = pa.DictionaryArray.from_arrays(codes, texts, safe=False)
-        return pa.table({name: columns[name] for name in self._options.columns()})
+        return pa.table({name: columns[name] for name in [*self._options.columns(), *columns]})
 
     def __len__(self) -> int:
         return len(self.calibrated)

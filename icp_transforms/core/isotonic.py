@@ -49,7 +49,7 @@ def merge_ties(blocks: Blocks) -> Blocks:
 
 
 def pool_violators(blocks: Blocks) -> Blocks:
-    """The isotonic fit: blocks whose means strictly rise."""
+    """The least-squares rising fit (Ayer and others, 1955): blocks whose means strictly rise."""
     if blocks.size < 2:
         return blocks
     # Imported here because it takes longer than a whole scoring run on a small file.

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from icp_transforms.core.lookup import EdgeIndex
+from icp_transforms.core.samples import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,3 +56,14 @@ class Levels(Steps):
 
     def residuals_of(self, level: int) -> np.ndarray:
         return self.residuals[self._offsets[level] : self._offsets[level + 1]]
+
+    def sample_of(self, level: int) -> Sample:
+        return Sample(self.residuals_of(level))
+
+    @property
+    def marginal_sample(self) -> Sample:
+        return Sample(self.marginal_residuals)
+
+    @property
+    def raw_sample(self) -> Sample:
+        return Sample(self.raw_residuals)

@@ -1,22 +1,23 @@
 """Scores rows by looking their levels up in a table that is computed once."""
 
-from __future__ import annotations
-
 from bisect import bisect_right
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from icp_transforms.core import bounds
+from icp_transforms.core.calibrator_file import Content
+from icp_transforms.core.guarantees import FIXED_GUARANTEES
 from icp_transforms.core.intervals import Intervals
-from icp_transforms.core.level_table import GUARANTEES, build_level_table, reference_residuals
+from icp_transforms.core.level_table import build_level_table, reference
 from icp_transforms.core.lookup import search_segments
+from icp_transforms.core.methods import method_named
+from icp_transforms.core.ranks import rows_needed
+from icp_transforms.core.scores import Anchors, NumberColumns, PlainScore
+from icp_transforms.core.sides import SIDES
 from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.values.keys import rows_by_code
-
-if TYPE_CHECKING:
-    from icp_transforms.core.calibrator import Calibrator
 
 _CHUNK = 1 << 15
 
@@ -24,16 +25,17 @@ _CHUNK = 1 << 15
 class Scorer:
     """A calibrator with one choice of interval. Group 0 is the ungrouped or pooled one."""
 
-    def __init__(self, calibrator: Calibrator, options: IntervalOptions) -> None:
-        self.options = options
-        self.calibrator_id = calibrator.id
-        alpha = calibrator.alpha if options.alpha is None else options.alpha
+    def __init__(self, content: Content, options: IntervalOptions) -> None:
+        content = getattr(content, "_content", content)  # Until every caller uses `scorer_of`.
+        self.options, self.calibrator_id = options, content.id
+        self.method, self.side = method_named(options.method), SIDES[options.side]
+        alpha = content.options.alpha if options.alpha is None else options.alpha
         self._alphas = tuple(alpha) if isinstance(alpha, Sequence) else (alpha,)
-        self._groups = list(calibrator._levels.values())
-        self._group_index = {key: index for index, key in enumerate(calibrator._levels)}
+        self._groups = list(content.groups.values())
+        self._group_index = {key: index for index, key in enumerate(content.groups)}
         self._unseen = 0 if options.unseen_group == "pooled" or len(self._groups) == 1 else -1
-        self.table = build_level_table(calibrator._levels, options, self._alphas)
-        self._center_varies = options.method == "marginal" or any(g.smooth for g in self._groups)
+        self.table = build_level_table(content.groups, self.method, self.side, self._alphas)
+        self._center_varies = not self.method.per_level or any(g.smooth for g in self._groups)
         self._by_slot = self._columns(self.table.values, np.arange(len(self.table.values)), False)
         self._row_tables: dict[str | None, tuple[list[float], list[dict[str, Any]]]] = {}
 
@@ -44,8 +46,8 @@ class Scorer:
     def score(self, predictions: np.ndarray, groups: np.ndarray | None = None) -> Intervals:
         """Intervals for finite float64 predictions, given each row's group index."""
         if self._center_varies:
-            slots = self._slots(predictions, groups)
-            columns = self._columns(self._centers(predictions, groups, slots), slots, True)
+            slots, anchors = self.place(predictions, groups, {})
+            columns = self._columns(anchors.center, slots, True)
             return Intervals(columns, self.options, self.calibrator_id)
         columns = {name: np.empty(len(predictions), t.dtype) for name, t in self._by_slot.items()}
         for start in range(0, len(predictions), _CHUNK):
@@ -65,13 +67,20 @@ class Scorer:
                 return None
             if self._center_varies:
                 scored = self.score(np.array([prediction]), np.array([group]) if group else None)
-                return self._row(scored._columns, 0)
+                return self._row(scored.columns, 0)
             if group == 0 and key is not None:
                 return self.score_row(prediction)
             slots = range(*self.table.starts[group : group + 2])
             rows = [self._row(self._by_slot, slot) for slot in slots]
             known = self._row_tables[key] = self._groups[group].edges.tolist(), rows
         return known[1][bisect_right(known[0], prediction)]
+
+    def place(
+        self, predictions: np.ndarray, groups: np.ndarray | None, numbers: NumberColumns
+    ) -> tuple[np.ndarray, Anchors]:
+        """Each row's slot in `table`, and what its interval is built on."""
+        slots = self._slots(predictions, groups)
+        return slots, PlainScore().anchors(self._centers(predictions, groups, slots), numbers)
 
     def level_intervals(self) -> Intervals:
         """Every slot's interval, for a row whose centre is the level's value."""
@@ -80,16 +89,14 @@ class Scorer:
     def p_values(
         self, predictions: np.ndarray, labels: np.ndarray, groups: np.ndarray | None
     ) -> np.ndarray:
-        slots = self._slots(predictions, groups)
-        observed = labels - self._centers(predictions, groups, slots)
+        """`(1 + the calibration scores that are at least the row's own) / (m + 1)`."""
+        slots, anchors = self.place(predictions, groups, {})
         result = np.empty(len(labels))
         for slot, rows in rows_by_code(slots):
             levels = self._groups[0 if groups is None else groups[rows[0]]]
-            residuals, own = reference_residuals(
-                levels, self.table.level[slot], self.options.method
-            )
-            transductive = own and self.options.method == "ticp"
-            result[rows] = bounds.p_values(residuals, observed[rows], transductive)
+            sample, method = reference(levels, self.table.level[slot], self.method)
+            smaller = method.smaller_scores(sample, anchors.take(rows), labels[rows])
+            result[rows] = (len(sample) - smaller + 1) / (len(sample) + 1)
         return result
 
     def infinite_warning(self) -> str | None:
@@ -99,8 +106,7 @@ class Scorer:
         if not infinite.any():
             return None
         alpha = min(self._alphas)
-        transductive = self.options.method == "ticp"
-        needed = bounds.rows_for_finite_bounds(alpha, self.options.side, transductive)
+        needed = max(rows_needed(self.side.tail(alpha)), self.method.fewest_rows)
         smallest = int(self.table.sizes[in_use][infinite].min())
         return (
             f"{infinite.sum():,} of {len(infinite):,} levels give infinite intervals at alpha "
@@ -120,7 +126,7 @@ class Scorer:
     def _centers(
         self, predictions: np.ndarray, groups: np.ndarray | None, slots: np.ndarray
     ) -> np.ndarray:
-        if self.options.method == "marginal":
+        if not self.method.per_level:
             return predictions
         if groups is None:
             return self._groups[0].center_of(predictions, slots)
@@ -159,12 +165,13 @@ class Scorer:
             columns.update(zip(names, pair, strict=True))
         if self.options.mean_range:
             # An empty level has no rows of its own, so its mean is the label itself.
-            rows = np.where(columns["guarantee"] % 2, 0, table.sizes[slots])
+            rows = table.own_sizes[slots]
             for name, label in zip(("mean_lower", "mean_upper"), pairs[0], strict=True):
                 columns[name] = clipped(calibrated + (label - calibrated) / (rows + 1))
         return columns
 
-    def _row(self, columns: Any, position: int) -> dict[str, Any]:
+    def _row(self, columns: Mapping[str, np.ndarray], position: int) -> dict[str, Any]:
         row = {name: column[position].item() for name, column in columns.items()}
-        row.update(guarantee=GUARANTEES[row["guarantee"]], calibrator_id=self.calibrator_id)
+        guarantee = FIXED_GUARANTEES[row["guarantee"]].value
+        row.update(guarantee=guarantee, calibrator_id=self.calibrator_id)
         return {name: row[name] for name in self.options.columns()}

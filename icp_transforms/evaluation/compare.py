@@ -4,16 +4,17 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.calibrator import Calibrator, levels_of
+from icp_transforms.core.calibrator import Calibrator, Column, levels_of
 from icp_transforms.errors import IcpError, InfiniteIntervalWarning
 from icp_transforms.evaluation import sccp
 from icp_transforms.evaluation.metrics import METRICS, measure
-from icp_transforms.evaluation.sccp import Band
+from icp_transforms.evaluation.sccp import Answers
+from icp_transforms.options.fit import FitOptions
 from icp_transforms.values.keys import encode_groups, rows_by_code
 from icp_transforms.values.numbers import finite_numbers
 
@@ -28,19 +29,23 @@ class Trial(NamedTuple):
     calibration_labels: np.ndarray
     predictions: np.ndarray
     labels: np.ndarray
-    groups: Any = None
+    groups: np.ndarray | None = None
 
 
 def evaluate(
-    predictions: Any,
-    labels: Any,
+    predictions: Column,
+    labels: Column,
     *,
-    by: Any = None,
+    by: Column | None = None,
     methods: Sequence[str] | None = None,
     repeats: int = 10,
     test_fraction: float = 0.4,
     seed: int = 0,
-    **fit_options: Any,
+    alpha: float = 0.1,
+    min_level_size: int | str = "auto",
+    center: str = "step",
+    fit_fraction: float | None = None,
+    max_bytes: int = 32_000_000,
 ) -> pa.Table:
     """Splits the rows `repeats` times, calibrates on one part and measures on the other.
 
@@ -53,18 +58,23 @@ def evaluate(
         repeats: The number of random splits.
         test_fraction: The share of rows held out in each.
         seed: Chooses the splits.
-        fit_options: `alpha`, `min_level_size`, `center` and others of `Calibrator.fit`.
+        alpha, min_level_size, center, fit_fraction, max_bytes: As in `Calibrator.fit`.
 
     Returns:
         A row for each method and group (null: all rows), with each metric's mean over the splits
         and, under the suffix `_se`, its standard error.
     """
     trials = random_trials(predictions, labels, by, repeats, test_fraction, seed)
-    return compare(trials, methods, **fit_options)
+    return compare(trials, methods, FitOptions.pick(locals()))
 
 
 def random_trials(
-    predictions: Any, labels: Any, by: Any, repeats: int, test_fraction: float, seed: int
+    predictions: Column,
+    labels: Column,
+    by: Column | None,
+    repeats: int,
+    test_fraction: float,
+    seed: int,
 ) -> Iterator[Trial]:
     predictions = finite_numbers(predictions, "predictions")
     labels = finite_numbers(labels, "labels")
@@ -87,19 +97,23 @@ def random_trials(
         yield Trial(predictions[fit], labels[fit], predictions[test], labels[test], test_groups)
 
 
-def compare(trials: Iterable[Trial], methods: Sequence[str] | None, **fit_options: Any) -> pa.Table:
+def compare(
+    trials: Iterable[Trial], methods: Sequence[str] | None, options: FitOptions
+) -> pa.Table:
     found = defaultdict(list)
     for number, trial in enumerate(trials):
-        calibrator, bands = fit_methods(trial, methods, seed=number, **fit_options)
+        calibrator, by_method = fit_methods(
+            trial, methods, options.model_copy(update={"seed": number})
+        )
         # Every method is judged on the same levels, so that their figures compare.
         levels = levels_of(calibrator)[None].level_of(trial.predictions)
-        subsets: dict[str | None, Any] = {None: slice(None)}
+        subsets: dict[str | None, np.ndarray | slice] = {None: slice(None)}
         if trial.groups is not None:
             codes, keys = encode_groups([trial.groups])
             subsets.update((keys[code], rows) for code, rows in rows_by_code(codes))
-        for method, band in bands.items():
+        for method, answers in by_method.items():
             for group, rows in subsets.items():
-                part = Band(*(column[rows] for column in band))
+                part = Answers(*(column[rows] for column in answers))
                 figures = measure(part, trial.labels[rows], levels[rows], calibrator.alpha)
                 own = method == "ticp" and group is None
                 figures[IN_SAMPLE] = _ticp_error_on_its_own_rows(calibrator) if own else math.nan
@@ -111,25 +125,25 @@ def compare(trials: Iterable[Trial], methods: Sequence[str] | None, **fit_option
 
 
 def fit_methods(
-    trial: Trial, methods: Sequence[str] | None, **fit_options: Any
-) -> tuple[Calibrator, dict[str, Band]]:
+    trial: Trial, methods: Sequence[str] | None, options: FitOptions
+) -> tuple[Calibrator, dict[str, Answers]]:
     calibration = trial.calibration_predictions, trial.calibration_labels
     if methods is None:
         methods = METHODS if len(calibration[0]) <= sccp.MAX_ROWS else METHODS[:-1]
     if not methods or set(methods) - set(METHODS):
         raise IcpError(f"methods must be among {', '.join(METHODS)}; got {methods!r}.")
-    bands = {}
+    by_method = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InfiniteIntervalWarning)  # The share is a metric here.
-        calibrator = Calibrator.fit(*calibration, **fit_options)
+        calibrator = Calibrator.fit(*calibration, **options.as_dict())
         for method in methods:
             if method == "sccp":
                 model = sccp.SelfCalibratingConformal(*calibration, calibrator.alpha)
-                bands[method] = model.predict(trial.predictions)
+                by_method[method] = model.predict(trial.predictions)
             else:
                 result = calibrator.predict(trial.predictions, method=method)
-                bands[method] = Band(result.calibrated, result.lower, result.upper)
-    return calibrator, bands
+                by_method[method] = Answers(result.calibrated, result.lower, result.upper)
+    return calibrator, by_method
 
 
 def _ticp_error_on_its_own_rows(calibrator: Calibrator) -> float:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from icp_transforms.evaluation.sccp import Band
+from icp_transforms.evaluation.sccp import Answers
 
 METRICS = (
     "coverage",
@@ -18,12 +18,17 @@ METRICS = (
 _FEWEST_ROWS_IN_A_LEVEL = 20
 
 
-def measure(band: Band, labels: np.ndarray, levels: np.ndarray, alpha: float) -> dict[str, float]:
-    """Infinite intervals count as covering, and stay out of the widths and the interval score."""
-    covered = (band.lower <= labels) & (labels <= band.upper)
-    widths = band.upper - band.lower
+def measure(
+    answers: Answers, labels: np.ndarray, levels: np.ndarray, alpha: float
+) -> dict[str, float]:
+    """Infinite intervals count as covering, and stay out of the widths and the interval score.
+
+    The interval score is `width + 2 / alpha * distance missed by` (Gneiting and Raftery, 2007).
+    """
+    covered = (answers.lower <= labels) & (labels <= answers.upper)
+    widths = answers.upper - answers.lower
     finite = np.isfinite(widths)
-    missed_by = np.maximum(np.maximum(band.lower - labels, labels - band.upper), 0)
+    missed_by = np.maximum(np.maximum(answers.lower - labels, labels - answers.upper), 0)
     counts = np.bincount(levels)
     large = counts >= _FEWEST_ROWS_IN_A_LEVEL
     level_coverage = np.bincount(levels, covered)[large] / counts[large]
@@ -33,13 +38,13 @@ def measure(band: Band, labels: np.ndarray, levels: np.ndarray, alpha: float) ->
         "median_width": float(np.median(widths[finite])) if finite.any() else math.nan,
         "infinite_share": float(1 - finite.mean()),
         "interval_score": _mean((widths + 2 / alpha * missed_by)[finite]),
-        "calibration_error": calibration_error(band.calibrated, labels, levels),
+        "calibration_error": calibration_error(answers.calibrated, labels, levels),
         "worst_level_coverage": float(level_coverage.min()) if large.any() else math.nan,
     }
 
 
 def calibration_error(calibrated: np.ndarray, labels: np.ndarray, levels: np.ndarray) -> float:
-    """The gap between mean label and mean calibrated prediction, averaged over the rows' levels."""
+    """`sum over levels of |sum of (label - calibrated)| / rows`."""
     return float(np.abs(np.bincount(levels, labels - calibrated)).sum() / len(labels))
 
 

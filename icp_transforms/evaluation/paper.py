@@ -12,7 +12,9 @@ from icp_transforms.errors import IcpError
 from icp_transforms.evaluation import datasets, synthetic
 from icp_transforms.evaluation.compare import METHODS, Trial, compare, fit_methods
 from icp_transforms.evaluation.presentation import text_table
+from icp_transforms.options.fit import FitOptions
 
+_UNPOOLED = FitOptions(min_level_size=1)
 _ROWS = 1_000  # to calibrate on, and to test on
 _TRAINING_ROWS = 2_000
 
@@ -36,7 +38,7 @@ def real_data_rows(name: str, folder: Path, repeats: int) -> Iterator[dict[str, 
     data = datasets.load(name, folder)
     for setting in (1, 2):
         trials = (_real_trial(data, setting, seed) for seed in range(repeats))
-        results = compare(trials, METHODS, min_level_size=1).to_pylist()
+        results = compare(trials, METHODS, _UNPOOLED).to_pylist()
         for group in ("0", "1"):
             yield {"set": name, "setting": setting, "A": group, **_cells(results, group)}
 
@@ -60,7 +62,7 @@ def _table_1(repeats: int, shift_the_test: bool) -> list[dict[str, Any]]:
         for kappa in (1, 1.5, 2, 3):
             fit_kappa, test_kappa = (1.0, kappa) if shift_the_test else (kappa, 1.0)
             trials = (_synthetic_trial(d, fit_kappa, test_kappa, seed) for seed in range(repeats))
-            results = compare(trials, METHODS, min_level_size=1).to_pylist()
+            results = compare(trials, METHODS, _UNPOOLED).to_pylist()
             rows.append({"d": d, "kappa": str(kappa), **_cells(results, None)})
     return rows
 
@@ -78,7 +80,7 @@ def _run_times() -> dict[str, float]:
 
     def milliseconds(method: str) -> float:
         start = time.perf_counter()
-        fit_methods(trial, [method], min_level_size=1)
+        fit_methods(trial, [method], _UNPOOLED)
         return (time.perf_counter() - start) * 1e3
 
     return {method: min(milliseconds(method) for _ in range(3)) for method in METHODS[1:]}

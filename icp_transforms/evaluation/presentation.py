@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from icp_transforms.evaluation.compare import Trial
-from icp_transforms.evaluation.sccp import Band
+from icp_transforms.evaluation.sccp import Answers
 from icp_transforms.extras import import_extra
 
 _MOST_POINTS = 3_000
@@ -23,21 +23,21 @@ def text_table(results: pa.Table, columns: Sequence[str]) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 
-def figure(trial: Trial, bands: Mapping[str, Band], format: str) -> bytes:
+def figure(trial: Trial, by_method: Mapping[str, Answers], format: str) -> bytes:
     """For each method: outcome against raw prediction, the calibration, its band, the identity."""
     drawing = import_extra("matplotlib.figure", "plot").Figure(
-        (4 * len(bands), 4), layout="constrained"
+        (4 * len(by_method), 4), layout="constrained"
     )
-    (panels,) = drawing.subplots(1, len(bands), sharey=True, squeeze=False)
+    (panels,) = drawing.subplots(1, len(by_method), sharey=True, squeeze=False)
     shown = np.argsort(trial.predictions)[:: max(len(trial.labels) // _MOST_POINTS, 1)]
     raw, labels = trial.predictions[shown], trial.labels[shown]
     margin = np.ptp(labels) / 5 or 1
     limits = labels.min() - margin, labels.max() + margin
-    for panel, (method, band) in zip(panels, bands.items(), strict=True):
-        bounds = (np.clip(bound[shown], *limits) for bound in (band.lower, band.upper))
+    for panel, (method, answers) in zip(panels, by_method.items(), strict=True):
+        bounds = (np.clip(bound[shown], *limits) for bound in (answers.lower, answers.upper))
         panel.scatter(raw, labels, s=4, color="0.6", label="outcome")
         panel.fill_between(raw, *bounds, step="mid", alpha=0.3, label="interval")
-        panel.step(raw, band.calibrated[shown], "k", where="mid", label="calibrated")
+        panel.step(raw, answers.calibrated[shown], "k", where="mid", label="calibrated")
         panel.plot(raw, raw, "--", color="tab:red", label="identity")
         panel.set(title=method, xlabel="raw prediction", ylim=limits)
     panels[0].set_ylabel("outcome")

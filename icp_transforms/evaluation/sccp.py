@@ -15,7 +15,7 @@ _PREDICTION_BINS = 100
 _CANDIDATES = 400
 
 
-class Band(NamedTuple):
+class Answers(NamedTuple):
     calibrated: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
@@ -34,7 +34,7 @@ class SelfCalibratingConformal:
         self._predictions, self._labels = predictions[order], labels[order]
         self._alpha = alpha
 
-    def predict(self, predictions: np.ndarray) -> Band:
+    def predict(self, predictions: np.ndarray) -> Answers:
         """The hull of the accepted candidates, worked out for the nearest of 100 quantiles."""
         shares = (np.arange(_PREDICTION_BINS) + 0.5) / _PREDICTION_BINS
         anchors = np.unique(np.quantile(self._predictions, shares))
@@ -48,7 +48,7 @@ class SelfCalibratingConformal:
             inside = candidates[accepted] if accepted.any() else np.array([middle])
             rows.append((middle, inside[0] - step / 2, inside[-1] + step / 2))
         nearest = np.searchsorted((anchors[1:] + anchors[:-1]) / 2, predictions)
-        return Band(*np.array(rows)[nearest].T)
+        return Answers(*np.array(rows)[nearest].T)
 
     def refit(self, prediction: float, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each candidate: the refitted value at `prediction`, and whether it is in the set."""

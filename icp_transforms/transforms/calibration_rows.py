@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 from apache_beam.metrics import Metrics
+from apache_beam.transforms.window import BoundedWindow
 from apache_beam.utils.windowed_value import WindowedValue
 
 from icp_transforms.core.pairs import Pairs, concatenate
@@ -34,7 +34,9 @@ class BatchCalibrationRows(beam.DoFn):
     def start_bundle(self) -> None:
         self._clear()
 
-    def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+    def process(
+        self, element: object, window: BoundedWindow = beam.DoFn.WindowParam
+    ) -> Iterator[object]:
         if isinstance(element, pa.RecordBatch):
             element = pa.Table.from_batches([element])
         add = self._add_table if isinstance(element, pa.Table) else self._add_row
@@ -55,11 +57,11 @@ class BatchCalibrationRows(beam.DoFn):
             yield WindowedValue((key, concatenate(pieces)), window.max_timestamp(), [window])
 
     def _clear(self) -> None:
-        self._batches: dict[tuple[Any, str], list[Pairs]] = defaultdict(list)
-        self._pairs: dict[tuple[Any, str], list[list[Any]]] = defaultdict(list)
+        self._batches: dict[tuple[BoundedWindow, str], list[Pairs]] = defaultdict(list)
+        self._pairs: dict[tuple[BoundedWindow, str], list[list[float | str]]] = defaultdict(list)
         self._held = 0
 
-    def _add_table(self, table: pa.Table, window: Any) -> list[Rejected]:
+    def _add_table(self, table: pa.Table, window: BoundedWindow) -> list[Rejected]:
         if table.num_rows == 0:
             return []
         check = RowCheck(table)
@@ -74,7 +76,7 @@ class BatchCalibrationRows(beam.DoFn):
             self._batches[window, keys[code]].append(pairs.take(positions))
         return check.rejected()
 
-    def _add_row(self, element: Any, window: Any) -> list[Rejected]:
+    def _add_row(self, element: object, window: BoundedWindow) -> list[Rejected]:
         fields = fields_of(element)
         pair = [number_in(fields, name) for name in self._numbers]
         for number in pair:

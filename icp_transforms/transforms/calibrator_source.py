@@ -1,8 +1,9 @@
 """Bring a calibrator to a DoFn, whether it was given as an object, a path or a PCollection."""
 
 import os
+from collections.abc import Iterable
 from datetime import timedelta
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import apache_beam as beam
 from apache_beam.pvalue import AsSideInput
@@ -15,21 +16,22 @@ from icp_transforms.values.durations import parse_duration
 CalibratorArgument: TypeAlias = (
     Calibrator | str | os.PathLike | FollowedFile | beam.PCollection | AsSideInput
 )
+SideInput: TypeAlias = Calibrator | Iterable[Calibrator] | None
 
 
 class CalibratorSource(Protocol):
-    def current(self, side: Any) -> Calibrator | None:
+    def current(self, side_input: SideInput) -> Calibrator | None:
         """The newest calibrator, or None if the side input has none for this window."""
 
-    def by_id(self, calibrator_id: str, side: Any) -> Calibrator | None: ...
+    def by_id(self, calibrator_id: str, side_input: SideInput) -> Calibrator | None: ...
 
 
 def resolve_calibrator(
     calibrator: CalibratorArgument, refresh: str | timedelta | float | None = None
-) -> tuple[CalibratorSource, Any]:
+) -> tuple[CalibratorSource, AsSideInput | None]:
     """Split a transform's argument into a source for its DoFn and a side input for its ParDo.
 
-    Use as `beam.ParDo(SomeFn(source), side)`, and call `source.current(side)` in `process`.
+    Use as `beam.ParDo(SomeFn(source), side_input)`, and pass it on to `source.current`.
     The side input is None unless the calibrator comes from the pipeline.
     """
     if isinstance(calibrator, str | os.PathLike):
@@ -58,20 +60,19 @@ class _InGraph:
     def __init__(self, calibrator: Calibrator | None = None) -> None:
         self._calibrator = calibrator
 
-    def current(self, side: Any) -> Calibrator | None:
-        return _last_of(side) if self._calibrator is None else self._calibrator
+    def current(self, side_input: SideInput) -> Calibrator | None:
+        return _last_of(side_input) if self._calibrator is None else self._calibrator
 
-    def by_id(self, calibrator_id: str, side: Any) -> Calibrator | None:
-        is_one = side is None or isinstance(side, Calibrator)
-        known = [self.current(side)] if is_one else side
+    def by_id(self, calibrator_id: str, side_input: SideInput) -> Calibrator | None:
+        known = side_input if isinstance(side_input, Iterable) else [self.current(side_input)]
         return next((each for each in known if each and each.id == calibrator_id), None)
 
 
-def _last_of(side: Any) -> Calibrator | None:
-    if side is None or isinstance(side, Calibrator):
-        return side
+def _last_of(side_input: SideInput) -> Calibrator | None:
+    if side_input is None or isinstance(side_input, Calibrator):
+        return side_input
     last = None
-    for last in side:
+    for last in side_input:
         if not isinstance(last, Calibrator):
             raise IcpError(f"the side input holds a {type(last).__name__}, not a Calibrator")
     return last

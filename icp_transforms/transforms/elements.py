@@ -13,11 +13,11 @@ from icp_transforms.errors import IcpError
 INFERENCE_FIELDS = ("example", "inference", "model_id")
 
 
-def is_keyed(element: Any) -> bool:
+def is_keyed(element: object) -> bool:
     return type(element) is tuple and len(element) == 2
 
 
-def is_schema_row(element: Any) -> bool:
+def is_schema_row(element: object) -> bool:
     """Whether the element is of a kind that Beam gives a schema."""
     if isinstance(element, tuple):
         return getattr(element, "_fields", INFERENCE_FIELDS) != INFERENCE_FIELDS
@@ -46,7 +46,7 @@ def fields_of(element: Any) -> Mapping[str, Any]:
     )
 
 
-def _record_fields(record: Any) -> Mapping[str, Any] | None:
+def _record_fields(record: object) -> Mapping[str, Any] | None:
     if isinstance(record, Mapping):
         return record
     if isinstance(record, beam.Row):
@@ -60,7 +60,7 @@ def _record_fields(record: Any) -> Mapping[str, Any] | None:
     return None
 
 
-def _inference_fields(example: Any, inference: Any, model_id: str | None) -> dict[str, Any]:
+def _inference_fields(example: object, inference: Any, model_id: str | None) -> dict[str, Any]:
     # Models answer with NumPy scalars, or with arrays and tensors that hold one number.
     while isinstance(inference, list | tuple) and len(inference) == 1:
         inference = inference[0]

@@ -2,17 +2,21 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import apache_beam as beam
 from apache_beam.pvalue import AsIter, AsSingleton
 
 from icp_transforms.core import fitting, planning
-from icp_transforms.core.calibrator import Calibrator, fit_groups
+from icp_transforms.core.calibrator import Calibrator, scorer_of
 from icp_transforms.core.calibrator_file import Content
-from icp_transforms.core.pairs import concatenate, gather
+from icp_transforms.core.fitting import RangeSummary, Sampling
+from icp_transforms.core.isotonic import Blocks
+from icp_transforms.core.levels import Levels, Steps
+from icp_transforms.core.pairs import Pairs, concatenate, gather
+from icp_transforms.core.planning import Plan, Survey
 from icp_transforms.errors import IcpError
 from icp_transforms.options.fit import FitArguments, FitOptions
 from icp_transforms.options.intervals import IntervalOptions
@@ -22,7 +26,10 @@ from icp_transforms.values.keys import check_group_count
 from icp_transforms.values.rows import Rejected
 
 _ByGroup = tuple[str, Any]
-_ByRange = tuple[tuple[str, int], Any]
+_Range = tuple[str, int]  # a group, and the number of a range of its predictions
+_ByRange = tuple[_Range, Any]
+_Fitted = tuple[Steps, Sampling, Plan]
+_Value = TypeVar("_Value")
 
 
 class FitCalibrator(beam.PTransform):
@@ -133,82 +140,98 @@ class _Collect(beam.PTransform):
 
 
 class _MergeSurveys(beam.CombineFn):
-    def create_accumulator(self) -> list[planning.Survey]:
+    def create_accumulator(self) -> list[Survey]:
         return []
 
-    def add_input(self, surveys: list[planning.Survey], survey: Any) -> list[planning.Survey]:
+    def add_input(self, surveys: list[Survey], survey: Survey) -> list[Survey]:
         return [planning.merge_surveys([*surveys, survey])]
 
-    def merge_accumulators(self, accumulators: Iterable[Any]) -> list[planning.Survey]:
+    def merge_accumulators(self, accumulators: Iterable[list[Survey]]) -> list[Survey]:
         merged = self.create_accumulator()
         for surveys in accumulators:
             for survey in surveys:
                 merged = self.add_input(merged, survey)
         return merged
 
-    def extract_output(self, surveys: list[planning.Survey]) -> Any:
+    def extract_output(self, surveys: list[Survey]) -> Survey:
         return surveys[0]
 
 
-def _map(step: Any, *arguments: Any, gives: Any = _ByGroup) -> beam.PTransform:
+def _map(
+    step: Callable[..., object], *arguments: object, gives: object = _ByGroup
+) -> beam.PTransform:
     """`MapTuple`, for a step whose side inputs have no defaults."""
     return beam.Map(lambda pair, *rest: step(*pair, *rest), *arguments).with_output_types(gives)
 
 
-def _fit_window(_: str, batches: Iterable[Any], options: FitOptions) -> Any:
+def _fit_window(
+    _: str, batches: Iterable[tuple[str, Pairs]], options: FitOptions
+) -> dict[str, Levels]:
     pieces = defaultdict(list)
     for key, rows in batches:
         pieces[key].append(rows)
     check_group_count(len(pieces) - 1)
-    return fit_groups({key: concatenate(rows) for key, rows in pieces.items()}, options)
+    return fitting.fit_groups({key: concatenate(rows) for key, rows in pieces.items()}, options)
 
 
-def _in_order(numbered: Iterable[tuple[int, Any]]) -> list[Any]:
+def _in_order(numbered: Iterable[tuple[int, _Value]]) -> list[_Value]:
     return [value for _, value in sorted(numbered, key=itemgetter(0))]
 
 
-def _with_budget(plans: Any, options: FitOptions) -> Any:
+def _with_budget(plans: dict[str, Plan], options: FitOptions) -> dict[str, Plan]:
     check_group_count(len(plans) - 1)
     budget = planning.group_budget([plan.rows for plan in plans.values()], options)
     return {key: plan._replace(budget=budget) for key, plan in plans.items()}
 
 
-def _require_rows(_: bytes, plans: Iterable[Any], rejected: Iterable[Any]) -> None:
+def _require_rows(_: bytes, plans: Iterable[object], rejected: Iterable[Rejected]) -> None:
     if next(iter(plans), None) is None:
         first = next(iter(rejected), None)
         cause = f"every row was rejected (one because {first[1]})" if first else "it is empty"
         raise IcpError(f"There are no usable calibration rows in the input: {cause}.")
 
 
-def _partition(batch: Any, plans: Any, options: FitOptions) -> Iterator[Any]:
+def _partition(
+    batch: tuple[str, Pairs], plans: dict[str, Plan], options: FitOptions
+) -> Iterator[_ByRange]:
     key, rows = batch
     for index, piece in planning.split_into_ranges(rows, plans[key], options.seed):
         yield (key, index), piece
 
 
-def _range_blocks(place: Any, rows: Any, plans: Any, options: FitOptions) -> Any:
+def _range_blocks(
+    place: _Range, rows: Pairs, plans: dict[str, Plan], options: FitOptions
+) -> _ByGroup:
     key, index = place
     return key, (index, fitting.range_blocks(rows, plans[key], options))
 
 
-def _fit_steps(key: str, blocks: Any, plans: Any, options: FitOptions) -> Any:
+def _fit_steps(
+    key: str, blocks: Iterable[tuple[int, Blocks]], plans: dict[str, Plan], options: FitOptions
+) -> _ByGroup:
     return key, (*fitting.fit_steps(_in_order(blocks), plans[key], options), plans[key])
 
 
-def _summarise(place: Any, rows: Any, fitted: Any, options: FitOptions) -> Any:
+def _summarise(
+    place: _Range, rows: Pairs, fitted: dict[str, _Fitted], options: FitOptions
+) -> _ByGroup:
     key, index = place
     steps, sampling, plan = fitted[key]
     return key, (index, fitting.summarise_range(rows, steps, sampling, plan, options))
 
 
-def _assemble(key: str, summaries: Any, fitted: Any) -> Any:
+def _assemble(
+    key: str, summaries: Iterable[tuple[int, RangeSummary]], fitted: dict[str, _Fitted]
+) -> _ByGroup:
     steps, _, plan = fitted[key]
     return key, fitting.assemble(steps, _in_order(summaries), plan)
 
 
-def _calibrator(groups: Any, options: FitOptions, group_by: Any) -> Calibrator:
+def _calibrator(
+    groups: dict[str, Levels], options: FitOptions, group_by: Sequence[str]
+) -> Calibrator:
     by_key = {None if key == POOLED else key: levels for key, levels in groups.items()}
     calibrator = Calibrator(Content(by_key, options, tuple(group_by)))
-    if message := calibrator._scorer(IntervalOptions()).infinite_warning():
+    if message := scorer_of(calibrator, IntervalOptions()).infinite_warning():
         logging.getLogger(__name__).warning(message)
     return calibrator

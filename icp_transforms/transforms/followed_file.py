@@ -4,11 +4,11 @@ import logging
 import re
 import threading
 import time
-import uuid
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable
 
 from apache_beam.metrics import Metrics
+from apache_beam.utils.shared import Shared
+from cachetools import LRUCache, TTLCache
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
@@ -32,39 +32,40 @@ class FollowedFile:
         path: str,
         refresh_seconds: float | None,
         group_by: tuple[str, ...] | None = None,
-        token: str = "",
+        shared: Shared | None = None,
     ) -> None:
         self._group_by = group_by
         self._path, self._refresh_seconds = path, refresh_seconds
-        self._token = token or uuid.uuid4().hex
+        self._shared = shared or Shared()
         self._archive = f"{path}.versions"
         self._current: Calibrator | None = None
         self._next_poll = 0.0
-        self._versions: dict[str, Calibrator] = {}
-        self._missing: set[str] = set()
-        self._retry_at = 0.0
+        self._versions: LRUCache[str, Calibrator] = LRUCache(_REMEMBERED_VERSIONS)
+        self._missing: TTLCache[str, None] = TTLCache(1024, _RETRY_SECONDS)
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "FollowedFile"], tuple[object, ...]]:
         # Runners copy a DoFn freely, some for every bundle. The copies in a process share this.
-        return _shared, (self._path, self._refresh_seconds, self._group_by, self._token)
+        return _acquire, (self._shared, self._path, self._refresh_seconds, self._group_by)
 
-    def current(self, side: Any = None) -> Calibrator:
+    def current(self, side_input: object = None) -> Calibrator:
         if self._current is not None and time.monotonic() < self._next_poll:
             return self._current
         with self._lock:
             calibrator = self._first() if self._current is None else self._polled(self._current)
             if calibrator is not self._current:
-                self._remember(calibrator)
+                self._versions.setdefault(calibrator.id, calibrator)
                 self._keep_copy(calibrator)
             self._current = calibrator
             self._next_poll = time.monotonic() + (self._refresh_seconds or float("inf"))
         return calibrator
 
-    def by_id(self, calibrator_id: str, side: Any = None) -> Calibrator | None:
+    def by_id(self, calibrator_id: str, side_input: object = None) -> Calibrator | None:
         with self._lock:
-            if calibrator_id not in self._versions:
-                self._search(calibrator_id)
+            if calibrator_id not in self._versions and calibrator_id not in self._missing:
+                self._missing[calibrator_id] = None
+                if found := self._archived(calibrator_id) or _load_or_none(self._path):
+                    self._versions.setdefault(found.id, found)
             return self._versions.get(calibrator_id)
 
     def _first(self) -> Calibrator:
@@ -93,19 +94,6 @@ class FollowedFile:
             raise IcpError(f"{self._path} is grouped by other columns, which needs a new job")
         return calibrator
 
-    def _search(self, calibrator_id: str) -> None:
-        if time.monotonic() >= self._retry_at:
-            self._missing, self._retry_at = set(), time.monotonic() + _RETRY_SECONDS
-        if calibrator_id not in self._missing:
-            self._missing.add(calibrator_id)
-            if found := self._archived(calibrator_id) or _load_or_none(self._path):
-                self._remember(found)
-
-    def _remember(self, calibrator: Calibrator) -> None:
-        self._versions.setdefault(calibrator.id, calibrator)
-        if len(self._versions) > _REMEMBERED_VERSIONS:
-            del self._versions[next(iter(self._versions))]
-
     def _keep_copy(self, calibrator: Calibrator) -> None:
         if self._refresh_seconds:
             try:
@@ -126,9 +114,10 @@ class FollowedFile:
         return _load_or_none(f"{self._archive}/{calibrator_id}.icp")
 
 
-@lru_cache(16)
-def _shared(*arguments: Any) -> FollowedFile:
-    return FollowedFile(*arguments)
+def _acquire(
+    shared: Shared, path: str, refresh_seconds: float | None, group_by: tuple[str, ...] | None
+) -> FollowedFile:
+    return shared.acquire(lambda: FollowedFile(path, refresh_seconds, group_by, shared))
 
 
 def _load_or_none(path: str) -> Calibrator | None:

@@ -14,8 +14,10 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
+from cachetools import LRUCache
 
-from icp_transforms.core.calibrator import Calibrator
+from icp_transforms.core.calibrator import Calibrator, scorer_of
+from icp_transforms.core.guarantees import Guarantee
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import IcpError, InfiniteIntervalWarning
 from icp_transforms.options.intervals import IntervalOptions, PredictArguments
@@ -23,6 +25,7 @@ from icp_transforms.transforms import arrow_coder  # noqa: F401  (registers the 
 from icp_transforms.transforms.calibrator_source import (
     CalibratorArgument,
     CalibratorSource,
+    SideInput,
     resolve_calibrator,
 )
 from icp_transforms.transforms.elements import (
@@ -72,13 +75,13 @@ class PredictIntervals(beam.PTransform):
     ) -> None:
         super().__init__()
         self._options = IntervalOptions.pick(PredictArguments.pick(locals()))
-        self._source, self._side = resolve_calibrator(calibrator, refresh)
+        self._source, self._side_input = resolve_calibrator(calibrator, refresh)
         self._prediction = prediction
         self._prefix = prefix
         self._is_fixed = refresh is None and isinstance(calibrator, Calibrator | str | os.PathLike)
         self._is_warned = isinstance(calibrator, Calibrator)
         if isinstance(calibrator, Calibrator) and (
-            warning := Scorer(calibrator, self._options).infinite_warning()
+            warning := scorer_of(calibrator, self._options).infinite_warning()
         ):
             warnings.warn(warning, InfiniteIntervalWarning, stacklevel=2)
 
@@ -92,7 +95,7 @@ class PredictIntervals(beam.PTransform):
             is_fixed=self._is_fixed,
             is_warned=self._is_warned,
         )
-        outputs = rows | "Score" >> beam.ParDo(score, self._side).with_outputs(
+        outputs = rows | "Score" >> beam.ParDo(score, self._side_input).with_outputs(
             "rejected", main="scored"
         )
         outputs.scored.element_type = element_type
@@ -118,13 +121,9 @@ class _ScoreFn(beam.DoFn):
         self._is_warned = is_warned
         self._added_names = [prefix + name for name in options.columns()]
         self._added_count = len(self._added_names)
-        # The open end of a one-sided interval is no surprise, so it is not counted as infinite.
-        self._infinite_lower = None if options.side == "upper" else -inf
-        self._infinite_upper = None if options.side == "lower" else inf
-        self._own_guarantee = "marginal" if options.method == "marginal" else "level"
 
     def setup(self) -> None:
-        self._scorers: dict[str, Scorer] = {}
+        self._scorers: LRUCache[str, Scorer] = LRUCache(_CACHED_SCORERS)
         self._calibrator: Calibrator | None = None
         self._is_settled = False
 
@@ -138,8 +137,8 @@ class _ScoreFn(beam.DoFn):
         for name, count in self._counts.items():
             Metrics.counter(NAMESPACE, name).inc(count)
 
-    def process(self, element: Any, side: Any) -> Iterable[Any]:
-        if not self._is_settled and not self._adopt(self._source.current(side)):
+    def process(self, element: Any, side_input: SideInput) -> Iterable[Any]:
+        if not self._is_settled and not self._adopt(self._source.current(side_input)):
             rows = element.to_pylist() if isinstance(element, pa.Table) else [element]
             return [self._reject(row, _NO_CALIBRATOR) for row in rows]
         if type(element) is dict:
@@ -152,13 +151,15 @@ class _ScoreFn(beam.DoFn):
             return False
         if calibrator is not self._calibrator:
             if calibrator.id not in self._scorers:
-                if len(self._scorers) == _CACHED_SCORERS:
-                    del self._scorers[next(iter(self._scorers))]
-                scorer = self._scorers[calibrator.id] = Scorer(calibrator, self._options)
+                scorer = self._scorers[calibrator.id] = scorer_of(calibrator, self._options)
                 if not self._is_warned and (warning := scorer.infinite_warning()):
                     _LOG.warning("Calibrator %s: %s", calibrator.id, warning)
             self._calibrator = calibrator
-            self._scorer = self._scorers[calibrator.id]
+            scorer = self._scorer = self._scorers[calibrator.id]
+            self._asked_for = Guarantee.LEVEL if scorer.method.per_level else Guarantee.MARGINAL
+            # The open end of a one-sided interval is no surprise, so it is not counted as infinite.
+            self._infinite_lower = -inf if scorer.side.has_lower else None
+            self._infinite_upper = inf if scorer.side.has_upper else None
             self._group_by = calibrator.group_by
             self._is_settled = self._is_fixed
         return True
@@ -211,7 +212,7 @@ class _ScoreFn(beam.DoFn):
             # One odd message must not stop a stream, so this rejects where a table raises.
             return str(overwrite_reason(list(kept), self._added_names))
         self._scored += 1
-        if added["guarantee"] != self._own_guarantee:
+        if added["guarantee"] != self._asked_for:
             self._counts["fallback_rows"] += 1
         if added["upper"] == self._infinite_upper or added["lower"] == self._infinite_lower:
             self._counts["infinite_rows"] += 1

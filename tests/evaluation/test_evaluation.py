@@ -8,7 +8,7 @@ from sklearn.isotonic import IsotonicRegression
 from icp_transforms import IcpError, evaluate
 from icp_transforms.cli.main import main
 from icp_transforms.evaluation.metrics import measure
-from icp_transforms.evaluation.sccp import Band, SelfCalibratingConformal
+from icp_transforms.evaluation.sccp import Answers, SelfCalibratingConformal
 
 
 @pytest.mark.parametrize("prediction", [-9, -0.55, 0.0, 0.33, 9])
@@ -27,9 +27,9 @@ def test_sccp_is_a_brute_force_refit(prediction):
 
 
 def test_metrics_follow_their_definitions():
-    band = Band(np.zeros(40), np.repeat([-1, -np.inf], 20), np.repeat([1, np.inf], 20))
+    answers = Answers(np.zeros(40), np.repeat([-1, -np.inf], 20), np.repeat([1, np.inf], 20))
     labels = np.repeat([3.0, 0, 0, -1], 10)
-    assert measure(band, labels, np.repeat([0, 1], 20), alpha=0.1) == {
+    assert measure(answers, labels, np.repeat([0, 1], 20), alpha=0.1) == {
         "coverage": 0.75,
         "mean_width": 2,
         "median_width": 2,

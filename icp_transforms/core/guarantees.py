@@ -1,0 +1,27 @@
+"""The promises that a scored row can get."""
+
+from enum import StrEnum
+
+
+class Guarantee(StrEnum):
+    """A value of the `guarantee` column. docs/guarantees.md says what each one promises."""
+
+    LEVEL = "level"
+    MARGINAL = "marginal"
+    POOLED = "pooled"
+    POOLED_MARGINAL = "pooled_marginal"
+    ADAPTIVE = "adaptive"
+    POOLED_ADAPTIVE = "pooled_adaptive"
+    SMALL_ADAPTIVE = "small_adaptive"
+
+    @property
+    def is_marginal(self) -> bool:
+        """Whether the interval came from all levels together."""
+        return self.endswith(Guarantee.MARGINAL)
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.endswith(Guarantee.ADAPTIVE)
+
+
+FIXED_GUARANTEES = tuple(each for each in Guarantee if not each.is_adaptive)
