@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo trial test test-system test-engines lint benchmarks
+.PHONY: demo trial test test-compatibility test-system test-engines lint benchmarks
 
 demo: .venv/demo-installed
 	$(BIN)/icp demo
@@ -11,7 +11,11 @@ trial: .venv/demo-installed
 	$(BIN)/icp demo --stream
 
 test: .venv/dev-installed
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(COVERAGE)
+
+# Needs the git history, from which each release is taken.
+test-compatibility: .venv/dev-installed
+	$(BIN)/python -m pytest -m compatibility
 
 # Needs chromium, prometheus and promtool on the PATH, and a package index for pip.
 test-system: .venv/dev-installed
@@ -25,6 +29,7 @@ lint: .venv/dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 benchmarks: .venv/benchmarks-installed
 	$(BIN)/python benchmarks/calibrator_speed.py

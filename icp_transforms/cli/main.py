@@ -68,7 +68,7 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary)
         if own[:1] == [name]:
-            module = import_module(f"icp_transforms.cli.{name}")
+            module = import_module(f"icp_transforms.cli.{name.replace('-', '_')}")
             command.description = module.__doc__
             module.add_arguments(command)
             command.add_argument(

@@ -1,7 +1,8 @@
 """The transforms as Beam YAML wants them: rows with a schema in and out, and `error_handling`."""
 
+import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, Optional
+from typing import Any, ClassVar, Optional, TypeAlias
 
 import apache_beam as beam
 import orjson
@@ -9,10 +10,17 @@ from apache_beam.typehints.row_type import RowTypeConstraint
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
+from icp_transforms.options.base import Options
+from icp_transforms.options.fit import FitArguments
+from icp_transforms.options.intervals import PredictArguments
+from icp_transforms.options.monitor import MonitorArguments
 from icp_transforms.transforms.fit import FitCalibrator
 from icp_transforms.transforms.monitor import MonitorCoverage
 from icp_transforms.transforms.predict import PredictIntervals
 from icp_transforms.values.rows import Rejected
+
+_Inputs: TypeAlias = beam.PCollection | Mapping[str, beam.PCollection]
+_Outputs: TypeAlias = beam.PCollection | dict[str, beam.PCollection]
 
 # Beam turns Optional into a nullable field, and `| None` into an opaque one.
 _REPORT_FIELDS = {
@@ -28,23 +36,34 @@ _REPORT_FIELDS = {
 
 
 class _Provided(beam.PTransform):
+    """The config's keys are the wrapped transform's arguments, checked before any data is read."""
+
+    transform: ClassVar[type[beam.PTransform]]
+    declared: ClassVar[type[Options]]
+    own_keys: ClassVar[tuple[str, ...]] = ()
+
     def __init__(self, error_handling: Mapping[str, str] | None = None, **config: Any) -> None:
         super().__init__()
+        keys = [*inspect.signature(self.transform).parameters, *self.own_keys]
+        if unknown := sorted(config.keys() - keys):
+            name = self.transform.__name__
+            raise IcpError(f"{unknown[0]} is not an option of {name}. It takes {', '.join(keys)}.")
+        self.declared.pick(config)
         self._errors = error_handling and error_handling["output"]
         self._config = config
 
-    def _rows_and_calibrator(self, inputs: Any) -> tuple[beam.PCollection, dict[str, Any]]:
-        """The calibrator is a path in the config, or an input from FitCalibrator."""
-        if not isinstance(inputs, Mapping):
-            if "calibrator" not in self._config:
-                raise IcpError("Give a calibrator: a path in the config, or an input of that name.")
-            return inputs, self._config
-        fitted = inputs["calibrator"] | "Open" >> beam.Map(
-            lambda row: Calibrator.from_bytes(row.calibrator)
-        )
-        return inputs["input"], {**self._config, "calibrator": fitted}
+    def _rows_and_arguments(self, inputs: _Inputs) -> tuple[beam.PCollection, dict[str, Any]]:
+        """An input other than `input`, such as `calibrator`, is the argument of that name."""
+        named = dict(inputs) if isinstance(inputs, Mapping) else {"input": inputs}
+        if "calibrator" in named:
+            named["calibrator"] |= "Open" >> beam.Map(_open)
+        elif "calibrator" not in self._config:
+            raise IcpError("Give a calibrator: a path in the config, or an input of that name.")
+        return named.pop("input"), self._config | named
 
-    def _finish(self, main: beam.PCollection, rejected: beam.PCollection, rows: Any) -> Any:
+    def _finish(
+        self, main: beam.PCollection, rejected: beam.PCollection, rows: beam.PCollection
+    ) -> _Outputs:
         if not self._errors:
             rejected | "Refuse" >> beam.Map(_refuse)
             return main
@@ -58,7 +77,9 @@ class _Provided(beam.PTransform):
 class Fit(_Provided):
     """Fits a calibrator, gives it as a row, and saves it if the config has a `path`."""
 
-    def expand(self, rows: beam.PCollection) -> Any:
+    transform, declared, own_keys = FitCalibrator, FitArguments, ("path",)
+
+    def expand(self, rows: beam.PCollection) -> _Outputs:
         options = {name: value for name, value in self._config.items() if name != "path"}
         fitted = rows | FitCalibrator(**options)
         schema = RowTypeConstraint.from_fields([("id", str), ("calibrator", bytes)])
@@ -69,8 +90,10 @@ class Fit(_Provided):
 class Predict(_Provided):
     """Adds a calibrated prediction and an interval to each row."""
 
-    def expand(self, inputs: Any) -> Any:
-        rows, config = self._rows_and_calibrator(inputs)
+    transform, declared = PredictIntervals, PredictArguments
+
+    def expand(self, inputs: _Inputs) -> _Outputs:
+        rows, config = self._rows_and_arguments(inputs)
         scored = rows | PredictIntervals(**config)
         return self._finish(scored, scored.rejected, rows)
 
@@ -78,8 +101,10 @@ class Predict(_Provided):
 class Monitor(_Provided):
     """Gives a row for each window and group: the main figures, and the whole report as JSON."""
 
-    def expand(self, inputs: Any) -> Any:
-        rows, config = self._rows_and_calibrator(inputs)
+    transform, declared = MonitorCoverage, MonitorArguments
+
+    def expand(self, inputs: _Inputs) -> _Outputs:
+        rows, config = self._rows_and_arguments(inputs)
         reports = rows | MonitorCoverage(**config)
         schema = RowTypeConstraint.from_fields([*_REPORT_FIELDS.items(), ("report", str)])
         as_rows = reports | beam.Map(_report_row).with_output_types(schema)
@@ -87,6 +112,10 @@ class Monitor(_Provided):
             lambda row: Rejected(row, "its windows had closed")
         )
         return self._finish(as_rows, (reports.rejected, late) | beam.Flatten(), rows)
+
+
+def _open(row: Any) -> Calibrator:
+    return Calibrator.from_bytes(row.calibrator)
 
 
 def _save(calibrator: Calibrator, path: str | None) -> Any:
