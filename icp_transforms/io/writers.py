@@ -1,7 +1,6 @@
-"""Writes a run of tables as one CSV, JSON Lines or Parquet file."""
+"""One small class for each format that is written. A new one also needs its line in `WRITERS`."""
 
-from collections.abc import Iterable
-from typing import IO, Any
+from typing import IO, Protocol
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,63 +10,104 @@ import pyarrow.parquet as pq
 from icp_transforms.io.schemas import conform
 from icp_transforms.values.json_text import json_lines
 
-FORMATS = ("csv", "jsonl", "parquet")
+_JSON_BATCH_ROWS = 20_000
+_SAMPLE_ROWS = 10_000
 
 
-def write_tables(
-    file: IO[bytes],
-    format: str,
-    schema: pa.Schema,
-    tables: Iterable[pa.Table],
-    escape_formulas: bool = False,
-) -> None:
-    if format == "jsonl":
-        for table in tables:
-            for batch in table.to_batches(20_000):
-                file.write(json_lines(batch.to_pylist()))
-    elif format == "csv":
-        flat = pa.schema({f.name: pa.string() if _needs_text(f.type) else f.type for f in schema})
-        finish = _without_formulas if escape_formulas else lambda table: table
-        with pyarrow.csv.CSVWriter(file, finish(flat.empty_table()).schema) as writer:
-            for table in tables:
-                writer.write_table(finish(conform(table, flat)))
-    else:
-        _write_parquet(file, schema, tables)
+class Writer(Protocol):
+    """Writes a run of tables as one file. `schema` covers the columns and types of them all."""
+
+    def __init__(self, file: IO[bytes], schema: pa.Schema) -> None: ...
+
+    def write(self, table: pa.Table) -> None: ...
+
+    def close(self) -> None:
+        """Ends the format, and leaves the file open."""
 
 
-def _without_formulas(table: pa.Table) -> pa.Table:
+class CsvWriter:
+    """Lists and records are written as JSON text."""
+
+    def __init__(self, file: IO[bytes], schema: pa.Schema) -> None:
+        self._flat = pa.schema(
+            {f.name: pa.string() if _needs_text(f.type) else f.type for f in schema}
+        )
+        self._writer = pyarrow.csv.CSVWriter(file, self._cells(self._flat.empty_table()).schema)
+
+    def write(self, table: pa.Table) -> None:
+        self._writer.write_table(self._cells(table))
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def _cells(self, table: pa.Table) -> pa.Table:
+        return conform(table, self._flat)
+
+
+class SpreadsheetCsvWriter(CsvWriter):
     """A leading apostrophe makes a spreadsheet take a cell as text. Numbers are left alone."""
 
-    def escaped(column: Any) -> Any:
-        if pa.types.is_dictionary(column.type):
-            column = column.cast(column.type.value_type)
-        if column.type not in (pa.string(), pa.large_string()):
-            return column
-        number = pc.match_substring_regex(column, r"^[+-][\d.,]+([eE][+-]?\d+)?$")
-        marked = pc.replace_substring_regex(column, r"^([=+\-@\t\r])", r"'\1")
-        return pc.if_else(number, column, marked)
-
-    names = escaped(pa.array(table.column_names)).to_pylist()
-    return pa.table([escaped(column) for column in table.columns], names)
+    def _cells(self, table: pa.Table) -> pa.Table:
+        table = super()._cells(table)
+        names = _without_formulas(pa.chunked_array([table.column_names], pa.string())).to_pylist()
+        return pa.table([_without_formulas(column) for column in table.columns], names)
 
 
-def _write_parquet(file: IO[bytes], schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
-    writer = None
-    for table in tables:
-        table = conform(table, schema)
-        if writer is None:
+class JsonLinesWriter:
+    """Strict JSON, so an infinite bound is null."""
+
+    def __init__(self, file: IO[bytes], schema: pa.Schema) -> None:
+        self._file = file
+
+    def write(self, table: pa.Table) -> None:
+        for batch in table.to_batches(_JSON_BATCH_ROWS):
+            self._file.write(json_lines(batch.to_pylist()))
+
+    def close(self) -> None:
+        pass
+
+
+class ParquetWriter:
+    """The first table decides which columns get a dictionary."""
+
+    def __init__(self, file: IO[bytes], schema: pa.Schema) -> None:
+        self._file, self._schema = file, schema
+        self._writer: pq.ParquetWriter | None = None
+
+    def write(self, table: pa.Table) -> None:
+        table = conform(table, self._schema)
+        if self._writer is None:
             # Statistics on the two text flags cost an eighth of the write, and prune nothing.
-            plain = [field.name for field in schema if not pa.types.is_dictionary(field.type)]
-            writer = pq.ParquetWriter(
-                file, schema, use_dictionary=_repetitive(table), write_statistics=plain
+            plain = [f.name for f in self._schema if not pa.types.is_dictionary(f.type)]
+            self._writer = pq.ParquetWriter(
+                self._file, self._schema, use_dictionary=_repetitive(table), write_statistics=plain
             )
-        writer.write_table(table)
-    (writer or pq.ParquetWriter(file, schema)).close()
+        self._writer.write_table(table)
+
+    def close(self) -> None:
+        (self._writer or pq.ParquetWriter(self._file, self._schema)).close()
+
+
+WRITERS: dict[str, type[Writer]] = {
+    ".csv": CsvWriter,
+    ".jsonl": JsonLinesWriter,
+    ".parquet": ParquetWriter,
+}
+
+
+def _without_formulas(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if column.type not in (pa.string(), pa.large_string()):
+        return column
+    number = pc.match_substring_regex(column, r"^[+-][\d.,]+([eE][+-]?\d+)?$")
+    marked = pc.replace_substring_regex(column, r"^([=+\-@\t\r])", r"'\1")
+    return pc.if_else(number, column, marked)
 
 
 def _repetitive(table: pa.Table) -> list[str]:
     """Trying a dictionary on a column of distinct values is most of the cost of writing it."""
-    sample = table.slice(0, 10_000)
+    sample = table.slice(0, _SAMPLE_ROWS)
     return [
         name
         for name, column in zip(sample.column_names, sample.columns, strict=True)

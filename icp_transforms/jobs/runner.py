@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
 from apache_beam.metrics import MetricsFilter
 from apache_beam.options.pipeline_options import (
     GoogleCloudOptions,
@@ -33,13 +34,18 @@ def pipeline_options(beam_args: Sequence[str]) -> PipelineOptions:
     return options
 
 
-def refuse_template(beam_args: Sequence[str]) -> None:
-    """For jobs whose launcher checks and publishes the output after the pipeline has ended."""
-    if pipeline_options(beam_args).view_as(GoogleCloudOptions).template_location:
+def begin_batch(beam_args: Sequence[str]) -> None:
+    """The first step of a job whose launcher reads the input's headers and publishes the output."""
+    options = pipeline_options(beam_args)
+    FileSystems.set_options(options)  # such as --s3_endpoint_url, which the launcher needs too
+    if options.view_as(GoogleCloudOptions).template_location:
         raise IcpError(
             "a batch job publishes its output when it ends, which a template cannot wait for: "
             "run it with --runner DataflowRunner and no --template_location"
         )
+
+
+refuse_template = begin_batch
 
 
 def run_pipeline(

@@ -1,9 +1,7 @@
 """The file readers and the staged output, as Beam transforms."""
 
-import uuid
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import apache_beam as beam
 import pyarrow as pa
@@ -11,7 +9,7 @@ from apache_beam.metrics import Metrics
 
 import icp_transforms.transforms.arrow_coder  # noqa: F401  (registers the coder for tables)
 from icp_transforms.io.output import StagedOutput
-from icp_transforms.io.reading import InputPlan, read_split
+from icp_transforms.io.reading import InputPlan, Split, read_split
 from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
 from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.rows import Rejected
@@ -27,8 +25,8 @@ class ReadTables(beam.PTransform):
         super().__init__()
         self._splits = plan.splits
 
-    def expand(self, begin: Any) -> beam.PCollection:
-        splits = begin | beam.Create(self._splits).with_output_types(Any)
+    def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
+        splits = begin | beam.Create(self._splits).with_output_types(Split)
         outputs = splits | "Read" >> beam.FlatMap(_read).with_outputs("rejected", main="tables")
         outputs.tables.element_type, outputs.rejected.element_type = pa.Table, Rejected
         return with_outputs(outputs.tables, rejected=outputs.rejected)
@@ -58,7 +56,7 @@ class WriteRejected(beam.PTransform):
         )
 
 
-def _read(split: Any) -> Iterator[Any]:
+def _read(split: Split) -> Iterator[pa.Table | beam.pvalue.TaggedOutput]:
     unreadable = Metrics.counter(NAMESPACE, "rejected_rows")
     for number, item in enumerate(read_split(split)):
         if isinstance(item, Rejected):
@@ -68,12 +66,16 @@ def _read(split: Any) -> Iterator[Any]:
             yield item.replace_schema_metadata({_POSITION: f"{split.index:07d}-{number:010d}"})
 
 
-def _stage_table(table: Any, output: StagedOutput) -> None:
-    position = (table.schema.metadata or {}).get(_POSITION)
-    output.stage_table(table, position.decode() if position else uuid.uuid4().hex)
+def position_of(table: pa.Table) -> str:
+    """The place of a table that `ReadTables` gave, as text that sorts in the input's order."""
+    return table.schema.metadata[_POSITION].decode()
 
 
-def _sharded_line(rejected: Any) -> tuple[int, bytes]:
+def _stage_table(table: pa.Table, output: StagedOutput) -> None:
+    output.stage_table(table, position_of(table))
+
+
+def _sharded_line(rejected: Rejected) -> tuple[int, bytes]:
     row, reason = rejected
     # JSON would make null of the very values that got the row rejected.
     if isinstance(row, dict):
@@ -83,4 +85,4 @@ def _sharded_line(rejected: Any) -> tuple[int, bytes]:
 
 
 def _stage_rejected(shard: tuple[int, Iterable[bytes]], output: StagedOutput) -> None:
-    output.stage_rejected(iter(shard[1]), shard[0])
+    output.stage_rejected(shard[1], shard[0])

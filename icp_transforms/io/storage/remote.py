@@ -1,0 +1,205 @@
+"""The local rules for files, folders and globs, on a store that has only named objects."""
+
+import errno
+import io
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from fnmatch import fnmatchcase
+from typing import IO, Protocol
+
+from icp_transforms.errors import IcpError
+from icp_transforms.io.storage.base import HIDDEN, WILDCARD, Entry
+
+INCOMPLETE = "_INCOMPLETE"  # lies in a folder while its files are being replaced
+_PLACEHOLDERS = ("/", "_$folder$")  # how consoles and Hadoop mark an empty folder
+_ERRNO_OF_STATUS = {401: errno.EACCES, 403: errno.EACCES, 404: errno.ENOENT}
+_CHANGED, _PAST_THE_END = 412, 416
+_LEAST_AHEAD, _MOST_AHEAD = 64 << 10, 8 << 20
+_SPOOL_BYTES = 32 << 20
+_PARALLEL_REQUESTS = 8
+
+
+class Client(Protocol):
+    """The few requests that a kind of object store must answer. Each retries what is passing."""
+
+    def head(self, path: str) -> Entry: ...
+
+    def list(self, prefix: str) -> Iterable[Entry]: ...
+
+    def get(self, path: str, start: int, stop: int | None, version: str) -> bytes:
+        """The bytes from `start` up to `stop`, and only of `version` if that is given."""
+
+    def put(self, path: str, file: IO[bytes], size: int) -> None:
+        """The object appears whole or not at all."""
+
+    def copy(self, source: str, target: str) -> None: ...
+
+    def remove(self, path: str) -> None:
+        """An object that is not there is no error."""
+
+    def explain(self, error: Exception) -> tuple[int | None, str]:
+        """The HTTP status behind one of this client's errors, and its cause in words."""
+
+
+class ObjectStore:
+    """A folder is the objects whose names start with its own and a slash."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+
+    def stat(self, path: str) -> Entry | None:
+        if path.endswith("/") or not bucket_and_key(path)[1]:
+            return None
+        try:
+            with self._os_errors(path):
+                return self._client.head(path)
+        except FileNotFoundError:
+            return None
+
+    def list_files(self, folder: str, hidden: bool) -> list[Entry]:
+        prefix = folder.rstrip("/") + "/"
+        listed = self._list(prefix)
+        return [e for e in listed if hidden or _is_visible(e.path.removeprefix(prefix).split("/"))]
+
+    def glob(self, pattern: str, hidden: bool) -> list[Entry]:
+        prefix = WILDCARD.split(pattern)[0]
+        if prefix.count("/") < 3:
+            raise OSError(errno.EINVAL, "A bucket's name cannot hold a wildcard", pattern)
+        parts = pattern.split("/")
+        return [e for e in self._list(prefix) if _matches(parts, e.path.split("/"), hidden)]
+
+    def open(self, path: str) -> IO[bytes]:
+        with self._os_errors(path):
+            return io.BufferedReader(_RangeReader(self, self._client.head(path)))
+
+    def read(self, path: str, start: int, limit: int, version: str = "") -> bytes:
+        if limit == 0:
+            return b""
+        with self._os_errors(path):
+            try:
+                return self._client.get(path, start, None if limit < 0 else start + limit, version)
+            except Exception as error:
+                if self._client.explain(error)[0] != _PAST_THE_END:
+                    raise
+                return b""
+
+    @contextmanager
+    def create(self, path: str, durable: bool) -> Iterator[IO[bytes]]:
+        if not bucket_and_key(path)[1]:
+            raise IsADirectoryError(errno.EISDIR, "That is a bucket; name a file in it", path)
+        # The clients' own writers publish what they have when they are closed after an error.
+        with tempfile.SpooledTemporaryFile(_SPOOL_BYTES) as file:
+            yield file
+            size = file.tell()
+            file.seek(0)
+            with self._os_errors(path):
+                self._client.put(path, file, size)
+
+    def move(self, source: str, target: str) -> None:
+        with self._os_errors(target):
+            self._client.copy(source, target)
+            self._client.remove(source)
+
+    def replace_folder(self, source: str, target: str, earlier: Sequence[str]) -> None:
+        sources = [entry.path for entry in self._list(f"{source}/")]
+        targets = [target + path.removeprefix(source) for path in sources]
+        marker = f"{target}/{INCOMPLETE}"
+        with self.create(marker, durable=True) as file:
+            file.write(b"These files are being replaced, or a job was stopped while it did so.\n")
+        with self._os_errors(target), ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+            list(pool.map(self._client.copy, sources, targets))
+            list(pool.map(self._client.remove, set(earlier) - {*targets, marker}))
+            self._client.remove(marker)
+
+    def delete(self, path: str) -> None:
+        paths = [entry.path for entry in self.list_files(path, hidden=True)] or [path]
+        with self._os_errors(path), ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+            list(pool.map(self._client.remove, paths))
+
+    def _list(self, prefix: str) -> list[Entry]:
+        with self._os_errors(prefix):
+            return [e for e in self._client.list(prefix) if not e.path.endswith(_PLACEHOLDERS)]
+
+    @contextmanager
+    def _os_errors(self, path: str) -> Iterator[None]:
+        try:
+            yield
+        except IcpError:
+            raise
+        except (
+            Exception
+        ) as error:  # A client raises its own errors and those of what it is built on.
+            status, cause = self._client.explain(error)
+            if status == _CHANGED:
+                cause = "The file was replaced while it was being read"
+            code = _ERRNO_OF_STATUS.get(status or 0, errno.EIO)
+            raise OSError(code, " ".join(cause.split()).rstrip("."), path) from error
+
+
+class _RangeReader(io.RawIOBase):
+    """Reads further ahead the longer it is read in order, so a header or a footer stays cheap."""
+
+    def __init__(self, store: ObjectStore, entry: Entry) -> None:
+        self._store, self._entry = store, entry
+        self._position = self._start = 0
+        self._fetched = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._entry.size)[whence]
+        return self._position
+
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        if self._position >= self._entry.size:
+            return 0
+        if not 0 <= self._position - self._start < len(self._fetched):
+            self._fetch(len(buffer))
+        part = self._fetched[self._position - self._start :][: len(buffer)]
+        buffer[: len(part)] = part
+        self._position += len(part)
+        return len(part)
+
+    def _fetch(self, wanted: int) -> None:
+        in_order = self._position == self._start + len(self._fetched)
+        ahead = min(2 * len(self._fetched), _MOST_AHEAD) if in_order else 0
+        path, _, _, version = self._entry
+        data = self._store.read(path, self._position, max(wanted, ahead, _LEAST_AHEAD), version)
+        if not data:
+            raise OSError(errno.EIO, "The file was cut short while it was being read", path)
+        self._start, self._fetched = self._position, memoryview(data)
+
+
+def bucket_and_key(path: str) -> tuple[str, str]:
+    """
+    >>> bucket_and_key("s3://lake/events/a.csv"), bucket_and_key("gs://lake")
+    (('lake', 'events/a.csv'), ('lake', ''))
+    """
+    bucket, _, key = path.partition("://")[2].partition("/")
+    return bucket, key
+
+
+def _is_visible(names: Sequence[str]) -> bool:
+    return not any(name.startswith(HIDDEN) for name in names)
+
+
+def _matches(pattern: Sequence[str], names: Sequence[str], hidden: bool) -> bool:
+    """Whether the glob matches this file or a folder above it, as Python's `glob` would."""
+    if not names:
+        return False
+    first, rest = pattern[0], pattern[1:]
+    is_skipped = names[0].startswith(".") and not first.startswith(".")
+    if first == "**":
+        deeper = not is_skipped and _matches(pattern, names[1:], hidden)
+        return deeper or _matches(rest if any(rest) else ["*", *rest], names, hidden)
+    if is_skipped or not fnmatchcase(names[0], first):
+        return False
+    if any(rest):
+        return _matches(rest, names[1:], hidden)
+    return not rest if len(names) == 1 else hidden or _is_visible(names)
