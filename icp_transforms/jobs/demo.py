@@ -12,13 +12,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from icp_transforms.dashboard.page import write_page
-from icp_transforms.dashboard.records import Report
 from icp_transforms.errors import IcpError
 from icp_transforms.evaluation.synthetic import generate, train_model
 from icp_transforms.extras import import_extra
 from icp_transforms.jobs.fit import run_fit
 from icp_transforms.jobs.monitor import run_monitor
 from icp_transforms.jobs.score import run_score
+from icp_transforms.monitoring.report_files import read_reports
 from icp_transforms.options.fit import FitJob
 from icp_transforms.options.monitor import MonitorJob
 from icp_transforms.options.score import ScoreJob
@@ -46,7 +46,7 @@ FALSE_ALARM_RATE = 0.01
 
 @dataclass(frozen=True)
 class DemoSummary:
-    reports: list[Report]
+    reports: list[dict[str, Any]]
     page: Path
 
     def __str__(self) -> str:
@@ -55,15 +55,15 @@ class DemoSummary:
         return "\n".join([*lines, f"Open {self.page} in a browser."])
 
     def _findings(self, phase: Phase) -> list[str]:
-        day = [r for r in self.reports if phase.start <= r.window_start < phase.start + DAY]
-        coverage = np.average([r.coverage or 0 for r in day], weights=[r.labelled for r in day])
+        day = [r for r in self.reports if r["window_start"].startswith(f"{phase.start:%F}")]
+        coverage = np.average([r["coverage"] for r in day], weights=[r["labelled"] for r in day])
         lines = [f"{phase.start:%b %d}: {phase.story}. Coverage {coverage:.1%}."]
-        counts = Counter(alert for report in day for alert in report.alerts)
+        counts = Counter(alert for report in day for alert in report["alerts"])
         for alert, count in counts.items():
-            first = next(report for report in day if alert in report.alerts)
+            first = next(report for report in day if alert in report["alerts"])
             lines.append(
                 f"  {alert:<20} {count:>2} of {len(day)} windows, "
-                f"first in the one ending {first.window_end:%H:%M}"
+                f"first in the one ending {first['window_end'][11:16]}"
             )
         return lines if counts else [*lines, f"  no alert in {len(day)} windows"]
 
@@ -96,8 +96,8 @@ def run_demo(
         false_alarm_rate=FALSE_ALARM_RATE,
     )
     run_monitor(monitor, beam_args)
-    (history,) = write_page([reports], str(page))
-    return DemoSummary(history.reports, page)
+    write_page([reports], str(page))
+    return DemoSummary(list(read_reports(reports)), page)
 
 
 def made_up_data(seed: int, progress: Callable[[str], None]) -> tuple[pa.Table, pa.Table]:
