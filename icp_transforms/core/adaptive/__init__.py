@@ -1,0 +1,1 @@
+"""Intervals that keep their coverage in every level while the stream drifts."""
