@@ -1,7 +1,7 @@
 """The streaming job: JSON events in; intervals, reports and dead letters out."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
@@ -12,15 +12,9 @@ from apache_beam.pvalue import TaggedOutput
 from apache_beam.utils.timestamp import Timestamp
 
 from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.io.connectors.addresses import Address, Folder, KafkaTopic, PubSubPath
+from icp_transforms.io.connectors.connector import PollFeed
 from icp_transforms.io.connectors.decoding import MESSAGE, Decoded, Decoder
-from icp_transforms.io.connectors.encoding import encode_dead_letter, encode_record, encode_scored
-from icp_transforms.io.connectors.feed import Feed
-from icp_transforms.io.connectors.folder.sink import WriteWindowedFiles, write_record
-from icp_transforms.io.connectors.folder.source import FolderFeed
-from icp_transforms.io.connectors.kafka.sink import SendToKafka
-from icp_transforms.io.connectors.kafka.source import KafkaFeed
-from icp_transforms.io.connectors.pubsub.transforms import read_pubsub, write_pubsub
+from icp_transforms.io.connectors.encoding import Outgoing, encode_dead_letter, encode_scored
 from icp_transforms.jobs.stream_settings import StreamJob
 from icp_transforms.monitoring.batches import LABEL_ONLY, SCORED_COLUMNS
 from icp_transforms.options.intervals import IntervalOptions, PredictArguments
@@ -43,11 +37,9 @@ class Stream(beam.PTransform):
     Flink finds a step's saved state by its label, so the labels here must not change.
     """
 
-    def __init__(
-        self, job: StreamJob, calibrator: Calibrator, read: Callable[[Feed, int], beam.PTransform]
-    ) -> None:
+    def __init__(self, job: StreamJob, calibrator: Calibrator, poll: PollFeed) -> None:
         super().__init__()
-        self._job, self._read_feed = job, read
+        self._job, self._poll = job, poll
         path = job.calibrator
         self._calibrator = path if "://" in path else os.path.abspath(path)
         self._group_by = calibrator.group_by
@@ -56,7 +48,7 @@ class Stream(beam.PTransform):
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         job = self._job
-        sort = beam.FlatMap(_sort, not isinstance(job.addresses["input"], PubSubPath))
+        sort = beam.FlatMap(_sort, not job.addresses["input"].HAS_OWN_CLOCK)
         read = self._read(begin) | "Sort" >> sort.with_outputs(
             "labels", "bad_events", "bad_labels", main="events"
         )
@@ -69,7 +61,7 @@ class Stream(beam.PTransform):
         (
             scored
             | "EncodeScored" >> beam.Map(encode_scored, self._added, job.timestamp)
-            | "WriteScored" >> self._write("output", parse_duration(job.window))
+            | "WriteScored" >> job.addresses["output"].write(job, parse_duration(job.window))
         )
 
         set_aside = {"Unread": ("input", read.bad_events), "Unscored": ("input", scored.rejected)}
@@ -82,7 +74,9 @@ class Stream(beam.PTransform):
             set_aside["UnusableLabels"] = "labels", copies.rejected
             set_aside["UnmatchedLabels"] = "labels", copies.unmatched
         reports = watched | "Monitor" >> self._monitor()
-        self._write_reports(reports)
+        # Not flattened: a shuffle could let an early revision overtake a later one.
+        for name, records in (("Reports", reports), ("ChangePoints", reports.change_points)):
+            records | f"Write{name}" >> job.addresses["reports"].write_records(job)
         set_aside["Unmonitored"] = "monitor", reports.rejected
         set_aside["Late"] = "monitor", reports.late | "LateRows" >> beam.FlatMap(_late_rows)
 
@@ -90,28 +84,21 @@ class Stream(beam.PTransform):
             rows | f"Encode{name}" >> beam.Map(_dead_letter, stage)
             for name, (stage, rows) in set_aside.items()
         ] | "DeadLetters" >> beam.Flatten()
-        letters | "WriteDeadLetters" >> self._write("dead_letters", _DAY)
+        letters | "WriteDeadLetters" >> job.addresses["dead_letters"].write(job, _DAY)
         return with_outputs(reports, scored=scored, dead_letters=letters)
 
     def _read(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         job = self._job
         ids = [job.id] if job.labels else []
         fields = tuple(dict.fromkeys([job.prediction, job.label, *ids, *self._group_by]))
-        decoders: dict[Any, Decoder] = {
+        decoders = {
             job.addresses["input"]: Decoder(fields, job.timestamp, job.date_order, self._added)
         }
         if job.labels:
             decoders[job.addresses["labels"]] = Decoder(
                 (job.id, job.label), job.timestamp, job.date_order, is_labels=True
             )
-        if isinstance(job.addresses["input"], PubSubPath):
-            return [
-                begin | f"Read{name}" >> read_pubsub(*source, job.timestamp_attribute)
-                for name, source in zip(("Events", "Labels"), decoders.items(), strict=False)
-            ] | "Read" >> beam.Flatten()
-        is_kafka = isinstance(job.addresses["input"], KafkaTopic)
-        feed = KafkaFeed(decoders, job.kafka) if is_kafka else FolderFeed(decoders)
-        return begin | "Read" >> self._read_feed(feed, parse_delay(job.max_delay))
+        return begin | "Read" >> job.addresses["input"].read(decoders, job, self._poll)
 
     def _join(self, scored: beam.PCollection, labels: beam.PCollection) -> beam.PCollection:
         """The labelled copies alone: the events reach the monitor as tables, which is faster."""
@@ -130,7 +117,7 @@ class Stream(beam.PTransform):
 
     def _monitor(self) -> MonitorCoverage:
         job, lateness = self._job, self._job.lateness
-        if isinstance(job.addresses["input"], PubSubPath):  # whose watermark cannot be held back
+        if job.addresses["input"].HAS_OWN_CLOCK:
             lateness += parse_delay(job.max_delay)
         return MonitorCoverage(
             self._calibrator,
@@ -139,26 +126,10 @@ class Stream(beam.PTransform):
             **MonitorOptions.pick(job).as_dict(),
         )
 
-    def _write_reports(self, reports: beam.PCollection) -> None:
-        address = self._job.addresses["reports"]
-        # Not flattened: a shuffle could let an early revision overtake a later one.
-        for name, records in (("Reports", reports), ("ChangePoints", reports.change_points)):
-            if isinstance(address, Folder):
-                records | f"Write{name}" >> beam.Map(write_record, address.path)
-            else:
-                encoded = records | f"Encode{name}" >> beam.Map(encode_record)
-                encoded | f"Write{name}" >> self._write("reports", _DAY)
 
-    def _write(self, sink: str, subfolder_length: int) -> beam.PTransform:
-        address: Address = self._job.addresses[sink]
-        if isinstance(address, KafkaTopic):
-            return beam.ParDo(SendToKafka(address, self._job.kafka))
-        if isinstance(address, PubSubPath):
-            return write_pubsub(address)
-        return WriteWindowedFiles(address.path, subfolder_length)
-
-
-def _sort(batch: Decoded, is_polled: bool, time: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
+def _sort(
+    batch: Decoded, is_polled: bool, time: Timestamp = beam.DoFn.TimestampParam
+) -> Iterator[Any]:
     if batch.table.num_rows:
         table = with_watermark(batch.table, time.micros) if is_polled else batch.table
         yield TaggedOutput("labels", table) if batch.is_labels else table
@@ -166,7 +137,7 @@ def _sort(batch: Decoded, is_polled: bool, time: Any = beam.DoFn.TimestampParam)
     yield from (TaggedOutput(tag, rejected) for rejected in batch.rejected)
 
 
-def _timed_rows(table: Any, fields: list[str], timestamp: str) -> Iterator[Any]:
+def _timed_rows(table: pa.Table, fields: list[str], timestamp: str) -> Iterator[Any]:
     rows = table.select(list(dict.fromkeys(fields))).to_pylist()
     for row, micros in zip(rows, table[timestamp].cast(pa.int64()).to_pylist(), strict=True):
         yield beam.window.TimestampedValue(row, Timestamp(micros=micros))
@@ -178,6 +149,6 @@ def _late_rows(late: Any) -> list[tuple[Any, str]]:
     ]
 
 
-def _dead_letter(rejected: Any, stage: str) -> Any:
+def _dead_letter(rejected: tuple[Any, str], stage: str) -> Outgoing:
     Metrics.counter(NAMESPACE, "dead_letters").inc()
     return encode_dead_letter(rejected[0], rejected[1], stage)

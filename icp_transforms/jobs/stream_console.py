@@ -9,6 +9,9 @@ from typing import Any
 
 import apache_beam as beam
 import orjson
+import pyarrow as pa
+
+from icp_transforms.io.connectors.encoding import Outgoing
 
 # The in-process runner's counters miss every bundle after a step's first.
 _totals: Counter[str] = Counter()
@@ -31,11 +34,11 @@ def summary() -> str:
     )
 
 
-def _count_scored(table: Any) -> None:
+def _count_scored(table: pa.Table) -> None:
     _totals["scored"] += table.num_rows
 
 
-def _count_dead_letter(letter: Any) -> None:
+def _count_dead_letter(letter: Outgoing) -> None:
     _totals["dead"] += 1
     if str(_totals["dead"]).rstrip("0") == "1":  # the first, the tenth, the hundredth...
         first = orjson.loads(letter.messages[0])

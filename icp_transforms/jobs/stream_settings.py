@@ -5,11 +5,9 @@ from typing import Self
 
 from pydantic import field_validator, model_validator
 
-from icp_transforms.io.connectors.addresses import Address, Folder, PubSubPath, parse_address
-from icp_transforms.options.stream import StreamOptions
-
-SOURCES = ("input", "labels")
-SINKS = ("output", "reports", "dead_letters")
+from icp_transforms.io.connectors.addresses import parse_address
+from icp_transforms.io.connectors.connector import Connector
+from icp_transforms.options.stream import SINKS, SOURCES, StreamOptions
 
 
 class StreamJob(StreamOptions):
@@ -27,25 +25,18 @@ class StreamJob(StreamOptions):
         addresses = self.addresses
         if self.labels and type(addresses["labels"]) is not type(addresses["input"]):
             raise ValueError("input and labels must both be folders, Kafka topics or Pub/Sub")
-        if self.timestamp_attribute and not isinstance(addresses["input"], PubSubPath):
+        if self.timestamp_attribute and not addresses["input"].HAS_OWN_CLOCK:
             raise ValueError("timestamp_attribute is for Pub/Sub input")
         for name, address in addresses.items():
-            if name in SINKS and isinstance(address, PubSubPath) and not address.is_topic:
-                raise ValueError(f"{name} must be a topic, not a subscription")
+            address.check(name)
             for other in addresses.keys() - {name}:
-                if _holds(address, addresses[other]):
+                if address.holds(addresses[other]):
                     raise ValueError(
                         f"{other} must be apart from {name}, not the same or inside it"
                     )
         return self
 
     @cached_property
-    def addresses(self) -> dict[str, Address]:
+    def addresses(self) -> dict[str, Connector]:
         texts = {name: getattr(self, name) for name in (*SOURCES, *SINKS)}
         return {name: parse_address(text) for name, text in texts.items() if text is not None}
-
-
-def _holds(outer: Address, inner: Address) -> bool:
-    if isinstance(outer, Folder) and isinstance(inner, Folder):
-        return f"{inner.path}/".startswith(f"{outer.path}/")
-    return outer == inner

@@ -14,7 +14,7 @@ from icp_transforms.io.storage import write_atomically
 from icp_transforms.jobs.config import load_config
 from icp_transforms.jobs.demo import PHASES, made_up_data
 from icp_transforms.jobs.stream_runner import run_stream
-from icp_transforms.jobs.stream_settings import SINKS
+from icp_transforms.options.stream import SINKS
 from icp_transforms.values.json_text import json_lines
 
 _HOURS_A_SECOND = 4

@@ -12,6 +12,9 @@ from icp_transforms.options.monitor import MonitorOptions
 from icp_transforms.options.reading import DateOrder
 from icp_transforms.values.durations import parse_delay, parse_duration
 
+SOURCES = ("input", "labels")
+SINKS = ("output", "reports", "dead_letters")
+
 # YAML gives null for a section whose only line is commented out.
 _Settings = Annotated[dict[str, str | int | bool], BeforeValidator(lambda given: given or {})]
 

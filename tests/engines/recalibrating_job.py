@@ -5,7 +5,6 @@ import sys
 
 import apache_beam as beam
 
-from icp_transforms.io.connectors.addresses import Folder
 from icp_transforms.io.connectors.decoding import MESSAGE, Decoder
 from icp_transforms.io.connectors.folder.source import FolderFeed
 from icp_transforms.io.connectors.polling import ReadFeed
@@ -17,7 +16,7 @@ from pipelines.recalibration import recalibrated_through_file
 
 def build(pipeline):
     folder = sys.argv[1]
-    feed = FolderFeed({Folder(f"{folder}/input"): Decoder(("id",), "timestamp")})
+    feed = FolderFeed({f"{folder}/input": Decoder(("id",), "timestamp")})
     events = (
         pipeline
         | ReadFeed(feed, max_delay=0)

@@ -3,15 +3,16 @@
 import json
 import socket
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import yaml
-from apache_beam.io.gcp.gcsfilesystem import GCSFileSystem
 from apache_beam.runners.dataflow.dataflow_runner import DataflowRunner
 
 from icp_transforms.cli.main import main
+from icp_transforms.io import storage
 from pipelines import flex_template, streaming_inference
 from tests.monitoring.events import draw, events, fit
 
@@ -74,7 +75,9 @@ def test_a_batch_job_translates(translate, command):
 
 def test_the_template_translates_the_example_with_its_parameters(translate, monkeypatch):
     files = {"gs://my-bucket/model.icp": "model.icp", "gs://b/job.yaml": CONFIGS / "dataflow.yaml"}
-    monkeypatch.setattr(GCSFileSystem, "open", lambda _, path, *__, **___: open(files[path], "rb"))  # noqa: SIM115
+    disk = storage._store("")
+    store = SimpleNamespace(read=lambda path, *span: disk.read(files[path], *span))
+    monkeypatch.setattr(storage, "_remote", lambda *_: store)
     values = {"config": "gs://b/job.yaml", "sdk_container_image": "icp-transforms"}
     parameters = json.loads((CONFIGS / "flex_template.json").read_text())["parameters"]
     given = [f"--{each['name']}={values[each['name']]}" for each in parameters]
@@ -83,7 +86,7 @@ def test_the_template_translates_the_example_with_its_parameters(translate, monk
 
 
 def test_the_kafka_job_translates(translate, monkeypatch):
-    monkeypatch.setattr("icp_transforms.jobs.stream_runner.check_topic", lambda *_: None)
+    monkeypatch.setattr("icp_transforms.io.connectors.kafka.connector.check_topic", lambda *_: None)
     config = yaml.safe_load((CONFIGS / "streaming.yaml").read_text())
     config["stream"]["calibrator"] = "model.icp"
     Path("job.yaml").write_text(yaml.safe_dump(config))

@@ -1,9 +1,6 @@
 """The streaming job in this process. tests/engines runs it on Flink, Prism and Kafka."""
 
 import json
-import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +14,19 @@ from icp_transforms.io.connectors.folder.source import FolderFeed
 from icp_transforms.jobs.config import load_config, parse_config
 from icp_transforms.jobs.stream_runner import run_stream
 from icp_transforms.jobs.stream_settings import StreamJob
-from tests.monitoring.events import draw
-from tests.streaming.streams import hours_of_events, lines_in, message_of
+from icp_transforms.values.json_text import to_json
+from tests.monitoring.events import draw, fit
+from tests.streaming.streams import (
+    assert_as_in_memory,
+    hours_of_events,
+    labels_of,
+    lines_in,
+    message_of,
+    reports_in,
+    run_until,
+    without_label,
+    write_lines,
+)
 
 ROOT = Path(__file__).parents[2]
 FOLDERS = {"input": "in", "output": "out", "reports": "reports", "dead_letters": "dead"}
@@ -40,13 +48,8 @@ def test_groups_options_and_bad_rows_end_where_they_should(tmp_path, monkeypatch
     Path("in/a").write_text("".join(json.dumps(row) + "\n" for row in rows + bad))
     job = StreamJob(**SECTION, method="ticp", alpha=(0.2, 0.05), prefix="icp_")
 
-    stop = threading.Event()
-    with ThreadPoolExecutor() as pool:
-        running = pool.submit(run_stream, job, [], stop)
-        while not running.done() and not lines_in(Path("reports")):
-            time.sleep(0.1)
-        stop.set()
-    assert running.result() == "Events scored: 2,001. Windows reported: 8. Dead letters: 3."
+    summary = run_until(job, lambda: lines_in(Path("reports")))
+    assert summary == "Events scored: 2,001. Windows reported: 8. Dead letters: 3."
 
     predictions = [row["prediction"] for row in rows]
     added = calibrator.predict(predictions, groups=stores, method="ticp", alpha=(0.2, 0.05))
@@ -65,6 +68,29 @@ def test_groups_options_and_bad_rows_end_where_they_should(tmp_path, monkeypatch
     (served := ReportSource(["reports"])).refresh()
     assert served.problems == []
     assert [report["events"] for report in lines_in(Path("reports"))] == [250] * 8
+
+
+def test_labels_from_their_own_folder_reach_the_reports_or_the_dead_letters(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (calibrator := fit(np.random.default_rng(0))).save("model.icp")
+    rows = hours_of_events(range(2), 20)
+    good = labels_of(rows, 60)
+    bad = [good[0] | change for change in ({"id": "stray"}, {"id": None}, {"label": "?"})]
+    write_lines("in/a", without_label(rows))
+    write_lines("labels/a", good + bad)
+
+    run_until(
+        StreamJob(**SECTION, labels="labels", horizon="1h"), lambda: reports_in(Path("reports"))
+    )
+    reports = reports_in(Path("reports"))
+    assert [report["labelled"] for report in reports] == [20, 20]
+    assert_as_in_memory(reports, calibrator, rows)
+    letters = {each["reason"]: json.loads(message_of(each)) for each in lines_in(Path("dead"))}
+    assert letters == {
+        "no event with its id came within the horizon": bad[0],
+        "id is null": bad[1],
+        "label is not a number": bad[2],
+    }
 
 
 def test_a_batch_with_no_usable_row_passes_and_a_source_error_is_raised(tmp_path, monkeypatch):
@@ -90,8 +116,8 @@ def test_the_trial_finds_its_planted_faults(tmp_path, capsys):
     assert main(["demo", "--stream", "--output", str(tmp_path)]) == 0
     lines = capsys.readouterr().out.splitlines()
     assert "Events scored: 144,000. Windows reported: 18. Dead letters: 0." in lines
-    assert all("prediction_shift" in line for line in lines if line.startswith("2025-01-02"))
-    assert all("undercoverage" in line for line in lines if line.startswith("2025-01-03"))
+    for day, alert in (("2025-01-02", "prediction_shift"), ("2025-01-03", "undercoverage")):
+        assert [alert in line for line in lines if line.startswith(f"{day}T")] == [True] * 6
 
 
 @pytest.mark.parametrize(
@@ -119,4 +145,5 @@ def test_a_mistake_is_named_before_anything_starts(change, cause):
 def test_a_stream_config_of_version_1_opens_whole():
     path = ROOT / "tests" / "fixtures" / "stream_config_v1.yaml"
     stored = yaml.safe_load(path.read_text())["stream"]
-    assert load_config(str(path)).stream.model_dump(mode="json", include=set(stored)) == stored
+    loaded = load_config(str(path)).stream.as_dict()
+    assert json.loads(to_json({key: loaded[key] for key in stored})) == stored

@@ -2,9 +2,14 @@
 
 import base64
 import json
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
+from icp_transforms.jobs.stream_runner import run_stream
 from tests.monitoring.events import HOUR, START, draw, monitored, rounded
 
 
@@ -12,8 +17,8 @@ def hours_of_events(hours, per_hour=500, low=0.0):
     rng, rows = np.random.default_rng(list(hours)), []
     for hour in hours:
         for number, (prediction, label) in enumerate(zip(*draw(rng, per_hour, low), strict=True)):
-            time = START + hour * HOUR + number * HOUR // per_hour
-            row = {"id": f"{hour:03}-{number}", "timestamp": time}
+            stamp = START + hour * HOUR + number * HOUR // per_hour
+            row = {"id": f"{hour:03}-{number}", "timestamp": stamp}
             rows.append(row | {"prediction": float(prediction), "label": float(label)})
     return rows
 
@@ -24,6 +29,25 @@ def without_label(rows):
 
 def labels_of(rows, delay):
     return [{"id": r["id"], "timestamp": r["timestamp"] + delay, "label": r["label"]} for r in rows]
+
+
+def write_lines(path, rows):
+    Path(path).parent.mkdir(exist_ok=True)
+    Path(path).write_text("".join(json.dumps(row) + "\n" for row in rows))
+
+
+def run_until(job, is_done, patience=120):
+    """Runs the job in this process, stops it as Ctrl-C does, and gives its summary."""
+    stop, deadline = threading.Event(), time.monotonic() + patience
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(run_stream, job, [], stop)
+        try:
+            while not running.done() and not is_done():
+                assert time.monotonic() < deadline, "the job did not get there"
+                time.sleep(0.1)
+        finally:
+            stop.set()
+    return running.result()
 
 
 def lines_in(folder, pattern="**/*.jsonl"):

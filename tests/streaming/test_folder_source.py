@@ -3,7 +3,6 @@ import os
 
 import pytest
 
-from icp_transforms.io.connectors.addresses import Folder
 from icp_transforms.io.connectors.decoding import Decoder
 from icp_transforms.io.connectors.folder import source as folder_source
 
@@ -16,7 +15,7 @@ def line(number):
 def poll(tmp_path, monkeypatch):
     """Gives the ids and bad lines of one poll, and the second that the feed has reached."""
     monkeypatch.setattr(folder_source, "_LIST_SECONDS", 0)
-    feed = folder_source.FolderFeed({Folder(str(tmp_path)): Decoder(("id",), "timestamp")})
+    feed = folder_source.FolderFeed({str(tmp_path): Decoder(("id",), "timestamp")})
     positions = feed.start()
 
     def poll():

@@ -22,12 +22,12 @@ from icp_transforms.io.formats.jsonl import (
 )
 from icp_transforms.values.columns import overwrite_reason
 from icp_transforms.values.keys import group_key
-from icp_transforms.values.rows import Rejected
-from icp_transforms.values.times import EARLIEST, LATEST, parse_timestamp, parse_timestamps
+from icp_transforms.values.rows import Rejected, RowCheck
+from icp_transforms.values.times import parse_timestamp
 
 MAX_MESSAGE_BYTES = 1_000_000  # With its interval, a message still fits Kafka's default limit.
 MESSAGE, KEY = "icp.message", "icp.key"
-IS_LOOSE = "icp.is_loose"  # The message may need `as_strict_json`.
+NEEDS_TIDYING = "icp.needs_tidying"  # The message may not be strict JSON: see `as_strict_json`.
 _CHUNK = 500  # messages parsed at a time, so that their objects stay in the cache
 _MAX_KEY_BYTES = 10_000
 _CLOCK_EVENTS = 100
@@ -59,35 +59,36 @@ class Decoder:
     def __call__(
         self, messages: Sequence[bytes], keys: Sequence[bytes | None] | None = None
     ) -> Decoded:
-        values, reasons, is_loose = self._extract(messages)
-        now = time.time_ns() // 1000
-        times, is_timed = self._times(values[self.timestamp], reasons, now)
-
-        table = pa.table({name: _column(values[name]) for name in self.fields})
-        table = table.append_column(self.timestamp, pa.array(times, pa.timestamp("us", "UTC")))
-        table = table.append_column(MESSAGE, pa.array(messages, pa.large_binary()))
-        table = table.append_column(KEY, pa.array(keys or [None] * len(messages), pa.binary()))
-        table = table.append_column(IS_LOOSE, pa.array(is_loose))
+        values, reasons, needs_tidying = self._extract(messages)
+        now, stamps = time.time_ns() // 1000, values[self.timestamp]
+        is_timed = np.array([stamp is not None for stamp in stamps]) if self.is_labels else True
+        check, times = self._check_times(stamps, reasons, now)
+        table = pa.table(
+            {name: _column(values[name]) for name in self.fields}
+            | {
+                self.timestamp: pa.array(times, pa.timestamp("us", "UTC")),
+                MESSAGE: pa.array(messages, pa.large_binary()),
+                KEY: pa.array(keys or [None] * len(messages), pa.binary()),
+                NEEDS_TIDYING: pa.array(needs_tidying),
+            }
+        )
         long_keys = pc.greater(pc.binary_length(table[KEY]), _MAX_KEY_BYTES).fill_null(False)
-        for position in np.flatnonzero(long_keys).tolist():
-            reasons.setdefault(position, f"its key is over {_MAX_KEY_BYTES:,} bytes")
-        if reasons:
-            usable = np.ones(len(messages), bool)
-            usable[list(reasons)] = False
-            table, is_timed = table.filter(usable), is_timed & usable
-        rejected = [Rejected(messages[i], reasons[i]) for i in sorted(reasons)]
-        return Decoded(table, rejected, _reached(times[is_timed], now), self.is_labels)
+        check.reject(np.flatnonzero(long_keys), f"its key is over {_MAX_KEY_BYTES:,} bytes")
+        usable = check.usable()
+        table = table.filter(usable) if check.reasons else table
+        newest = _reached(times[usable & is_timed], now)
+        return Decoded(table, check.rejected(messages), newest, self.is_labels)
 
     def _extract(
         self, messages: Sequence[bytes]
     ) -> tuple[dict[str, list[Any]], dict[int, str], np.ndarray]:
-        """Each field's values, the reasons against messages, and `IS_LOOSE`."""
+        """Each field's values, the reasons against messages, and `NEEDS_TIDYING`."""
         values: dict[str, list[Any]] = {name: [] for name in (*self.fields, self.timestamp)}
         reasons: dict[int, str] = {}
-        is_loose = np.zeros(len(messages), bool)
+        needs_tidying = np.zeros(len(messages), bool)
         for start in range(0, len(messages), _CHUNK):
             objects, is_strict = _parse_all(messages[start : start + _CHUNK])
-            is_loose[start : start + _CHUNK] = not is_strict
+            needs_tidying[start : start + _CHUNK] = not is_strict
             if not is_strict or not set().union(*objects).isdisjoint(self.added):
                 for position, record in enumerate(objects):
                     if isinstance(record, str):
@@ -96,36 +97,38 @@ class Decoder:
                         reasons[start + position] = reason
             for name, found in values.items():
                 found += field_values(objects, name)
-        return values, reasons, is_loose
+        return values, reasons, needs_tidying
 
-    def _times(
+    def _check_times(
         self, stamps: list[Any], reasons: dict[int, str], now: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each message's time, and whether it is the message's own. Adds to `reasons`."""
-        times, is_timed = np.zeros(len(stamps), np.int64), np.zeros(len(stamps), bool)
-        if _is_uniform(stamps):
-            with suppress(IcpError):  # An ambiguous date must not stop the messages around it.
-                times, problems = parse_timestamps(stamps, self.date_order)
-                is_timed = ~is_timed if problems is None else problems == 0
-        times = times.copy()
-        for position in np.flatnonzero(~is_timed).tolist():
-            found = self._time(stamps[position])
-            if isinstance(found, int):
-                times[position], is_timed[position] = found, True
-            elif self.is_labels and stamps[position] is None:
-                times[position] = now
-            else:
-                reasons.setdefault(position, found)
-        for position in np.flatnonzero((times < EARLIEST) | (times > LATEST)).tolist():
-            reasons.setdefault(position, f"{self.timestamp} is out of range")
-        return times, is_timed
-
-    def _time(self, stamp: Any) -> int | str:
+    ) -> tuple[RowCheck, np.ndarray]:
+        """A check that starts from `reasons`, and each message's time."""
+        if not _is_uniform(stamps):  # As text, `true` would pass for a number.
+            stamps = ["?" if isinstance(each, bool | list | dict) else each for each in stamps]
+        column = _column(stamps)
+        check = RowCheck(pa.table({self.timestamp: column}))
+        check.reasons |= reasons
         try:
-            found = parse_timestamp(stamp, self.date_order)
-        except IcpError:
-            return f"{self.timestamp} could be day-month or month-day: set date_order"
-        return f"{self.timestamp} {found}" if isinstance(found, str) else found
+            times = check.times(self.timestamp, self.date_order)
+        except IcpError:  # An ambiguous date must not stop the messages around it.
+            unclear = {at for at, stamp in enumerate(column.to_pylist()) if _is_ambiguous(stamp)}
+            reason = f"{self.timestamp} could be day-month or month-day: set date_order"
+            clear = [0 if at in unclear else stamp for at, stamp in enumerate(stamps)]
+            return self._check_times(clear, dict.fromkeys(unclear, reason) | reasons, now)
+        if self.is_labels and (untimed := [at for at, each in enumerate(stamps) if each is None]):
+            times = times.copy()
+            times[untimed] = now
+            for position in set(untimed) - reasons.keys():
+                del check.reasons[position]
+        return check, times
+
+
+def _is_ambiguous(stamp: object) -> bool:
+    try:
+        parse_timestamp(stamp)
+    except IcpError:
+        return True
+    return False
 
 
 def _parse_all(messages: Sequence[bytes]) -> tuple[list[Any], bool]:

@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from icp_transforms.io.connectors.decoding import (
-    IS_LOOSE,
     KEY,
     MAX_MESSAGE_BYTES,
     MESSAGE,
+    NEEDS_TIDYING,
     as_strict_json,
 )
 from icp_transforms.values.json_text import to_json
@@ -32,7 +32,7 @@ class Outgoing(NamedTuple):
 def encode_scored(table: pa.Table, added: Sequence[str], timestamp: str) -> Outgoing:
     """Splices the added fields into each message, so that its own fields stay byte for byte."""
     messages = table[MESSAGE].combine_chunks()
-    if pc.any(table[IS_LOOSE]).as_py() or not _are_bare_lines(messages):
+    if pc.any(table[NEEDS_TIDYING]).as_py() or not _are_bare_lines(messages):
         messages = pa.array(map(as_strict_json, messages.to_pylist()), messages.type)
     openings = pc.binary_replace_slice(messages, -1, MAX_MESSAGE_BYTES, b"")
     closing, nothing = (pa.scalar(text, messages.type) for text in (b"}", b""))

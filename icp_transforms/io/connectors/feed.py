@@ -5,10 +5,14 @@ replayed or delayed stream would be late from its first event.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
+from icp_transforms.io.connectors.decoding import Decoded
+from icp_transforms.io.stream_state import Pickled
+
+Position = TypeVar("Position")
 IDLE_SECONDS = 0.1  # between two polls of a shard that had nothing
 
 
@@ -17,9 +21,9 @@ def newest_of(*times: int | None) -> int | None:
     return max((time for time in times if time is not None), default=None)
 
 
-class Polled(NamedTuple):
-    batches: list[Any]
-    position: Any  # where the next poll starts; the runner checkpoints it
+class Polled(NamedTuple, Generic[Position]):
+    batches: list[Decoded]
+    position: Position  # where the next poll starts; the runner checkpoints it
     reached: int | None = None  # the shard's event time, in microseconds
 
     def watermark(self, max_delay: int) -> Timestamp:
@@ -28,29 +32,37 @@ class Polled(NamedTuple):
         return Timestamp(micros=(self.reached - max_delay) // 1000 * 1000)
 
 
-class Feed(Protocol):
-    def start(self) -> Sequence[Any]:
+class Feed(Protocol[Position]):
+    def start(self) -> Sequence[Position]:
         """The first position of each shard. Shards are read side by side."""
 
-    def poll(self, position: Any) -> Polled:
+    def poll(self, position: Position) -> Polled[Position]:
         """What has come since `position`, without waiting for more."""
 
-    def acknowledge(self, position: Any) -> None:
+    def acknowledge(self, position: Position) -> None:
         """Called once everything before `position` is safely processed."""
 
     def close(self) -> None: ...
 
+    def to_plain(self, position: Position) -> Any:
+        """The position in JSON's types, as checkpoints hold it."""
 
-class InOneShard:
+    def from_plain(self, plain: Any) -> Position: ...
+
+    def from_pickle(self, old: Any) -> Position:
+        """A position of release 0.1.0."""
+
+
+class InOneShard(Generic[Position]):
     """All of a feed's shards read by one worker, at the time of the slowest."""
 
-    def __init__(self, feed: Feed) -> None:
+    def __init__(self, feed: Feed[Position]) -> None:
         self._feed = feed
 
-    def start(self) -> list[list[Any]]:
+    def start(self) -> list[list[Position]]:
         return [list(self._feed.start())]
 
-    def poll(self, positions: list[Any]) -> Polled:
+    def poll(self, positions: list[Position]) -> Polled[list[Position]]:
         shards = list(map(self._feed.poll, positions))
         times = [shard.reached for shard in shards if shard.reached is not None]
         return Polled(
@@ -59,9 +71,18 @@ class InOneShard:
             min(times) if len(times) == len(shards) else None,
         )
 
-    def acknowledge(self, positions: list[Any]) -> None:
+    def acknowledge(self, positions: list[Position]) -> None:
         for position in positions:
             self._feed.acknowledge(position)
 
     def close(self) -> None:
         self._feed.close()
+
+    def to_plain(self, positions: list[Position]) -> list[Any]:
+        return list(map(self._feed.to_plain, positions))
+
+    def from_plain(self, plain: list[Any]) -> list[Position]:
+        return list(map(self._feed.from_plain, plain))
+
+    def from_pickle(self, old: list[Pickled]) -> list[Position]:
+        return list(map(self._feed.from_pickle, old))

@@ -1,19 +1,19 @@
 """Reads a feed on a distributed runner, as a splittable DoFn that never ends."""
 
-import pickle
 import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import apache_beam as beam
-from apache_beam.coders import PickleCoder
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
+from apache_beam.runners.sdf_utils import RestrictionTrackerView
 from apache_beam.transforms.core import RestrictionProvider
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Duration, Timestamp
 
 from icp_transforms.io.connectors.feed import IDLE_SECONDS, Feed
+from icp_transforms.io.stream_state import Pickled, StateCoder
 
 _STEP, _LAST_STEPS = Duration(0.001), Duration(0.3)
 
@@ -34,18 +34,18 @@ class ReadFeed(beam.PTransform):
         self._poll = _Poll(feed, max_delay, acknowledge_seconds)
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
-        feed = self._feed
+        feed, encode = self._feed, position_coder(self._feed).encode
+        shards = beam.FlatMap(lambda _: [encode(Unread(position)) for position in feed.start()])
         return (
             begin
             | beam.Impulse()
             # Flink spreads the work by element, so each shard is an element of its own.
-            | "Shards"
-            >> beam.FlatMap(lambda _: map(pickle.dumps, feed.start())).with_output_types(bytes)
+            | "Shards" >> shards.with_output_types(bytes)
             | "Poll" >> beam.ParDo(self._poll)
         )
 
 
-class _Rest(NamedTuple):
+class Unread(NamedTuple):
     """A restriction: all of a shard from `position` on, or nothing once that is handed over."""
 
     position: Any
@@ -53,29 +53,46 @@ class _Rest(NamedTuple):
     is_open: bool = True
 
 
+_NOTHING = Unread(None, is_open=False)
+
+
+def position_coder(feed: Feed) -> StateCoder[Unread]:
+    def to_plain(unread: Unread) -> list[Any] | None:
+        return [feed.to_plain(unread.position), unread.acknowledge_at] if unread.is_open else None
+
+    def from_plain(plain: list[Any] | None, version: int) -> Unread:
+        return Unread(feed.from_plain(plain[0]), plain[1]) if plain else _NOTHING
+
+    def from_pickle(old: Pickled) -> Unread:
+        position, acknowledge_at, is_open = old.items
+        return Unread(feed.from_pickle(position), acknowledge_at) if is_open else _NOTHING
+
+    return StateCoder("source position", 1, to_plain, from_plain, from_pickle)
+
+
 class _Tracker(RestrictionTracker):
-    def __init__(self, rest: _Rest) -> None:
-        self._rest = rest
+    def __init__(self, unread: Unread) -> None:
+        self._unread = unread
 
-    def current_restriction(self) -> _Rest:
-        return self._rest
+    def current_restriction(self) -> Unread:
+        return self._unread
 
-    def try_claim(self, rest: _Rest) -> bool:
-        if self._rest.is_open:
-            self._rest = rest
-        return self._rest.is_open
+    def try_claim(self, unread: Unread) -> bool:
+        if self._unread.is_open:
+            self._unread = unread
+        return self._unread.is_open
 
-    def try_split(self, fraction_of_remainder: float) -> tuple[_Rest, _Rest] | None:
-        if fraction_of_remainder or not self._rest.is_open:
+    def try_split(self, fraction_of_remainder: float) -> tuple[Unread, Unread] | None:
+        if fraction_of_remainder or not self._unread.is_open:
             return None
-        residual, self._rest = self._rest, _Rest(None, is_open=False)
-        return self._rest, residual
+        residual, self._unread = self._unread, _NOTHING
+        return self._unread, residual
 
     def current_progress(self) -> RestrictionProgress:
-        return RestrictionProgress(completed=1, remaining=int(self._rest.is_open))
+        return RestrictionProgress(completed=1, remaining=int(self._unread.is_open))
 
     def check_done(self) -> None:
-        if self._rest.is_open:
+        if self._unread.is_open:
             raise ValueError("a feed has no end, so the rest of it must be deferred")
 
     def is_bounded(self) -> bool:
@@ -87,19 +104,19 @@ class _Poll(beam.DoFn, RestrictionProvider):
         self._feed, self._max_delay = feed, max_delay
         self._acknowledge_seconds = acknowledge_seconds
 
-    def initial_restriction(self, element: bytes) -> _Rest:
-        return _Rest(pickle.loads(element))
+    def initial_restriction(self, element: bytes) -> Unread:
+        return self.restriction_coder().decode(element)
 
-    def create_tracker(self, restriction: _Rest) -> _Tracker:
+    def create_tracker(self, restriction: Unread) -> _Tracker:
         return _Tracker(restriction)
 
-    def restriction_size(self, element: bytes, restriction: _Rest) -> int:
+    def restriction_size(self, element: bytes, restriction: Unread) -> int:
         return int(restriction.is_open)
 
-    def restriction_coder(self) -> PickleCoder:
-        return PickleCoder()
+    def restriction_coder(self) -> StateCoder[Unread]:
+        return position_coder(self._feed)
 
-    def truncate(self, element: bytes, restriction: _Rest) -> None:
+    def truncate(self, element: bytes, restriction: Unread) -> None:
         """A drain stops reading at once."""
 
     @beam.DoFn.unbounded_per_element()
@@ -107,18 +124,18 @@ class _Poll(beam.DoFn, RestrictionProvider):
         self,
         element: bytes,
         finalizer: Any = beam.DoFn.BundleFinalizerParam,  # Beam passes this one by position
-        tracker: Any = beam.DoFn.RestrictionParam(),  # noqa: B008
-        clock: Any = beam.DoFn.WatermarkEstimatorParam(  # noqa: B008
+        tracker: RestrictionTrackerView = beam.DoFn.RestrictionParam(),  # noqa: B008
+        clock: ManualWatermarkEstimator = beam.DoFn.WatermarkEstimatorParam(  # noqa: B008
             ManualWatermarkEstimator.default_provider()  # noqa: B008
         ),
     ) -> Iterator[Any]:
-        rest = tracker.current_restriction()
-        if not rest.is_open:
+        unread = tracker.current_restriction()
+        if not unread.is_open:
             return
-        polled, now = self._feed.poll(rest.position), time.time()
-        acknowledges = now >= rest.acknowledge_at
-        next_time = now + self._acknowledge_seconds if acknowledges else rest.acknowledge_at
-        if not tracker.try_claim(_Rest(polled.position, next_time)):
+        polled, now = self._feed.poll(unread.position), time.time()
+        acknowledges = now >= unread.acknowledge_at
+        next_time = now + self._acknowledge_seconds if acknowledges else unread.acknowledge_at
+        if not tracker.try_claim(Unread(polled.position, next_time)):
             return
         before = clock.current_watermark() or MIN_TIMESTAMP
         yield from (beam.window.TimestampedValue(batch, before) for batch in polled.batches)

@@ -5,16 +5,16 @@ import os
 import time
 import zlib
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from apache_beam.io.filesystems import FileSystems
 
-from icp_transforms.io.connectors.addresses import Folder
 from icp_transforms.io.connectors.decoding import Decoder
 from icp_transforms.io.connectors.feed import Polled, newest_of
 from icp_transforms.io.formats.jsonl import parse_object
 from icp_transforms.io.sources import MAX_LINE_BYTES
 from icp_transforms.io.storage import open_raw
+from icp_transforms.io.stream_state import Pickled
 
 _LOG = logging.getLogger(__name__)
 _BATCH_BYTES = 2 << 20
@@ -25,7 +25,7 @@ _NOT_READY = (".tmp", ".part", "~")
 
 
 class _File(NamedTuple):
-    folder: Folder
+    folder: str
     size: int
     modified: float
     read: int = 0
@@ -40,13 +40,13 @@ class Progress(NamedTuple):
 
 
 class FolderFeed:
-    def __init__(self, decoders: Mapping[Folder, Decoder]) -> None:
+    def __init__(self, decoders: Mapping[str, Decoder]) -> None:
         self._decoders = decoders
 
     def start(self) -> list[Progress]:
         return [Progress({})]
 
-    def poll(self, progress: Progress) -> Polled:
+    def poll(self, progress: Progress) -> Polled[Progress]:
         files, listed_at, newest = dict(progress.files), progress.listed_at, progress.newest
         if not _unread(files) and time.time() - listed_at >= _LIST_SECONDS:
             files, listed_at = self._listed(files), time.time()
@@ -70,10 +70,20 @@ class FolderFeed:
     def close(self) -> None:
         pass
 
+    def to_plain(self, progress: Progress) -> list[Any]:
+        return [[[path, *file] for path, file in progress.files.items()], *progress[1:]]
+
+    def from_plain(self, plain: list[Any]) -> Progress:
+        return Progress({path: _File(*file) for path, *file in plain[0]}, *plain[1:])
+
+    def from_pickle(self, old: Pickled) -> Progress:
+        files = [[path, *f.items[0].items, *f.items[1:]] for path, f in old.items[0].items()]
+        return self.from_plain([files, *old.items[1:]])
+
     def _listed(self, known: Mapping[str, _File]) -> dict[str, _File]:
         files = {}
         for folder in self._decoders:
-            for path, size, modified in sorted(_list(folder.path)):
+            for path, size, modified in sorted(_list(folder)):
                 file = known.get(path, _File(folder, size, modified))
                 has_more = file.read != size or file.modified != modified
                 files[path] = file._replace(size=size, modified=modified, has_more=has_more)

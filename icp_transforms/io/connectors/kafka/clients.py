@@ -3,11 +3,10 @@
 import logging
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from icp_transforms.errors import IcpError
 from icp_transforms.extras import import_extra
-from icp_transforms.io.connectors.addresses import KafkaTopic
 
 REQUEST_SECONDS = 10
 Settings = Mapping[str, str | int | bool]  # librdkafka's
@@ -26,6 +25,11 @@ _PRODUCER = {
     "linger.ms": 10,
     "partitioner": "murmur2_random",  # as in Java's clients, so that a key keeps its partition
 }
+
+
+class Topic(NamedTuple):
+    servers: str
+    topic: str
 
 
 def library() -> Any:
@@ -56,7 +60,7 @@ def _client(kind: Any, servers: str, settings: Mapping[str, Any]) -> Any:
         raise IcpError(f"Kafka refused its settings: {error.args[0].str()}") from error
 
 
-def partitions_of(client: Any, address: KafkaTopic) -> list[int]:
+def partitions_of(client: Any, address: Topic) -> list[int]:
     try:
         topic = client.list_topics(address.topic, REQUEST_SECONDS).topics[address.topic]
     except library().KafkaException as error:
@@ -68,7 +72,7 @@ def partitions_of(client: Any, address: KafkaTopic) -> list[int]:
     return sorted(topic.partitions)
 
 
-def check_topic(address: KafkaTopic, settings: Settings) -> None:
+def check_topic(address: Topic, settings: Settings) -> None:
     client = consumer(address.servers, {"log_level": 0, **settings})
     try:
         partitions_of(client, address)

@@ -5,16 +5,16 @@ from typing import Any
 import apache_beam as beam
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.connectors.addresses import KafkaTopic
 from icp_transforms.io.connectors.encoding import Outgoing
 from icp_transforms.io.connectors.kafka import clients
+from icp_transforms.io.connectors.kafka.clients import Topic
 
 # Connecting takes longer than a bundle, and some runners set a DoFn up again for each one.
 _spare: dict[str, list["_Sender"]] = {}
 
 
 class SendToKafka(beam.DoFn):
-    def __init__(self, address: KafkaTopic, settings: clients.Settings) -> None:
+    def __init__(self, address: Topic, settings: clients.Settings) -> None:
         self._address, self._settings = address, settings
         self._pool = repr((address, settings))
 
@@ -36,7 +36,7 @@ class SendToKafka(beam.DoFn):
 
 
 class _Sender:
-    def __init__(self, address: KafkaTopic, settings: clients.Settings) -> None:
+    def __init__(self, address: Topic, settings: clients.Settings) -> None:
         self._topic = address.topic
         self._failures: list[Any] = []
         self._producer = clients.producer(address.servers, settings, self._failures.append)

@@ -11,11 +11,12 @@ from functools import partial
 from typing import Any
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.connectors.addresses import KafkaTopic
 from icp_transforms.io.connectors.decoding import Decoder
 from icp_transforms.io.connectors.feed import Polled, newest_of
 from icp_transforms.io.connectors.kafka import clients
+from icp_transforms.io.connectors.kafka.clients import Topic
 from icp_transforms.io.connectors.kafka.survey import Surveyor
+from icp_transforms.io.stream_state import Pickled
 
 _LOG = logging.getLogger(__name__)
 _BATCH_MESSAGES = 20_000
@@ -30,7 +31,7 @@ _clients_lock = threading.Lock()
 class Shard:
     """The partitions whose number is `index` modulo `count`: one, until the topic grows."""
 
-    address: KafkaTopic
+    address: Topic
     index: int
     count: int
     offsets: Mapping[int, int]
@@ -38,14 +39,14 @@ class Shard:
 
 
 class KafkaFeed:
-    def __init__(self, decoders: Mapping[KafkaTopic, Decoder], settings: clients.Settings) -> None:
+    def __init__(self, decoders: Mapping[Topic, Decoder], settings: clients.Settings) -> None:
         self._decoders, self._settings = decoders, settings
         self._token = uuid.uuid4().hex
 
     def start(self) -> list[Shard]:
         return [shard for address in self._decoders for shard in self._first_shards(address)]
 
-    def _first_shards(self, address: KafkaTopic) -> list[Shard]:
+    def _first_shards(self, address: Topic) -> list[Shard]:
         kafka = clients.library()
         from_end = self._settings.get("auto.offset.reset") in ("latest", "largest", "end")
         client = clients.consumer(address.servers, self._settings)
@@ -65,7 +66,7 @@ class KafkaFeed:
             for place in places
         ]
 
-    def poll(self, shard: Shard) -> Polled:
+    def poll(self, shard: Shard) -> Polled[Shard]:
         surveyor = self._kept("surveyor", partial(Surveyor, self._decoders, self._settings))
         survey = surveyor.latest()
         ends = survey.ends.get(shard.address, {})
@@ -96,7 +97,20 @@ class KafkaFeed:
             for key in [key for key in _clients if key[0] == self._token]:
                 _clients.pop(key)[0].close()
 
-    def _reader(self, address: KafkaTopic, number: int) -> "_Reader":
+    def to_plain(self, shard: Shard) -> list[Any]:
+        places = [[number, at, shard.reached.get(number)] for number, at in shard.offsets.items()]
+        return [*shard.address, shard.index, shard.count, places]
+
+    def from_plain(self, plain: list[Any]) -> Shard:
+        servers, topic, index, count, places = plain
+        offsets = {number: offset for number, offset, _ in places}
+        reached = {number: time for number, _, time in places if time is not None}
+        return Shard(Topic(servers, topic), index, count, offsets, reached)
+
+    def from_pickle(self, old: Pickled) -> Shard:
+        return Shard(**old.fields | {"address": Topic(*old.fields["address"].items)})
+
+    def _reader(self, address: Topic, number: int) -> "_Reader":
         return self._kept((address, number), partial(_Reader, address, number, self._settings))
 
     def _kept(self, name: Any, create: Callable[[], Any]) -> Any:
@@ -112,7 +126,7 @@ class KafkaFeed:
 class _Reader:
     """One partition. The client fetches ahead, and seeks only when a poll is retried."""
 
-    def __init__(self, address: KafkaTopic, number: int, settings: clients.Settings) -> None:
+    def __init__(self, address: Topic, number: int, settings: clients.Settings) -> None:
         self._kafka = clients.library()
         self._place = partial(self._kafka.TopicPartition, address.topic, number)
         self._name = f"{address.topic}[{number}]"
@@ -131,7 +145,7 @@ class _Reader:
                 if (error := record.error()) is None:
                     records.append(record)
                     offset = record.offset() + 1
-                elif error.code() == self._kafka.KafkaError._PARTITION_EOF:
+                elif error.code() == self._kafka.KafkaError._PARTITION_EOF:  # noqa: SLF001
                     offset = record.offset()  # past any markers that end a transaction
                 elif error.fatal():
                     raise IcpError(f"Cannot read {self._name}: {error.str()}")

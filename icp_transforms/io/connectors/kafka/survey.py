@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.connectors.addresses import KafkaTopic
 from icp_transforms.io.connectors.decoding import Decoder
 from icp_transforms.io.connectors.feed import newest_of
 from icp_transforms.io.connectors.kafka import clients
+from icp_transforms.io.connectors.kafka.clients import Topic
 
 _LOG = logging.getLogger(__name__)
 _EVERY_SECONDS = 2
@@ -24,14 +24,14 @@ class Survey(NamedTuple):
     other partitions.
     """
 
-    ends: Mapping[KafkaTopic, Mapping[int, int]]
+    ends: Mapping[Topic, Mapping[int, int]]
     reached: int | None
 
 
 class Surveyor:
     """Works on a thread of its own, so that a broker that is away delays no poll."""
 
-    def __init__(self, decoders: Mapping[KafkaTopic, Decoder], settings: clients.Settings) -> None:
+    def __init__(self, decoders: Mapping[Topic, Decoder], settings: clients.Settings) -> None:
         self._kafka = clients.library()
         self._decoders = decoders
         # A partition that waits behind an open transaction must not look as if it had ended.
@@ -69,7 +69,7 @@ class Surveyor:
         finally:
             self._due = time.monotonic() + _EVERY_SECONDS
 
-    def _ends(self, address: KafkaTopic) -> dict[int, int]:
+    def _ends(self, address: Topic) -> dict[int, int]:
         client = self._clients[address]
         places = [
             self._kafka.TopicPartition(address.topic, number, self._kafka.OFFSET_END)
@@ -78,7 +78,7 @@ class Surveyor:
         found = client.offsets_for_times(places, clients.REQUEST_SECONDS)
         return {place.partition: place.offset for place in found if place.offset >= 0}
 
-    def _tails(self, address: KafkaTopic, ends: Mapping[int, int]) -> list[list[bytes]]:
+    def _tails(self, address: Topic, ends: Mapping[int, int]) -> list[list[bytes]]:
         """The last few messages of each partition that has grown since the survey before."""
         client, before = self._clients[address], self._survey.ends.get(address, {})
         waiting = {number for number, end in ends.items() if end > before.get(number, 0)}

@@ -1,0 +1,73 @@
+"""A folder, local or on any of Beam's file systems."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import apache_beam as beam
+
+from icp_transforms.errors import IcpError
+from icp_transforms.io.connectors.connector import PollFeed
+from icp_transforms.io.connectors.decoding import Decoder
+from icp_transforms.io.connectors.folder.sink import WriteWindowedFiles, write_record
+from icp_transforms.io.connectors.folder.source import FolderFeed
+from icp_transforms.options.stream import SOURCES, StreamOptions
+
+_FILE_SYSTEMS = ("gs", "s3", "azfs", "hdfs")
+
+
+@dataclass(frozen=True)
+class Folder:
+    SPELLING: ClassVar[str] = "a folder"
+    HAS_OWN_CLOCK: ClassVar[bool] = False
+    path: str
+
+    @classmethod
+    def parse(cls, text: str) -> Self | None:
+        scheme, is_url, _ = text.partition("://")
+        is_file = text.lower().endswith((".jsonl", ".json", ".csv", ".parquet")) or "*" in text
+        is_foreign = is_url and scheme not in _FILE_SYSTEMS
+        if not text.strip("/ ") or "\0" in text or is_file or is_foreign:
+            return None
+        # Workers need not share the launcher's working folder.
+        return cls(text.rstrip("/") if is_url else os.path.abspath(text))
+
+    def holds(self, other: object) -> bool:
+        return isinstance(other, Folder) and f"{other.path}/".startswith(f"{self.path}/")
+
+    def check(self, key: str) -> None:
+        """A folder suits every key."""
+
+    def prepare(self, key: str, options: StreamOptions) -> None:
+        if "://" in self.path:
+            return
+        if key in SOURCES and not os.path.exists(self.path):
+            warnings.warn(f"{key}: there was no folder {self.path}, so one is made", stacklevel=1)
+        try:
+            os.makedirs(self.path, exist_ok=True)
+        except OSError as error:
+            raise IcpError(f"{key}: cannot use {self.path}: {error.strerror}") from error
+        if key == "input" and all(map(_has_files, (self.path, options.reports))):
+            warnings.warn(
+                f"every file in {options.input} is scored, also those that an earlier job read, "
+                f"and their reports in {options.reports} are replaced",
+                stacklevel=1,
+            )
+
+    @classmethod
+    def read(
+        cls, decoders: Mapping[Self, Decoder], options: StreamOptions, poll: PollFeed
+    ) -> beam.PTransform:
+        return poll(FolderFeed({folder.path: decoder for folder, decoder in decoders.items()}))
+
+    def write(self, options: StreamOptions, subfolder_length: int) -> beam.PTransform:
+        return WriteWindowedFiles(self.path, subfolder_length)
+
+    def write_records(self, options: StreamOptions) -> beam.PTransform:
+        return beam.Map(write_record, self.path)
+
+
+def _has_files(path: str) -> bool:
+    return os.path.isdir(path) and bool(os.listdir(path))

@@ -1,0 +1,47 @@
+"""A Kafka topic."""
+
+import re
+from collections.abc import Mapping
+from typing import ClassVar, Self
+
+import apache_beam as beam
+
+from icp_transforms.io.connectors.connector import PollFeed
+from icp_transforms.io.connectors.decoding import Decoder
+from icp_transforms.io.connectors.encoding import encode_record
+from icp_transforms.io.connectors.kafka.clients import Topic, check_topic
+from icp_transforms.io.connectors.kafka.sink import SendToKafka
+from icp_transforms.io.connectors.kafka.source import KafkaFeed
+from icp_transforms.options.stream import StreamOptions
+
+_ADDRESS = re.compile(r"kafka://([^/\s]+)/([\w.-]{1,249})", re.ASCII)
+
+
+class KafkaTopic(Topic):
+    SPELLING: ClassVar[str] = "kafka://HOST:PORT/TOPIC"
+    HAS_OWN_CLOCK: ClassVar[bool] = False
+
+    @classmethod
+    def parse(cls, text: str) -> Self | None:
+        return cls(*found.groups()) if (found := _ADDRESS.fullmatch(text)) else None
+
+    def holds(self, other: object) -> bool:
+        return self == other
+
+    def check(self, key: str) -> None:
+        """A topic suits every key."""
+
+    def prepare(self, key: str, options: StreamOptions) -> None:
+        check_topic(self, options.kafka)
+
+    @classmethod
+    def read(
+        cls, decoders: Mapping[Self, Decoder], options: StreamOptions, poll: PollFeed
+    ) -> beam.PTransform:
+        return poll(KafkaFeed({**decoders}, options.kafka))
+
+    def write(self, options: StreamOptions, subfolder_length: int = 0) -> beam.PTransform:
+        return beam.ParDo(SendToKafka(self, options.kafka))
+
+    def write_records(self, options: StreamOptions) -> beam.PTransform:
+        return beam.Map(encode_record) | self.write(options)

@@ -1,0 +1,89 @@
+"""Pub/Sub through Beam's own connector, which Dataflow runs natively."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.timestamp import Timestamp
+
+from icp_transforms.extras import import_extra
+from icp_transforms.io.connectors.connector import PollFeed
+from icp_transforms.io.connectors.decoding import Decoder
+from icp_transforms.io.connectors.encoding import encode_record
+from icp_transforms.options.stream import SINKS, StreamOptions
+
+_ADDRESS = re.compile(r"pubsub://(projects/[^/\s]+/(topic|subscription)s/[^/\s]+)")
+_BATCH_MESSAGES = 10_000
+
+
+@dataclass(frozen=True)
+class PubSubPath:
+    SPELLING: ClassVar[str] = "pubsub://projects/PROJECT/topics/TOPIC or .../subscriptions/NAME"
+    HAS_OWN_CLOCK: ClassVar[bool] = True
+    path: str
+    kind: str  # "topic" or "subscription"
+
+    @classmethod
+    def parse(cls, text: str) -> Self | None:
+        return cls(*found.groups()) if (found := _ADDRESS.fullmatch(text)) else None
+
+    def holds(self, other: object) -> bool:
+        return self == other
+
+    def check(self, key: str) -> None:
+        if key in SINKS and self.kind != "topic":
+            raise ValueError(f"{key} must be a topic, not a subscription")
+
+    def prepare(self, key: str, options: StreamOptions) -> None:
+        import_extra("google.cloud.pubsub", "gcp")
+
+    @classmethod
+    def read(
+        cls, decoders: Mapping[Self, Decoder], options: StreamOptions, poll: PollFeed
+    ) -> beam.PTransform:
+        return _Read({**decoders}, options.timestamp_attribute)
+
+    def write(self, options: StreamOptions, subfolder_length: int = 0) -> beam.PTransform:
+        messages = beam.FlatMap(lambda outgoing: outgoing.messages).with_output_types(bytes)
+        return "Messages" >> messages | beam.io.WriteToPubSub(self.path)
+
+    def write_records(self, options: StreamOptions) -> beam.PTransform:
+        return beam.Map(encode_record) | self.write(options)
+
+
+@beam.ptransform_fn
+def _Read(
+    begin: beam.pvalue.PBegin, decoders: Mapping[PubSubPath, Decoder], attribute: str | None
+) -> beam.PCollection:
+    """The watermark follows `attribute`, or else the time of publishing."""
+    return [
+        begin
+        | name >> beam.io.ReadFromPubSub(**{each.kind: each.path}, timestamp_attribute=attribute)
+        | f"Decode{name}" >> beam.ParDo(DecodeBundles(decoder))
+        for name, (each, decoder) in zip(("Events", "Labels"), decoders.items(), strict=False)
+    ] | beam.Flatten()
+
+
+class DecodeBundles(beam.DoFn):
+    """Unlike `BatchElements`, gives a batch its earliest timestamp and not the window's end."""
+
+    def __init__(self, decoder: Decoder) -> None:
+        self._decoder = decoder
+
+    def start_bundle(self) -> None:
+        self._messages: list[bytes] = []
+        self._times: list[Timestamp] = []
+
+    def process(self, message: bytes, time: Timestamp = beam.DoFn.TimestampParam) -> Iterator[Any]:
+        self._messages.append(message)
+        self._times.append(time)
+        if len(self._messages) >= _BATCH_MESSAGES:
+            yield from self.finish_bundle()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        if self._messages:
+            yield GlobalWindows.windowed_value(self._decoder(self._messages), min(self._times))
+        self.start_bundle()
