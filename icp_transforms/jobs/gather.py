@@ -1,39 +1,50 @@
-"""Bring a pipeline's small results back to the process that launched it."""
+"""Bring a pipeline's results back to the process that launched it."""
 
-from contextlib import suppress
+import zlib
+from collections.abc import Iterable, Iterator
 from typing import Any
-from uuid import uuid4
 
 import apache_beam as beam
 import orjson
-from apache_beam.io.filesystem import BeamIOError
-from apache_beam.io.filesystems import FileSystems
 
-from icp_transforms.io.storage import read_bytes
-from icp_transforms.values.json_text import to_json
+from icp_transforms.io import storage
+from icp_transforms.values.json_text import json_lines
+
+_SHARDS = 8
 
 
 class Gathering:
     """JSON records that pass through a hidden folder beside `output`, where workers write."""
 
     def __init__(self, output: str) -> None:
-        parent, slash, _ = output.rpartition("/")
-        self._folder = f"{parent}{slash}.gather-{uuid4().hex}"
+        self._folder = storage.hidden_beside(output)
 
     def __enter__(self) -> "Gathering":
         return self
 
     def __exit__(self, *error: object) -> None:
-        with suppress(BeamIOError, OSError):  # The folder may never have been made.
-            # An object store needs the slash; with it, a local folder would only be emptied.
-            FileSystems.delete([self._folder + "/" * ("://" in self._folder)])
+        storage.discard(self._folder)
 
     def add(self, name: str, records: beam.PCollection) -> None:
-        # WriteToText keeps one copy of each record however often a bundle is retried.
-        write = beam.io.WriteToText(f"{self._folder}/{name}", ".jsonl")
-        records | f"Encode {name}" >> beam.Map(to_json) | f"Gather {name}" >> write
+        # Grouped first, so that a retried bundle rewrites a shard and never adds one.
+        shards = records | f"Encode {name}" >> beam.Map(_sharded_line) | name >> beam.GroupByKey()
+        shards | f"Gather {name}" >> beam.Map(_write_shard, f"{self._folder}/{name}")
 
-    def read(self, name: str) -> list[dict[str, Any]]:
-        (found,) = FileSystems.match([f"{self._folder}/{name}-*.jsonl"])
-        paths = sorted(file.path for file in found.metadata_list)
-        return [orjson.loads(line) for path in paths for line in read_bytes(path).splitlines()]
+    def read(self, name: str) -> list[Any]:
+        files = storage.list_files(f"{self._folder}/{name}")
+        return [orjson.loads(line) for file in files for line in _lines_of(file.path)]
+
+
+def _sharded_line(record: Any) -> tuple[int, bytes]:
+    line = json_lines([record])
+    return zlib.crc32(line) % _SHARDS, line
+
+
+def _write_shard(shard: tuple[int, Iterable[bytes]], folder: str) -> None:
+    with storage.create(f"{folder}/{shard[0]}") as file:
+        file.writelines(shard[1])
+
+
+def _lines_of(path: str) -> Iterator[bytes]:
+    with storage.open_raw(path) as file:
+        yield from file

@@ -21,7 +21,7 @@ from icp_transforms.jobs.progress import (
     progress_bar,
     rows_text,
 )
-from icp_transforms.jobs.runner import refuse_template, run_pipeline
+from icp_transforms.jobs.runner import begin_batch, run_pipeline
 from icp_transforms.monitoring.batches import LABEL_ONLY, SCORED_COLUMNS
 from icp_transforms.monitoring.report_files import write_reports
 from icp_transforms.options.monitor import MonitorJob, MonitorOptions
@@ -55,7 +55,7 @@ class MonitorSummary:
 
 
 def run_monitor(job: MonitorJob, beam_args: Sequence[str] = ()) -> MonitorSummary:
-    refuse_template(beam_args)
+    begin_batch(beam_args)
     path = _report_path(job.output)
     stem = path.rpartition(".")[0]
     calibrators = [Calibrator.load(name) for name in [*job.earlier_calibrators, job.calibrator]]

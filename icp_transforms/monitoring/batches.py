@@ -1,10 +1,9 @@
 """Read the monitor's columns from a table or from rows, and say which rows are unusable."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
+from icp_transforms.core.guarantees import Guarantee
 from icp_transforms.monitoring.served import Served
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.values import numbers
@@ -18,7 +17,7 @@ SCORED_COLUMNS = ("lower", "upper", "guarantee", "calibrator_id")
 class Batch(RowCheck):
     """`served` holds every row; `reasons` names, by position, those that must be left out."""
 
-    def __init__(self, rows: Rows, settings: MonitorSettings, times: Any = None) -> None:
+    def __init__(self, rows: Rows, settings: MonitorSettings, times: np.ndarray | None) -> None:
         super().__init__(rows)
         lower, upper, guarantee, calibrator_id = (settings.prefix + n for n in SCORED_COLUMNS)
 
@@ -31,18 +30,19 @@ class Batch(RowCheck):
             times = self.times(settings.timestamp, settings.date_order)
 
         self.id_codes, self.ids = self._codes(calibrator_id)
-        self.scored = np.zeros(self.size, bool)
+        scored = np.zeros(self.size, bool)
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         if self.optional(lower) is not None and self.optional(upper) is not None:
-            self.scored = self._bound(lower, low) | self._bound(upper, high) | (self.id_codes >= 0)
+            scored = self._bound(lower, low) | self._bound(upper, high) | (self.id_codes >= 0)
             self.reject(low > high, f"{lower} is above {upper}")
         self.served = Served(
-            slices=np.asarray(times, np.int64) // settings.schedule.slice,
+            times=np.asarray(times, np.int64),
             predictions=predictions,
             labels=labels,
             lower=low,
             upper=high,
-            marginal=self._is_one_of(guarantee, "marginal", "pooled_marginal"),
+            scored=scored,
+            marginal=self._is_one_of(guarantee, *(each for each in Guarantee if each.is_marginal)),
             label_only=self._is_one_of(LABEL_ONLY, "true", "True", "TRUE", "1"),
         )
 

@@ -1,66 +1,116 @@
-"""A window's counts, laid beside the calibration sample for the tests."""
+"""The counts of many windows, laid beside the calibration sample for the checks."""
 
-import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from icp_transforms.monitoring.counts import Sum, Tally
+from icp_transforms.monitoring.counts import Counts, Sum, ranges
 from icp_transforms.monitoring.misses import MissLaw
-from icp_transforms.monitoring.shift import shift_p_value, shift_score
+from icp_transforms.monitoring.reference import read_reference
 
-_FEWEST_FOR_BIAS = 10  # labels; the rank sum of fewer is not near normal
+
+class Strata(NamedTuple):
+    """Sets of labelled rows that each have one miss rate, window after window.
+
+    Every level is one. So are all rows of a fit that the marginal method served, since it
+    promises nothing per level; their `level` is -1.
+    """
+
+    window: np.ndarray
+    level: np.ndarray
+    trials: np.ndarray
+    misses: np.ndarray
+    law: MissLaw
 
 
 class Evidence:
-    """The levels of every calibrator that served a window, end to end, the busiest one first.
+    """Arrays with an entry for each window, for each record or for each level of each record.
 
-    Misses are tested in strata that each have one miss rate: every level, then one more for each
-    calibrator's marginal method, which promises nothing per level.
+    A window has one record for each calibrator that served it, the busiest first. That one is its
+    `main` record.
     """
 
-    def __init__(self, tally: Tally) -> None:
-        self.ids = sorted(tally, key=lambda name: (-tally[name].sums[Sum.EVENTS].sum(), name))
-        self.parts = [tally[name] for name in self.ids]
-        self.sums = sums = np.hstack([part.sums for part in self.parts])
-        self.sizes = np.concatenate([part.reference.sizes for part in self.parts]).astype(float)
-        marginal = np.stack([part.sums.sum(axis=1) for part in self.parts], axis=1)
+    def __init__(self, counts: Counts) -> None:
+        self.main = counts.firsts()
+        self.size = len(self.main)
+        self.groups, self.starts = counts.groups[self.main], counts.starts[self.main]
+        self.record_window = np.arange(self.size).repeat(np.diff(self.main, append=len(counts)))
+        if len(counts) > self.size:
+            counts = counts.take(np.lexsort((-counts.events, self.record_window)))
+        self.counts = counts
+        self.ids = [fit.partition("/")[0] for fit in counts.fits]
+        self.references = [read_reference(counts.references[fit]) for fit in counts.fits]
 
-        labelled = sums[Sum.LABELLED] - sums[Sum.MARGINAL_LABELLED]
-        labelled = np.append(labelled, marginal[Sum.MARGINAL_LABELLED])
-        misses = sums[Sum.MISSES] - sums[Sum.MARGINAL_MISSES]
-        misses = np.append(misses, marginal[Sum.MARGINAL_MISSES])
-        sizes = np.append(self.sizes, [part.reference.marginal_size for part in self.parts])
-        ranks = np.append(sums[Sum.SERVED_RANK], marginal[Sum.MARGINAL_RANK])
-        ranks = ranks / np.maximum(labelled, 1)
+        lengths = np.array([len(known.values) for known in self.references])
+        self.first_level = np.append(0, np.cumsum(lengths))  # of each record, and then the end
+        self.level_record, self.level = ranges(np.zeros_like(lengths), lengths)
+        self.level_window = self.record_window[self.level_record]
+        self.sizes = self.known("sizes")
+        self.sums = np.zeros((len(Sum), len(self.level)))
+        records, slots, values = counts.levels
+        self.sums[:, self.first_level[records] + slots] = values
+        self.totals = self.by_window(np.where(np.isfinite(self.sums), self.sums, 0))
 
-        # Rank m + 1 is the whole line, which cannot miss. Rank 0 promises nothing.
-        self.certain = (labelled > 0) & (ranks >= sizes + 1)
-        self.tested = np.flatnonzero((ranks > 0) & ~self.certain)
-        self.trials, self.misses = labelled[self.tested], misses[self.tested]
-        self.law = MissLaw(self.trials, (sizes + 1 - ranks)[self.tested], ranks[self.tested])
+    def known(self, field: str) -> np.ndarray:
+        """A field of every record's `Reference`, end to end."""
+        return np.hstack([getattr(reference, field) for reference in self.references])
 
-    def coverage_score(self) -> float | None:
-        """Coverage minus its expectation, in standard errors."""
-        if not len(self.tested):
-            return None
-        return float((self.law.mean - self.misses).sum() / math.sqrt(self.law.variance.sum()))
+    def by_window(self, by_level: np.ndarray, ufunc: np.ufunc = np.add) -> np.ndarray:
+        return ufunc.reduceat(by_level, self.first_level[self.main], axis=-1)
 
-    def bias_score(self) -> float | None:
-        """Van Elteren's stratified rank sum in standard errors: above zero when labels rose.
+    def by_stratum_window(self, by_stratum: np.ndarray) -> np.ndarray:
+        return np.bincount(self.strata.window, by_stratum, self.size)
 
-        Ties only shrink its variance, so leaving them out of it errs to quiet.
-        """
-        n, m = self.sums[Sum.LABELLED], self.sizes
-        if n[m > 0].sum() < _FEWEST_FOR_BIAS:
-            return None
-        weights = m / (n + m + 1)
-        return float(weights @ self.sums[Sum.RESIDUAL_RANK] / math.sqrt(weights @ n / 12))
+    @cached_property
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each record's predictions in the quantile cells, and its calibration predictions."""
+        lengths = np.array([len(known.cell_counts) for known in self.references])
+        calibration = np.zeros((len(lengths), lengths.max()))
+        calibration[ranges(np.zeros_like(lengths), lengths)] = self.known("cell_counts")
+        return self.counts.bins.dense(len(lengths), 0, lengths.max())[0], calibration
 
-    def prediction_score(self) -> float | None:
-        return shift_score(self.parts[0].cells, self.parts[0].reference.cell_counts)
+    @cached_property
+    def certain(self) -> np.ndarray:
+        """The levels that served the whole line, which cannot miss."""
+        labelled = self.sums[Sum.LABELLED] - self.sums[Sum.MARGINAL_LABELLED]
+        return (labelled > 0) & (self.sums[Sum.SERVED_RANK] >= labelled * (self.sizes + 1))
 
-    def shift_p_values(self) -> dict[int, float]:
-        """By position in `parts`, for each one with enough events; corrected for how many."""
-        found = [shift_p_value(part.cells, part.reference.cell_counts) for part in self.parts]
-        known = {index: p for index, p in enumerate(found) if p is not None}
-        return {index: min(1.0, p * len(known)) for index, p in known.items()}
+    @cached_property
+    def strata(self) -> Strata:
+        """Those that can be tested. Rank 0 promises nothing, and rank m + 1 cannot miss."""
+        marginal = self.sums[[Sum.MARGINAL_LABELLED, Sum.MARGINAL_MISSES, Sum.MARGINAL_RANK]]
+        own = self.sums[[Sum.LABELLED, Sum.MISSES, Sum.SERVED_RANK]]
+        own[:2] -= marginal[:2]
+        trials, misses, ranks = np.hstack(
+            [own, np.add.reduceat(marginal, self.first_level[:-1], 1)]
+        )
+        ranks = ranks / np.maximum(trials, 1)
+        sizes = np.append(self.sizes, self.known("marginal_size"))
+        window = np.append(self.level_window, self.record_window)
+        tested = np.flatnonzero((ranks > 0) & (ranks < sizes + 1))
+        tested = tested[np.argsort(window[tested], kind="stable")]
+        law = MissLaw(trials[tested], (sizes + 1 - ranks)[tested], ranks[tested])
+        level = np.where(tested < len(self.level), tested, -1)
+        return Strata(window[tested], level, trials[tested], misses[tested], law)
+
+    @cached_property
+    def expected_coverage(self) -> np.ndarray:
+        """Each window's mean when healthy. Misses that no test covers are taken as given."""
+        strata = self.strata
+        misses = self.totals[Sum.MISSES] + self.by_stratum_window(strata.law.mean - strata.misses)
+        tested = self.by_stratum_window(strata.trials) > 0
+        return 1 - ratio(misses, self.totals[Sum.LABELLED] * tested)
+
+    @cached_property
+    def level_expected_coverage(self) -> np.ndarray:
+        """`k / (m + 1)`."""
+        strata, expected = self.strata, np.where(self.certain, 1, np.nan)
+        own = strata.level >= 0
+        expected[strata.level[own]] = (1 - strata.law.mean / strata.trials)[own]
+        return expected
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """NaN where there is nothing to divide by."""
+    return top / np.where(bottom > 0, bottom, np.nan)

@@ -1,20 +1,19 @@
 """The monitor in memory."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pyarrow as pa
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
-from icp_transforms.monitoring.change_points import find_change_points, period_scores
+from icp_transforms.monitoring.change_points import find_change_points, series_by_group
 from icp_transforms.monitoring.counting import BatchCounter
-from icp_transforms.monitoring.counts import Tally, merge
-from icp_transforms.monitoring.report import build_report
+from icp_transforms.monitoring.counts import RunningSum
+from icp_transforms.monitoring.judge import Judge
 from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.monitoring.shape import ChangePoint, Report
 from icp_transforms.options.kinds import Duration
-from icp_transforms.values.rows import Rows, rows_at
+from icp_transforms.values.rows import Rejected, Rows
 
 
 class CoverageMonitor:
@@ -66,40 +65,27 @@ class CoverageMonitor:
             raise IcpError("timestamp must name a column: only Beam elements have their own time")
         self._calibrators = calibrators_by_id(calibrator)
         self._counter = BatchCounter(self._settings)
-        self._slices: dict[str | None, dict[int, Tally]] = defaultdict(dict)
-        self.rejected: list[tuple[Any, str]] = []
+        self._judge = Judge(self._settings)
+        self._counts = RunningSum()
+        self.rejected: list[Rejected] = []
 
-    def update(self, events: Any) -> None:
+    def update(self, events: object) -> None:
         """Count an Arrow table, data frame, dict of columns or list of dicts, in any order."""
-        rows = _as_rows(events)
-        if not len(rows):
-            return
-        counted = self._counter.count(rows, self._calibrators.get)
-        for (group, start), tally in counted.tallies.items():
-            slices = self._slices[group]
-            slices[start] = merge([slices.get(start, {}), tally])
-        if positions := sorted(counted.reasons):
-            reasons = [counted.reasons[position] for position in positions]
-            self.rejected += zip(rows_at(rows, positions), reasons, strict=True)
+        if len(rows := _as_rows(events)):
+            counted = self._counter.count(rows, self._calibrators.get)
+            self._counts.add(counted.counts)
+            self.rejected += counted.batch.rejected()
 
-    def reports(self) -> list[dict[str, Any]]:
+    def reports(self) -> list[Report]:
         """One report for each window and group that has rows, by time and then group."""
-        windows = defaultdict(list)
-        for group, slices in self._slices.items():
-            for start, tally in slices.items():
-                for window in self._settings.schedule.windows_over(start):
-                    windows[window, group].append(tally)
-        return [
-            build_report(self._settings, group, window, merge(windows[window, group]))
-            for window, group in sorted(windows, key=lambda key: (key[0], key[1] or ""))
-        ]
+        windows = self._settings.schedule.windows_of(self._counts.total())
+        return [report for some in windows for report in self._judge.reports(some)]
 
-    def change_points(self) -> list[dict[str, Any]]:
+    def change_points(self) -> list[ChangePoint]:
         """Where a group's coverage, labels or predictions moved against its earlier periods."""
-        found = []
-        for group, slices in self._slices.items():
-            series = [(start, period_scores(tally)) for start, tally in slices.items()]
-            found += find_change_points(group, series, self._settings.change_detector)
+        slices, found = self._counts.total(), []
+        for group, series in series_by_group(slices, self._judge.scores(slices)):
+            found += find_change_points(group, [series], self._settings.change_detector)
         return sorted(found, key=lambda point: (point["time"], point["group"] or ""))
 
 
@@ -112,7 +98,7 @@ def calibrators_by_id(given: Calibrator | Sequence[Calibrator]) -> dict[str | No
     return {None: calibrators[-1]} | {one.id: one for one in calibrators}
 
 
-def _as_rows(events: Any) -> Rows:
+def _as_rows(events: object) -> Rows:
     if isinstance(events, list | tuple) and all(isinstance(row, Mapping) for row in events):
         return events
     try:

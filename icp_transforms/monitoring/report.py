@@ -1,151 +1,117 @@
-"""Turn one window's counts into its report."""
+"""Turns what the checks found into one dict a window."""
 
-import math
-from typing import Any
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from typing import Any, cast
 
 import numpy as np
 
-from icp_transforms.monitoring import messages
-from icp_transforms.monitoring.counts import Sum, Tally
-from icp_transforms.monitoring.evidence import Evidence
-from icp_transforms.monitoring.misses import SMALLEST_P
+from icp_transforms.monitoring.checks.base import Finding
+from icp_transforms.monitoring.counts import Sum
+from icp_transforms.monitoring.evidence import Evidence, ratio
 from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.monitoring.shape import REPORT_VERSION, Level, PredictionMix, Report
 from icp_transforms.values.times import iso_time
 
-REPORT_VERSION = 1
-# How the false-alarm rate is spent. Most goes to the test that needs no labels, and so is first.
-# Some is held back: the tails are approximate in places, and the rate is promised as a ceiling.
-ALERT_SHARES = {
-    "undercoverage": 0.075,
-    "level_undercoverage": 0.075,
-    "bias": 0.075,
-    "prediction_shift": 0.55,
-}
+Columns = dict[str, np.ndarray]
+_iso_time = lru_cache(maxsize=256)(iso_time)
 
 
-def build_report(
-    settings: MonitorSettings, group: str | None, start: int, tally: Tally, revision: int = 0
-) -> dict[str, Any]:
-    evidence = Evidence(tally)
-    limits = {name: share * settings.false_alarm_rate for name, share in ALERT_SHARES.items()}
-    overall, overall_p = _judge_overall(evidence, limits["undercoverage"])
-    levels, level_p = _judge_levels(evidence, limits["level_undercoverage"])
-    bias_score = evidence.bias_score()
-    shifts = evidence.shift_p_values()
-    p_values = {
-        "undercoverage": overall_p,
-        "level_undercoverage": level_p,
-        "bias": None if bias_score is None else _two_sided(bias_score),
-        "prediction_shift": min(shifts.values(), default=None),
-    }
-    alerts = [name for name, p in p_values.items() if p is not None and p <= limits[name]]
-    explain = {
-        "undercoverage": lambda: messages.undercoverage(overall),
-        "level_undercoverage": lambda: messages.level_undercoverage(levels, evidence),
-        "bias": lambda: messages.bias(bias_score or 0.0, overall, levels),
-        "prediction_shift": lambda: messages.prediction_shift(
-            evidence.parts[min(shifts, key=shifts.__getitem__)]
-        ),
-    }
-    main = evidence.parts[0]
+def build_reports(
+    settings: MonitorSettings,
+    evidence: Evidence,
+    findings: Mapping[str, Finding],
+    limits: Mapping[str, float],
+    revisions: Iterator[int],
+) -> Iterator[Report]:
+    overall, by_level = _overall(evidence), _by_level(evidence)
+    for finding in findings.values():
+        overall |= finding.overall
+        by_level |= finding.levels
+    for columns in (overall, by_level):
+        columns |= {name: columns[name].clip(0, 1) for name in ("expected_low", "expected_high")}
+    measures, levels = records(overall), cast(list[Level], records(by_level))
+    p_values = records({name: finding.p_values for name, finding in findings.items()})
+    mains, firsts = [*evidence.main.tolist(), len(evidence.ids)], evidence.first_level.tolist()
+    for index, (start, mix) in enumerate(
+        zip(evidence.starts.tolist(), _mixes(evidence), strict=True)
+    ):
+        main, end = mains[index : index + 2]
+        alerts = [name for name, p in p_values[index].items() if p and p <= limits[name]]
+        fields = {
+            "version": REPORT_VERSION,
+            "window_start": _iso_time(start),
+            "window_end": _iso_time(start + settings.schedule.window),
+            "group": evidence.groups[index] or None,
+            "revision": int(next(revisions)),
+            "calibrator_id": evidence.ids[main],
+            "calibrator_ids": evidence.ids[main:end],
+            "false_alarm_rate": settings.false_alarm_rate,
+            **measures[index],
+            "p_values": p_values[index],
+            "alerts": alerts,
+            "messages": [],
+            "levels": levels[firsts[main] : firsts[main + 1]],
+            "prediction_mix": mix,
+        }
+        report, all_levels = cast(Report, fields), levels[firsts[main] : firsts[end]]
+        report["messages"] = [findings[n].explain(index, report, all_levels) for n in alerts]
+        yield report
+
+
+def records(columns: Columns) -> list[dict[str, Any]]:
+    """One dict a row, of strict JSON values: what is unknown or infinite is None."""
+    plain = [
+        np.where(np.isfinite(column), column, np.array(None)) if column.dtype == float else column
+        for column in columns.values()
+    ]
+    rows = zip(*(column.tolist() for column in plain), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def _overall(evidence: Evidence) -> Columns:
+    labelled = evidence.totals[Sum.LABELLED]
+    errors = evidence.by_window(np.abs(evidence.sums[Sum.ERROR]))
+    columns = _measures(evidence.totals, evidence.expected_coverage)
+    return columns | {"calibration_error": ratio(errors, labelled)}
+
+
+def _by_level(evidence: Evidence) -> Columns:
+    sums, tops = evidence.sums, evidence.known("tops")
     return {
-        "version": REPORT_VERSION,
-        "window_start": iso_time(start),
-        "window_end": iso_time(start + settings.schedule.window),
-        "group": group,
-        "revision": revision,
-        "calibrator_id": evidence.ids[0],
-        "calibrator_ids": evidence.ids,
-        "false_alarm_rate": float(settings.false_alarm_rate),
-        **overall,
-        "p_values": p_values,
-        "alerts": alerts,
-        "messages": [explain[name]() for name in alerts],
-        "levels": levels[: len(main.reference.values)],
-        "prediction_mix": {
-            "edges": main.reference.cell_edges.tolist(),
-            "expected": _plain(
-                _ratio(main.reference.cell_counts, main.reference.cell_counts.sum())
-            ),
-            "observed": _plain(main.cells / max(main.cells.sum(), 1)),
-        },
+        "level": evidence.level,
+        "from": np.roll(tops, 1),  # a first level gets the infinite top of the one before it
+        "to": tops,
+        "value": evidence.known("values"),
+        "lower": ratio(sums[Sum.LOWER], sums[Sum.EVENTS]),
+        "upper": ratio(sums[Sum.UPPER], sums[Sum.EVENTS]),
+        "calibration_share": evidence.known("shares"),
+        **_measures(sums, evidence.level_expected_coverage),
     }
 
 
-def _judge_overall(evidence: Evidence, limit: float) -> tuple[dict[str, Any], float | None]:
-    sums = evidence.sums.sum(axis=1, keepdims=True, where=np.isfinite(evidence.sums))
-    expected, p_value = np.full((3, 1), np.nan), None
-    if len(evidence.tested):
-        verdict = evidence.law.judge_sum(evidence.misses.sum(), limit)
-        p_value = float(verdict.p_value[0])
-        # Misses that no test covers are taken as given, so the range is that of `coverage`.
-        untested = sums[Sum.MISSES] - evidence.misses.sum()
-        misses = np.array([[evidence.law.mean.sum()], verdict.most, verdict.fewest]) + untested
-        expected = 1 - misses / sums[Sum.LABELLED]
-    columns = _measures(sums, expected)
-    errors = np.abs(evidence.sums[Sum.ERROR]).sum()
-    columns["calibration_error"] = _ratio(errors, sums[Sum.LABELLED])
-    return _records(columns)[0], p_value
-
-
-def _judge_levels(evidence: Evidence, limit: float) -> tuple[list[dict[str, Any]], float | None]:
-    sums, size = evidence.sums, len(evidence.sizes)
-    expected, p_values = np.full((3, size), np.nan), np.full(size, np.nan)
-    expected[:, evidence.certain[:size]] = 1.0
-    is_level = evidence.tested < size
-    tested = evidence.tested[is_level]
-    if len(tested):
-        verdicts = evidence.law.judge_each(evidence.misses, limit / len(tested))
-        misses = np.array([evidence.law.mean, verdicts.most, verdicts.fewest])
-        expected[:, tested] = (1 - misses / evidence.trials)[:, is_level]
-        p_values[tested] = np.minimum(verdicts.p_value[is_level] * len(tested), 1)
-
-    references = [part.reference for part in evidence.parts]
-    columns = {
-        "level": np.concatenate([np.arange(len(known.values)) for known in references]),
-        "from": np.concatenate([np.append(-np.inf, known.edges) for known in references]),
-        "to": np.concatenate([np.append(known.edges, np.inf) for known in references]),
-        "value": np.concatenate([known.values for known in references]),
-        "lower": _ratio(sums[Sum.LOWER], sums[Sum.EVENTS]),
-        "upper": _ratio(sums[Sum.UPPER], sums[Sum.EVENTS]),
-        "calibration_share": np.concatenate([known.shares for known in references]),
-        **_measures(sums, expected),
-        "p_value": p_values,
-        "alert": p_values <= limit,
-    }
-    return _records(columns), float(np.nanmin(p_values)) if len(tested) else None
-
-
-def _measures(sums: np.ndarray, expected: np.ndarray) -> dict[str, np.ndarray]:
-    bias = _ratio(sums[Sum.ERROR], sums[Sum.LABELLED])
+def _measures(sums: np.ndarray, expected: np.ndarray) -> Columns:
+    bias, unknown = ratio(sums[Sum.ERROR], sums[Sum.LABELLED]), np.full(len(expected), np.nan)
     return {
         "events": sums[Sum.EVENTS].astype(int),
         "labelled": sums[Sum.LABELLED].astype(int),
-        "coverage": 1 - _ratio(sums[Sum.MISSES], sums[Sum.LABELLED]),
-        "expected_coverage": expected[0],
-        "expected_low": expected[1].clip(0, 1),
-        "expected_high": expected[2].clip(0, 1),
-        "mean_width": _ratio(sums[Sum.WIDTH], sums[Sum.FINITE]),
-        "infinite_share": _ratio(sums[Sum.INFINITE], sums[Sum.EVENTS]),
+        "coverage": 1 - ratio(sums[Sum.MISSES], sums[Sum.LABELLED]),
+        "expected_coverage": expected,
+        "expected_low": unknown,
+        "expected_high": unknown,
+        "mean_width": ratio(sums[Sum.WIDTH], sums[Sum.FINITE]),
+        "infinite_share": ratio(sums[Sum.INFINITE], sums[Sum.EVENTS]),
         "bias": bias,
         "calibration_error": np.abs(bias),
     }
 
 
-def _two_sided(score: float) -> float:
-    return max(math.erfc(abs(score) / math.sqrt(2)), SMALLEST_P)
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return top / np.where(bottom > 0, bottom, np.nan)
-
-
-def _plain(column: np.ndarray) -> list[Any]:
-    """As strict JSON values: what is unknown or infinite is None."""
-    finite = np.isfinite(column)
-    return (column if finite.all() else np.where(finite, column, np.array(None))).tolist()
-
-
-def _records(columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:
-    rows = zip(*map(_plain, columns.values()), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+def _mixes(evidence: Evidence) -> Iterator[PredictionMix]:
+    observed, expected = (x / x.sum(axis=1, keepdims=True).clip(1) for x in evidence.cells)
+    for record in evidence.main.tolist():
+        edges = evidence.references[record].cell_edges.tolist()
+        yield {
+            "edges": edges,
+            "expected": expected[record, : len(edges) + 1].tolist(),
+            "observed": observed[record, : len(edges) + 1].tolist(),
+        }

@@ -1,92 +1,95 @@
-"""Reports as JSON Lines or Parquet. docs/monitoring.md describes each field."""
+"""Reports as JSON Lines or Parquet, a few at a time."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import datetime
-from typing import Any
+from itertools import chain, islice
+from typing import IO, Any, get_args, get_origin, get_type_hints
 
 import orjson
 import pyarrow as pa
 import pyarrow.parquet as pq
+from typing_extensions import is_typeddict
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.storage import read_bytes, write_atomically
-from icp_transforms.monitoring.report import ALERT_SHARES, REPORT_VERSION
+from icp_transforms.io import storage
+from icp_transforms.monitoring.shape import REPORT_VERSION, Report, Time, utc_text
 from icp_transforms.values.json_text import json_lines
 
-_TIMES = ("window_start", "window_end")
+_ROW_GROUP = 1000  # reports
+_HINTS = get_type_hints(Report, include_extras=True)
+_TIMES = [name for name, hint in _HINTS.items() if hint == Time]
+_SCALARS: dict[object, pa.DataType] = {
+    bool: pa.bool_(),
+    int: pa.int64(),
+    float: pa.float64(),
+    str: pa.string(),
+    Time: pa.timestamp("us", "UTC"),
+}
 
 
-def _floats(*names: str) -> list[tuple[str, pa.DataType]]:
-    return [(name, pa.float64()) for name in names]
-
-
-_MEASURES = [
-    ("events", pa.int64()),
-    ("labelled", pa.int64()),
-    *_floats("coverage", "expected_coverage", "expected_low", "expected_high"),
-    *_floats("mean_width", "infinite_share", "bias", "calibration_error"),
-]
-_LEVEL = [
-    ("level", pa.int64()),
-    *_floats("from", "to", "value", "lower", "upper", "calibration_share"),
-    *_MEASURES,
-    ("p_value", pa.float64()),
-    ("alert", pa.bool_()),
-]
-_MIX = [(name, pa.list_(pa.float64())) for name in ("edges", "expected", "observed")]
-REPORT_SCHEMA = pa.schema(
-    [
-        ("version", pa.int64()),
-        *[(name, pa.timestamp("us", "UTC")) for name in _TIMES],
-        ("group", pa.string()),
-        ("revision", pa.int64()),
-        ("calibrator_id", pa.string()),
-        ("calibrator_ids", pa.list_(pa.string())),
-        ("false_alarm_rate", pa.float64()),
-        *_MEASURES,
-        ("p_values", pa.struct(_floats(*ALERT_SHARES))),
-        ("alerts", pa.list_(pa.string())),
-        ("messages", pa.list_(pa.string())),
-        ("levels", pa.list_(pa.struct(_LEVEL))),
-        ("prediction_mix", pa.struct(_MIX)),
-    ]
-)
-
-
-def reports_to_table(reports: Iterable[dict[str, Any]]) -> pa.Table:
-    rows = [row | {name: datetime.fromisoformat(row[name]) for name in _TIMES} for row in reports]
-    return pa.Table.from_pylist(rows, REPORT_SCHEMA)
-
-
-def write_reports(reports: Iterable[dict[str, Any]], path: str | os.PathLike[str]) -> None:
+def write_reports(reports: Iterable[Report], path: str | os.PathLike[str]) -> None:
     """Replace the file at `path`: Parquet if its name ends in .parquet, or else JSON Lines."""
-    if not _is_parquet(path):
-        write_atomically(path, json_lines(reports))
-        return
-    buffer = pa.BufferOutputStream()
-    pq.write_table(reports_to_table(reports), buffer, compression="zstd")
-    write_atomically(path, buffer.getvalue().to_pybytes())
-
-
-def read_reports(path: str | os.PathLike[str]) -> list[dict[str, Any]]:
-    data = read_bytes(path)
-    try:
-        if _is_parquet(path):
-            reports = pq.ParquetFile(pa.BufferReader(data)).read().to_pylist()
-            for report in reports:
-                for name in _TIMES:
-                    report[name] = report[name].replace(tzinfo=None).isoformat() + "Z"
+    remaining = iter(reports)
+    chunks = iter(lambda: list(islice(remaining, _ROW_GROUP)), [])
+    with storage.create(path, durable=True) as file:
+        if is_parquet(path):
+            _write_parquet(chunks, file)
         else:
-            reports = [orjson.loads(line) for line in data.splitlines() if line.strip()]
-        newest = max((r["version"] for r in reports if r["window_start"]), default=0)
-        is_newer = newest > REPORT_VERSION
-    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise IcpError(f"{path} does not hold monitor reports: {error!r}") from error
-    if is_newer:
-        raise IcpError(f"{path} holds reports of version {newest}: upgrade icp-transforms")
-    return reports
+            file.writelines(map(json_lines, chunks))
 
 
-def _is_parquet(path: str | os.PathLike[str]) -> bool:
+def iter_reports(path: str | os.PathLike[str]) -> Iterator[Report]:
+    with storage.open_raw(path) as file:
+        lines = (orjson.loads(line) for line in file if line.strip())
+        try:
+            for report in _read_parquet(file) if is_parquet(path) else lines:
+                if report["window_start"] and (version := report["version"]) > REPORT_VERSION:
+                    break
+                yield report
+            else:
+                return
+        except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
+            raise IcpError(f"{path} does not hold monitor reports: {error!r}") from error
+    raise IcpError(f"{path} holds reports of version {version}: upgrade icp-transforms")
+
+
+def read_reports(path: str | os.PathLike[str]) -> list[Report]:
+    return list(iter_reports(path))
+
+
+def is_parquet(path: str | os.PathLike[str]) -> bool:
     return os.fspath(path).lower().endswith(".parquet")
+
+
+def report_schema(checks: Iterable[str]) -> pa.Schema:
+    """The Arrow schema of reports that have a p-value for each of these checks."""
+    return pa.schema(_arrow_type(Report, list(checks)))
+
+
+def _arrow_type(hint: Any, checks: list[str]) -> pa.DataType:
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    if is_typeddict(hint):
+        fields = get_type_hints(hint, include_extras=True).items()
+        return pa.struct([(name, _arrow_type(inner, checks)) for name, inner in fields])
+    if get_origin(hint) is dict:
+        return pa.struct([(name, pa.float64()) for name in checks])
+    inner = _arrow_type(get_args(hint)[0], checks)  # of a list, or of what may be null or absent
+    return pa.list_(inner) if get_origin(hint) is list else inner
+
+
+def _write_parquet(chunks: Iterator[list[Any]], file: IO[bytes]) -> None:
+    first = next(chunks, [])
+    # Parquet cannot hold a record with no fields.
+    schema = report_schema(first[0]["p_values"] if first else ["undercoverage"])
+    with pq.ParquetWriter(file, schema, compression="zstd") as writer:
+        for chunk in chain([first], chunks):
+            rows = [row | {n: datetime.fromisoformat(row[n]) for n in _TIMES} for row in chunk]
+            writer.write_table(pa.Table.from_pylist(rows, schema))
+
+
+def _read_parquet(file: IO[bytes]) -> Iterator[Report]:
+    for batch in pq.ParquetFile(file).iter_batches(_ROW_GROUP // 4):
+        for report in batch.to_pylist():
+            yield report | {name: utc_text(report[name]) for name in _TIMES}

@@ -1,7 +1,14 @@
 """Event-time windows, built from slices so that an event is counted once however they overlap."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+
+import numpy as np
+
+from icp_transforms.monitoring.counts import Counts, merge, ranges
+
+_RECORDS_AT_ONCE = 2000
 
 
 @dataclass(frozen=True)
@@ -24,9 +31,19 @@ class Schedule:
         first = ((start - self.window) // self.period + 1) * self.period
         return range(first, start + 1, self.period)
 
-    def slices_in(self, start: int) -> range:
-        return range(start, start + self.window, self.slice)
-
     def last_end(self, start: int) -> int:
         """When the last window over the slice at `start` ends."""
         return start // self.period * self.period + self.window
+
+    def windows_of(self, slices: Counts, within: range | None = None) -> Iterator[Counts]:
+        """The windows of merged slices, in order and a few at a time; or those `within` a span."""
+        times = np.unique(slices.starts).tolist()
+        wanted = sorted({start for time in times for start in self.windows_over(time)})
+        starts = np.array([s for s in wanted if within is None or s in within], np.int64)
+        firsts = slices.starts.searchsorted(starts)
+        lengths = slices.starts.searchsorted(starts + self.window) - firsts
+        cuts = np.flatnonzero(np.diff(np.cumsum(lengths) // _RECORDS_AT_ONCE)) + 1
+        for some in np.split(np.arange(len(starts)), cuts) if len(starts) else ():
+            owners, records = ranges(firsts[some], lengths[some])
+            windows = slices.take(records).moved(starts[some][owners])
+            yield windows if self.window == self.slice else merge([windows])

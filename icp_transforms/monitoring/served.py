@@ -1,183 +1,161 @@
-"""Count served intervals and their labels against one set of calibrated levels."""
+"""Count served intervals and their labels against one calibrator."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from icp_transforms.core.levels import Levels
-from icp_transforms.core.lookup import EdgeIndex
-from icp_transforms.monitoring.counts import Counts, Reference, Sum
-from icp_transforms.values.keys import rows_by_code
+from icp_transforms.core.calibrator import Calibrator, levels_of, score_of, scorer_of
+from icp_transforms.core.samples import Sample
+from icp_transforms.core.scores import Anchors
+from icp_transforms.monitoring.counts import Entries, Sum
+from icp_transforms.monitoring.ranking import ServedRanks, SortedArrays
+from icp_transforms.monitoring.reference import Reference
+from icp_transforms.options.intervals import IntervalOptions
 
-_ROUNDING = 1e-14  # relative: a bound is a centre plus a residual, to a few units in the last place
-_REMEMBERED_RANKS = 10_000
+Index = np.ndarray | slice
 
 
 @dataclass(frozen=True)
 class Served:
     """Rows as parallel arrays. A missing label is NaN."""
 
-    slices: np.ndarray
+    times: np.ndarray
     predictions: np.ndarray
     labels: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    scored: np.ndarray
     marginal: np.ndarray
     label_only: np.ndarray
 
-    def take(self, rows: Any) -> "Served":
+    def take(self, rows: Index) -> "Served":
         return Served(*(column[rows] for column in vars(self).values()))
 
 
-def served_ranks(residuals: np.ndarray, center: Any, lower: Any, upper: Any) -> np.ndarray:
-    """The k for which an interval's true coverage is Beta(k, m + 1 - k), read off its bounds.
+class Grid:
+    """Sums over rows, for each pair of a record and a slot below `width`."""
 
-    It is the number of sorted residuals inside. When both bounds sit on one, as equal-tailed bounds
-    do, it is one less: the interval then spans only the gaps between them.
-    """
-    low, high = lower - center, upper - center
-    low_slack, high_slack = (
-        _ROUNDING * (np.abs(center) + np.where(np.isinf(bound), 0, np.abs(bound)))
-        for bound in (lower, upper)
-    )
-    first = residuals.searchsorted(low - low_slack, "left")
-    end = residuals.searchsorted(high + high_slack, "right")
-    starts_on_one = residuals.searchsorted(low + low_slack, "right") > first
-    ends_on_one = residuals.searchsorted(high - high_slack, "left") < end
-    ranks = end - first - (starts_on_one & ends_on_one)
-    return np.where(np.isinf(lower) & np.isinf(upper), len(residuals) + 1, ranks)
+    def __init__(self, records: np.ndarray, slots: np.ndarray, width: int, kinds: int) -> None:
+        self._width = width
+        self._keys, self._index = renumber(records * width + slots)
+        self.sums = np.zeros((kinds, len(self._keys)))
+
+    def add(self, kind: int, rows: Index, weights: np.ndarray | None = None) -> None:
+        """Counts the `rows`, or adds up their weights."""
+        self.sums[kind] += np.bincount(self._index[rows], weights, len(self._keys))
+
+    def entries(self, first_slot: int = 0) -> Entries:
+        kept = self.sums.any(axis=0)
+        records, slots = np.divmod(self._keys[kept], self._width)
+        return Entries(records, slots + first_slot, self.sums[:, kept])
 
 
 class LevelCounter:
-    def __init__(self, levels: Levels) -> None:
-        self._levels = levels
-        self._cells = EdgeIndex(levels.cell_edges)
-        self._ranks: dict[tuple[int, float, float], int] = {}
-        rows = levels.counts + levels.fit_counts
-        self._reference = Reference(
-            edges=levels.edges,
-            values=levels.values,
-            sizes=levels.sizes,
-            shares=rows / rows.sum(),
-            marginal_size=len(levels.raw_residuals),
-            cell_edges=levels.cell_edges,
-            cell_counts=levels.cell_counts,
-        )
+    """Knows a calibrator's fits by their position, as its scorer does: 0 is the pooled one."""
 
-    def count(self, rows: Served) -> dict[int, Counts]:
-        """The counts of each slice that has rows, by the slice's number."""
-        slices, slot = _number(rows.slices)
-        level = self._levels.level_of(rows.predictions)
-        width, cell_count = len(self._levels.values), len(self._levels.cell_counts)
-        sums = np.zeros((len(Sum), len(slices) * width))
-        bins = slot * width + level
+    def __init__(self, calibrator: Calibrator, options: IntervalOptions) -> None:
+        self._calibrator = calibrator
+        self.scorer = scorer_of(calibrator, options)
+        per_level = self.scorer.method.per_level
+        self._placer = self.scorer if per_level else scorer_of(calibrator, IntervalOptions())
+        self._fits, self._table = list(levels_of(calibrator).values()), self._placer.table
+        self.names = np.array([f"{calibrator.id}/{k or ''}" for k in levels_of(calibrator)], object)
+        edges = [fit.cell_edges for fit in self._fits]
+        self._cells = SortedArrays(edges, np.array([len(each) for each in edges]))
+        self._ranks = ServedRanks(len(self._table.level), self._sample_at)
+        self._marginal_ranks = ServedRanks(len(self._fits), lambda fit: self._fits[fit].raw_sample)
 
-        events = _where(~rows.label_only)
-        self._add_events(sums, bins[events], rows.lower[events], rows.upper[events])
-        cell = self._cells.find(rows.predictions[events])
-        cells = np.bincount(slot[events] * cell_count + cell, minlength=len(slices) * cell_count)
+    @cached_property
+    def references(self) -> dict[str, bytes]:
+        known = (Reference.of(fit, self._calibrator.alpha, False) for fit in self._fits)
+        return {name: each.to_bytes() for name, each in zip(self.names, known, strict=True)}
 
-        labelled = _where(~np.isnan(rows.labels))
-        if len(level[labelled]):
-            self._add_labels(sums, bins[labelled], level[labelled], rows.take(labelled))
+    @cached_property
+    def _residuals(self) -> SortedArrays:
+        sizes = np.concatenate([fit.sizes for fit in self._fits])
+        return SortedArrays([fit.residuals for fit in self._fits], sizes)
 
-        grid, cells = sums.reshape(len(Sum), -1, width), cells.reshape(-1, cell_count)
-        return {
-            number: Counts(self._reference, grid[:, index].copy(), cells[index].copy())
-            for index, number in enumerate(slices.tolist())
-            if grid[Sum.EVENTS, index].any() or grid[Sum.LABELLED, index].any()
-        }
+    def count(self, rows: Served, fits: np.ndarray | None, records: np.ndarray) -> list[Entries]:
+        """The sums by level and by cell, given each row's fit and record."""
+        self._score_the_rest(rows, fits)
+        slots, anchors = self._placer.place(rows.predictions, fits, {})
+        levels = slots if fits is None else self._table.level[slots]
+        grid = Grid(records, levels, int(levels.max()) + 1, len(Sum))
+        events, labelled = where(~rows.label_only), where(~np.isnan(rows.labels))
+        _add_events(grid, events, rows.lower[events], rows.upper[events])
+        if len(slots[labelled]):
+            self._add_labels(grid, labelled, slots[labelled], anchors.take(labelled), rows)
+        cells = self._cells.at_most(fits, rows.predictions)
+        bins = Grid(records, cells, int(cells.max()) + 1, 3)
+        bins.add(0, events)
+        return [grid.entries(), bins.entries()]
 
-    @staticmethod
-    def _add_events(sums: np.ndarray, bins: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-        size = sums.shape[1]
-        widths = high - low
-        finite = _where(np.isfinite(widths))
-        sums[Sum.EVENTS] = sums[Sum.FINITE] = np.bincount(bins, minlength=size)
-        sums[Sum.WIDTH] = np.bincount(bins[finite], widths[finite], size)
-        sums[Sum.LOWER] = np.bincount(bins, low, size)
-        sums[Sum.UPPER] = np.bincount(bins, high, size)
-        if not isinstance(finite, slice):
-            sums[Sum.FINITE] = np.bincount(bins[finite], minlength=size)
-            sums[Sum.INFINITE] = np.bincount(bins, np.isinf(low) & np.isinf(high), size)
+    def _score_the_rest(self, rows: Served, fits: np.ndarray | None) -> None:
+        if not rows.scored.all():
+            rest = where(~rows.scored)
+            added = self.scorer.score(rows.predictions[rest], None if fits is None else fits[rest])
+            rows.lower[rest], rows.upper[rest] = added.lower, added.upper
+            rows.marginal[rest] = not self.scorer.method.per_level
 
     def _add_labels(
-        self, sums: np.ndarray, bins: np.ndarray, level: np.ndarray, rows: Served
+        self, grid: Grid, chosen: Index, slots: np.ndarray, anchors: Anchors, all_rows: Served
     ) -> None:
-        size = sums.shape[1]
-        center = self._levels.center_of(rows.predictions, level)
-        residuals = rows.labels - center
+        rows = all_rows.take(chosen)
         missed = (rows.labels < rows.lower) | (rows.labels > rows.upper)
-        sums[Sum.LABELLED] = np.bincount(bins, minlength=size)
-        sums[Sum.MISSES] = np.bincount(bins[missed], minlength=size)
-        sums[Sum.ERROR] = np.bincount(bins, residuals, size)
+        ranks = self._residuals.mid_ranks(slots, anchors.residuals(rows.labels))
+        grid.add(Sum.LABELLED, chosen)
+        grid.add(Sum.MISSES, chosen, missed)
+        grid.add(Sum.ERROR, chosen, rows.labels - anchors.center)
+        grid.add(Sum.RESIDUAL_RANK, chosen, ranks)
 
-        runs = dict(rows_by_code(level))
-        sums[Sum.RESIDUAL_RANK] = np.bincount(bins, self._residual_ranks(runs, residuals), size)
+        own, served = where(~rows.marginal), np.zeros(len(slots))
+        if rows.marginal.any():
+            # In an empty level "marginal" is the fallback, which no row of its own backs.
+            marginal = rows.marginal & (self._residuals.lengths[slots] > 0)
+            own = ~marginal
+            served[marginal] = self._marginal_served_ranks(slots[marginal], rows.take(marginal))
+            grid.add(Sum.MARGINAL_LABELLED, chosen, marginal)
+            grid.add(Sum.MARGINAL_MISSES, chosen, marginal & missed)
+            grid.add(Sum.MARGINAL_RANK, chosen, served)
+            served[marginal] = 0
+        served[own] = self._ranks.find(
+            slots[own], anchors.take(own), rows.lower[own], rows.upper[own]
+        )
+        grid.add(Sum.SERVED_RANK, chosen, served)
 
-        # In an empty level "marginal" is the fallback, which no calibration row of its own backs.
-        marginal = rows.marginal
-        if marginal.any():
-            marginal = marginal & (self._levels.sizes[level] > 0)
-            own = rows.take(marginal)
-            ranks = served_ranks(self._levels.raw_residuals, own.predictions, own.lower, own.upper)
-            sums[Sum.MARGINAL_LABELLED] = np.bincount(bins[marginal], minlength=size)
-            sums[Sum.MARGINAL_MISSES] = np.bincount(bins[marginal & missed], minlength=size)
-            sums[Sum.MARGINAL_RANK] = np.bincount(bins[marginal], ranks, size)
-        if not marginal.all():
-            ranks = self._served_ranks(runs, level, center, rows)
-            sums[Sum.SERVED_RANK] = np.bincount(bins, ranks * ~marginal, size)
+    def _marginal_served_ranks(self, slots: np.ndarray, rows: Served) -> np.ndarray:
+        anchors = score_of(self._calibrator).anchors(rows.predictions, {})
+        fits = self._table.starts.searchsorted(slots, "right") - 1
+        return self._marginal_ranks.find(fits, anchors, rows.lower, rows.upper)
 
-    def _residual_ranks(self, runs: dict[int, np.ndarray], residuals: np.ndarray) -> np.ndarray:
-        """Mid-ranks among each level's calibration residuals, from -1/2 to 1/2."""
-        ranks = np.zeros(len(residuals))
-        for level, rows in runs.items():
-            known = self._levels.residuals_of(level)
-            if len(known):
-                own = residuals[rows]
-                below = known.searchsorted(own)
-                tied = (known.take(below, mode="clip") == own).any()
-                middle = (below + known.searchsorted(own, "right")) / 2 if tied else below
-                ranks[rows] = middle / len(known) - 0.5
-        return ranks
-
-    def _served_ranks(
-        self, runs: dict[int, np.ndarray], level: np.ndarray, center: np.ndarray, rows: Served
-    ) -> np.ndarray:
-        # Usually a level serves one interval to all its rows, and any one of them stands for it.
-        sample = np.zeros(len(self._levels.values), dtype=np.intp)
-        sample[list(runs)] = [members[0] for members in runs.values()]
-        columns = (center, rows.lower, rows.upper)
-        if all((column[sample][level] == column).all() for column in columns):
-            by_level = np.zeros(len(sample))
-            for index in runs:
-                by_level[index] = self._rank(index, *(column[sample[index]] for column in columns))
-            return by_level[level]
-        ranks = np.zeros(len(level))
-        for index, members in runs.items():
-            known = self._levels.residuals_of(index)
-            ranks[members] = served_ranks(known, *(column[members] for column in columns))
-        return ranks
-
-    def _rank(self, level: int, center: float, lower: float, upper: float) -> int:
-        key = (level, lower - center, upper - center)
-        if key not in self._ranks:
-            if len(self._ranks) >= _REMEMBERED_RANKS:
-                self._ranks.clear()
-            known = self._levels.residuals_of(level)
-            self._ranks[key] = int(served_ranks(known, center, lower, upper))
-        return self._ranks[key]
+    def _sample_at(self, slot: int) -> Sample:
+        fit = self._fits[self._table.starts.searchsorted(slot, "right") - 1]
+        return fit.sample_of(self._table.level[slot])
 
 
-def _where(mask: np.ndarray) -> np.ndarray | slice:
+def _add_events(grid: Grid, events: Index, low: np.ndarray, high: np.ndarray) -> None:
+    widths = high - low
+    grid.add(Sum.EVENTS, events)
+    grid.add(Sum.LOWER, events, low)
+    grid.add(Sum.UPPER, events, high)
+    if (finite := np.isfinite(widths)).all():
+        grid.sums[Sum.FINITE] = grid.sums[Sum.EVENTS]
+    else:
+        grid.add(Sum.FINITE, events, finite)
+        grid.add(Sum.INFINITE, events, np.isinf(low) & np.isinf(high))
+        widths[~finite] = 0
+    grid.add(Sum.WIDTH, events, widths)
+
+
+def where(mask: np.ndarray) -> Index:
     """An index for the mask that copies nothing when it keeps every row."""
     return slice(None) if mask.all() else mask
 
 
-def _number(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Like `np.unique` with the inverse, without sorting when the values lie close together."""
+def renumber(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Like `np.unique` with the inverse, but it may keep unused values in order to save a sort."""
     first, last = int(values.min()), int(values.max())
-    if last - first <= len(values) // 256:
+    if last - first <= len(values) // 8:
         return np.arange(first, last + 1), values - first
     return np.unique(values, return_inverse=True)

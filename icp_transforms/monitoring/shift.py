@@ -1,63 +1,68 @@
-"""Two-sample tests of predictions that were counted in ordered cells."""
-
-import math
+"""Two-sample tests of predictions that were counted in ordered cells, one row a window."""
 
 import numpy as np
+from scipy import special
 
 from icp_transforms.monitoring.misses import SMALLEST_P
 
 _FEWEST_EXPECTED = 10  # rows on each side of a cut; with fewer, its term is far from normal
 
 
-def shift_p_value(window: np.ndarray, calibration: np.ndarray) -> float | None:
-    """A test of the Anderson-Darling kind on the cuts between cells; None if counts are too small.
+def shift_p_values(window: np.ndarray, calibration: np.ndarray) -> np.ndarray:
+    """A test of the Anderson-Darling kind on the cuts between cells; NaN if counts are too small.
 
-    That statistic is a weighted sum of independent components: location, spread, skew and so on.
-    Its weights fall so fast that it misses a change of shape, so their square roots are used.
-    The null law is worked out for the cells at hand, so tied predictions need no special case.
+    That statistic is a weighted sum of independent components: location, spread, skew and so on
+    (Durbin and Knott, 1972). Its weights fall so fast that it misses a change of shape, so their
+    square roots are used: `nm / (n + m) * g' C^(-1/2) g`, with `g` the weighted gaps between the
+    two distribution functions and `C` their covariance. The null law is worked out for the cells
+    at hand, so tied predictions need no special case.
     """
-    n, m = float(window.sum()), float(calibration.sum())
+    n, m = window.sum(axis=1, keepdims=True), calibration.sum(axis=1, keepdims=True)
     pooled = window + calibration
-    below = np.cumsum(pooled) / (n + m)
-    cuts = (pooled > 0) & (min(n, m) * np.minimum(below, 1 - below) >= _FEWEST_EXPECTED)
-    if not cuts.any():
-        return None
-    below = below[cuts]
-    gaps = (np.cumsum(window) / n - np.cumsum(calibration) / m)[cuts]
-    shares = np.diff(below, prepend=0, append=1)
-    weights = (shares[:-1] + shares[1:]) / 2 / (below * (1 - below))
-    bridge = np.minimum.outer(below, below) - np.outer(below, below)
-    variances, axes = np.linalg.eigh(bridge * np.sqrt(np.outer(weights, weights)))
-    scales = np.sqrt(variances.clip(1e-18))
-    components = (np.sqrt(weights) * gaps) @ axes
-    statistic = n * m / (n + m) * float((components**2 / scales).sum())
-    return max(_chi_square_mixture_tail(scales, statistic), SMALLEST_P)
+    all_below = np.cumsum(pooled, axis=1) / (n + m)
+    all_gaps = np.cumsum(window, axis=1) / np.maximum(n, 1) - np.cumsum(calibration, axis=1) / m
+    expected = np.minimum(n, m) * np.minimum(all_below, 1 - all_below)
+    cuts = (pooled > 0) & (expected >= _FEWEST_EXPECTED)
+    p_values, cut_counts = np.full(len(window), np.nan), cuts.sum(axis=1)
+    for count in np.unique(cut_counts[cut_counts > 0]):
+        rows = cut_counts == count
+        below, gaps = (x[rows][cuts[rows]].reshape(-1, count) for x in (all_below, all_gaps))
+        shares = np.diff(below, prepend=0, append=1)
+        roots = np.sqrt((shares[:, :-1] + shares[:, 1:]) / 2 / (below * (1 - below)))
+        # The lower triangle of the Brownian bridge's covariance, which is all that eigh reads.
+        bridge = (roots * (1 - below))[:, :, None] * (roots * below)[:, None, :]
+        variances, axes = np.linalg.eigh(bridge)
+        scales = np.sqrt(variances.clip(1e-18))
+        components = np.einsum("wi,wij->wj", roots * gaps, axes)
+        statistic = (n * m / (n + m))[rows, 0] * (components**2 / scales).sum(axis=1)
+        p_values[rows] = _chi_square_mixture_tail(scales, statistic).clip(SMALLEST_P)
+    return p_values
 
 
-def shift_score(window: np.ndarray, calibration: np.ndarray) -> float | None:
-    """Wilcoxon's rank sum in standard errors: above zero when the predictions rose."""
-    n, m = float(window.sum()), float(calibration.sum())
-    shares = (window + calibration) / (n + m)
-    ranks = np.cumsum(shares) - shares / 2 - 0.5
-    variance = n * m / (n + m - 1) * float(shares @ ranks**2) if n else 0.0
-    return float(window @ ranks) / math.sqrt(variance) if variance > 0 else None
+def shift_scores(window: np.ndarray, calibration: np.ndarray) -> np.ndarray:
+    """Wilcoxon's rank sum with mid-ranks, in standard errors: above zero when predictions rose."""
+    n, m = window.sum(axis=1), calibration.sum(axis=1)
+    shares = (window + calibration) / (n + m)[:, None]
+    ranks = np.cumsum(shares, axis=1) - shares / 2 - 0.5
+    variance = n * m / np.maximum(n + m - 1, 1) * (shares * ranks**2).sum(axis=1)
+    return (window * ranks).sum(axis=1) / np.sqrt(np.where(variance > 0, variance, np.nan))
 
 
-def _chi_square_mixture_tail(scales: np.ndarray, x: float) -> float:
-    """P(sum of scales * chi-square(1) >= x), by the saddlepoint approximation."""
-    if x <= 1e-9 * scales.sum():
-        return 1.0
+@np.errstate(divide="ignore", invalid="ignore")
+def _chi_square_mixture_tail(scales: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """P(sum of scales * chi-square(1) >= x), by the saddlepoint approximation (Kuonen, 1999)."""
+    nothing = x <= 1e-9 * scales.sum(axis=1)
+    x = np.where(nothing, 1, x)
     # Newton's steps fall monotonically to the saddlepoint from this start, which lies above it.
-    t = (1 / scales.max() - 1 / x) / 2
+    t = (1 / scales.max(axis=1) - 1 / x) / 2
     for _ in range(100):
-        tilted = scales / (1 - 2 * t * scales)
-        excess, curvature = tilted.sum() - x, 2 * (tilted**2).sum()
-        if excess < 1e-11 * x:
+        tilted = scales / (1 - 2 * t[:, None] * scales)
+        excess, curvature = tilted.sum(axis=1) - x, 2 * (tilted**2).sum(axis=1)
+        if not (moving := excess >= 1e-11 * x).any():
             break
-        t -= excess / curvature
-    w = math.copysign(math.sqrt(max(2 * t * x + np.log1p(-2 * t * scales).sum(), 0)), t)
-    if abs(w) < 1e-3:  # the formula is 0/0 at the mean; this is its limit
-        z = 8 * (scales**3).sum() / (6 * curvature**1.5)
-    else:
-        z = w + math.log(t * math.sqrt(curvature) / w) / w
-    return math.erfc(z / math.sqrt(2)) / 2
+        t -= moving * excess / curvature
+    exponent = 2 * t * x + np.log1p(-2 * t[:, None] * scales).sum(axis=1)
+    w = np.copysign(np.sqrt(exponent.clip(0)), t)
+    at_mean = 8 * (scales**3).sum(axis=1) / (6 * curvature**1.5)  # the formula is 0/0 there
+    z = np.where(np.abs(w) < 1e-3, at_mean, w + np.log(t * np.sqrt(curvature) / w) / w)
+    return np.where(nothing, 1, special.ndtr(-z))

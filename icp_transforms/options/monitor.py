@@ -15,7 +15,7 @@ from icp_transforms.options.columns import (
     TimeColumn,
 )
 from icp_transforms.options.intervals import BoundOptions, CalibratorFile
-from icp_transforms.options.kinds import Duration, OneOrMore, Proportion
+from icp_transforms.options.kinds import Delay, Duration, OneOrMore, Proportion
 from icp_transforms.options.reading import DateOrder, InputFiles
 from icp_transforms.values.durations import parse_duration
 
@@ -66,6 +66,12 @@ class MonitorArguments(MonitorOptions, DateOrder):
 
     timestamp: str | None = TIMESTAMP
     change_detector: Any = option("default", "a river drift detector, or None")
+
+
+class StreamArguments(Options):
+    """Those of `MonitorCoverage` alone."""
+
+    allowed_lateness: Delay = option(0, "how long after a window's end a row still counts")
 
 
 class MonitorJob(MonitorOptions, IdColumn, TimeColumn, InputFiles, CalibratorFile):

@@ -1,7 +1,6 @@
 """The monitor's first step: rows become counts on the worker that holds them."""
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,42 +9,50 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 from apache_beam.metrics import Metrics
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
 from icp_transforms.monitoring.counting import BatchCounter, Counted, FindCalibrator
-from icp_transforms.monitoring.counts import Tally
+from icp_transforms.monitoring.counts import Counts
 from icp_transforms.monitoring.monitor import calibrators_by_id
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.transforms.arrow_coder import table_to_bytes
-from icp_transforms.transforms.calibrator_source import CalibratorSource, resolve_calibrator
+from icp_transforms.transforms.calibrator_source import (
+    CalibratorArgument,
+    CalibratorSource,
+    resolve_calibrator,
+)
 from icp_transforms.transforms.elements import fields_of
 from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.values.keys import rows_by_code
-from icp_transforms.values.rows import Rejected, rows_at
+from icp_transforms.values.rows import rows_at
 from icp_transforms.values.times import EARLIEST, LATEST
 
 _BATCH_ROWS = 8192
 _WATERMARK = b"icp.watermark"
 
 
-def with_watermark(table: Any, microseconds: int) -> Any:
+def with_watermark(table: pa.Table, microseconds: int) -> pa.Table:
     """Notes how far the source had come, so that rows that cannot be late need not be shuffled."""
     return table.replace_schema_metadata({_WATERMARK: str(microseconds)})
 
 
 @dataclass
-class Piece:
-    """One batch's counts for one slice of time, by group ("" for none)."""
+class SliceCounts:
+    """One batch's counts for one slice of time."""
 
     start: int
-    tallies: dict[str, Tally]
+    counts: Counts | None
     size: int = 0
-    rows: bytes | list[Any] | None = None  # in a stream, in case they turn out to be late
+    rows: bytes | list[Any] | None = None  # in case they turn out to be late
 
 
-def resolve_calibrators(argument: Any) -> tuple[CalibratorSource, Any]:
+def resolve_calibrators(
+    argument: CalibratorArgument | Sequence[Calibrator],
+) -> tuple[CalibratorSource, Any]:
     """As `resolve_calibrator`, and also for a list."""
     if isinstance(argument, list | tuple):
         return _Listed(argument), None
@@ -53,44 +60,41 @@ def resolve_calibrators(argument: Any) -> tuple[CalibratorSource, Any]:
 
 
 class _Listed:
-    def __init__(self, calibrators: Any) -> None:
+    def __init__(self, calibrators: Sequence[Calibrator]) -> None:
         self._known = calibrators_by_id(calibrators)
 
-    def current(self, side: Any) -> Calibrator | None:
+    def current(self, side_input: Any) -> Calibrator | None:
         return self._known[None]
 
-    def by_id(self, calibrator_id: str, side: Any) -> Calibrator | None:
+    def by_id(self, calibrator_id: str, side_input: Any) -> Calibrator | None:
         return self._known.get(calibrator_id)
 
 
 class CountRows(beam.DoFn):
     """Counts a table at once, and single rows a batch at a time."""
 
-    def __init__(
-        self, settings: MonitorSettings, calibrators: CalibratorSource, keep_rows: bool
-    ) -> None:
+    def __init__(self, settings: MonitorSettings, calibrators: CalibratorSource) -> None:
         self._settings = settings
         self._calibrators = calibrators
-        self._keep_rows = keep_rows
         self._counter = BatchCounter(settings)
 
     def start_bundle(self) -> None:
-        self._waiting: dict[Any, tuple[FindCalibrator, list[Any], list[Any]]] = {}
+        self._waiting: dict[BoundedWindow, tuple[FindCalibrator, list[Any], list[Timestamp]]] = {}
 
     def process(
         self,
         element: Any,
-        side: Any,
-        timestamp: Any = beam.DoFn.TimestampParam,
-        window: Any = beam.DoFn.WindowParam,
+        side_input: Any,
+        timestamp: Timestamp = beam.DoFn.TimestampParam,
+        window: BoundedWindow = beam.DoFn.WindowParam,
     ) -> Iterator[Any]:
         if isinstance(element, pa.Table):
             if element.num_rows:
-                lookup = partial(self._find, side)
+                lookup = partial(self._find, side_input)
                 yield from self._count(element, lookup, [timestamp], window)
             return
         if window not in self._waiting:
-            self._waiting[window] = (partial(self._find, side), [], [])
+            self._waiting[window] = (partial(self._find, side_input), [], [])
         find, elements, timestamps = self._waiting[window]
         elements.append(element)
         timestamps.append(timestamp)
@@ -103,12 +107,16 @@ class CountRows(beam.DoFn):
             yield from self._count(elements, find, timestamps, window)
         self._waiting = {}
 
-    def _find(self, side: Any, name: str | None) -> Calibrator | None:
+    def _find(self, side_input: Any, name: str | None) -> Calibrator | None:
         source = self._calibrators
-        return source.current(side) if name is None else source.by_id(name, side)
+        return source.current(side_input) if name is None else source.by_id(name, side_input)
 
     def _count(
-        self, elements: Any, find: FindCalibrator, timestamps: list[Any], window: Any
+        self,
+        elements: pa.Table | list[Any],
+        find: FindCalibrator,
+        timestamps: list[Timestamp],
+        window: BoundedWindow,
     ) -> Iterator[Any]:
         rows = elements if isinstance(elements, pa.Table) else list(map(fields_of, elements))
         times = None
@@ -117,37 +125,44 @@ class CountRows(beam.DoFn):
             if times.min() < EARLIEST or times.max() > LATEST:
                 raise IcpError("the elements carry no event time: name a column with timestamp=")
         counted = self._counter.count(rows, find, times)
-        Metrics.counter(NAMESPACE, "monitored_rows").inc(len(rows) - len(counted.reasons))
-        Metrics.counter(NAMESPACE, "monitor_rejected_rows").inc(len(counted.reasons))
-
+        rejected = counted.batch.rejected(elements)
+        Metrics.counter(NAMESPACE, "monitored_rows").inc(len(rows) - len(rejected))
+        Metrics.counter(NAMESPACE, "monitor_rejected_rows").inc(len(rejected))
         earliest = min(timestamps)
-        for piece in self._pieces(counted, elements):
-            yield WindowedValue(piece, earliest, [window])
-        positions = sorted(counted.reasons)
-        for position, row in zip(positions, rows_at(elements, positions), strict=True):
-            rejected = Rejected(row, counted.reasons[position])
-            yield beam.pvalue.TaggedOutput("rejected", WindowedValue(rejected, earliest, [window]))
+        for output in self._outputs(counted, elements):
+            yield WindowedValue(output, earliest, [window])
+        for row in rejected:
+            yield beam.pvalue.TaggedOutput("rejected", WindowedValue(row, earliest, [window]))
 
-    def _pieces(self, counted: Counted, elements: Any) -> list[Piece]:
-        by_start: dict[int, dict[str, Tally]] = defaultdict(dict)
-        for (group, start), tally in counted.tallies.items():
-            by_start[start][group or ""] = tally
-        pieces = {start: Piece(start, tallies) for start, tallies in by_start.items()}
-        if self._keep_rows:
-            usable = np.delete(np.arange(len(elements)), list(counted.reasons))
-            numbers, codes = np.unique(counted.slices[usable], return_inverse=True)
-            for code, members in rows_by_code(codes):
-                if piece := pieces.get(int(numbers[code]) * self._settings.schedule.slice):
-                    piece.size = len(members)
-                    if not isinstance(elements, pa.Table):
-                        piece.rows = rows_at(elements, usable[members].tolist())
-                    elif self._could_be_late(piece, elements):
-                        piece.rows = table_to_bytes(elements.take(usable[members]))
-        return list(pieces.values())
+    def _outputs(self, counted: Counted, elements: pa.Table | list[Any]) -> Iterator[object]:
+        yield counted.counts
 
-    def _could_be_late(self, piece: Piece, table: Any) -> bool:
+
+class CountStreamRows(CountRows):
+    """Gives the counts slice by slice, with the rows that could turn out to be late."""
+
+    def __init__(
+        self, settings: MonitorSettings, calibrators: CalibratorSource, lateness: int
+    ) -> None:
+        super().__init__(settings, calibrators)
+        self._lateness = lateness
+
+    def _outputs(self, counted: Counted, elements: pa.Table | list[Any]) -> Iterator[SliceCounts]:
+        counts, length = counted.counts, self._settings.schedule.slice
+        usable = np.flatnonzero(counted.batch.usable())
+        slices, codes = np.unique(counted.batch.served.times[usable] // length, return_inverse=True)
+        for code, members in rows_by_code(codes):
+            start = int(slices[code]) * length
+            rows: bytes | list[Any] | None = None
+            if not len(own := counts if len(slices) == 1 else counts.take(counts.starts == start)):
+                continue
+            if not isinstance(elements, pa.Table):
+                rows = rows_at(elements, usable[members].tolist())
+            elif self._could_be_late(start, elements):
+                rows = table_to_bytes(elements.take(usable[members]))
+            yield SliceCounts(start, own, len(members), rows)
+
+    def _could_be_late(self, start: int, table: pa.Table) -> bool:
         watermark = (table.schema.metadata or {}).get(_WATERMARK)
-        # A runner's timers are a millisecond coarse.
-        return (
-            not watermark or self._settings.schedule.last_end(piece.start) <= int(watermark) + 1000
-        )
+        closes = self._settings.schedule.last_end(start) + self._lateness
+        return not watermark or closes <= int(watermark) + 1000  # timers are a millisecond coarse

@@ -127,6 +127,24 @@ def test_huge_healthy_windows_alarm_at_no_more_than_the_stated_rate(counts, rng)
     assert 1 <= alarms <= stats.binom.isf(0.02, 80, 0.1)
 
 
+def test_each_alert_is_raised_at_its_share_of_the_rate_and_no_sooner(calibrator, rng):
+    shares = {"undercoverage": 0.075, "level_undercoverage": 0.075, "bias": 0.075}
+    hours = np.repeat(np.arange(600), 150)
+    predictions, labels = draw(rng, len(hours))
+    table = events(predictions, labels + 0.3 * rng.normal(size=len(hours)), hours)
+    reports = monitored(calibrator, table, false_alarm_rate=0.5).reports()
+    for name, share in (shares | {"prediction_shift": 0.55}).items():
+        excess = np.array([report["p_values"][name] for report in reports]) / (0.5 * share)
+        assert ((excess > 1) & (excess < 1.3)).any(), "no window would show a lax threshold"
+        assert [name in report["alerts"] for report in reports] == (excess <= 1).tolist()
+    for report in reports:
+        is_low = report["coverage"] < report["expected_low"]
+        assert is_low == ("undercoverage" in report["alerts"])
+        for level in (level for level in report["levels"] if level["labelled"]):
+            assert level["alert"] == (level["p_value"] <= 0.5 * 0.075)
+            assert level["alert"] == (level["coverage"] < level["expected_low"])
+
+
 @pytest.mark.parametrize(("window", "period"), [(3, 1), (3, 2)])
 def test_a_sliding_window_holds_the_events_of_its_span(calibrator, rng, window, period):
     hours = rng.integers(0, 7, 700)

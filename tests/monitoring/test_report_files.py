@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from icp_transforms import IcpError
-from icp_transforms.monitoring.report_files import REPORT_SCHEMA, read_reports, write_reports
+from icp_transforms.monitoring.report_files import read_reports, report_schema, write_reports
 from tests.monitoring.events import draw, events, fit, only_report
 
 ROOT = Path(__file__).parents[2]
@@ -26,8 +26,8 @@ def test_old_new_and_no_reports_come_back_as_written(tmp_path, report, name):
 
 def test_every_field_of_version_one_is_kept_and_documented(report):
     old = read_reports(FIXTURE)[0]
-    assert list(old) == list(report) == REPORT_SCHEMA.names
-    assert list(old["levels"][0]) == list(report["levels"][0])
+    assert set(old) <= set(report) == set(report_schema([]).names)
+    assert set(old["levels"][0]) == set(report["levels"][0])
     manual = (ROOT / "docs" / "monitoring.md").read_text()
     assert [name for name in [*report, *report["levels"][0]] if f"`{name}`" not in manual] == []
 

@@ -12,6 +12,7 @@ from icp_transforms import IcpError, MonitorCoverage
 from icp_transforms.jobs.runner import run_pipeline
 from icp_transforms.monitoring.change_points import ChangeFinder
 from icp_transforms.monitoring.counting import BatchCounter
+from icp_transforms.monitoring.judge import Judge
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.monitoring.timeline import Timeline
 from icp_transforms.transforms.monitor_count import resolve_calibrators
@@ -135,10 +136,10 @@ def test_a_replaced_file_is_read_when_a_row_names_it(tmp_path, calibrator):
 def test_a_groups_state_does_not_grow_with_the_stream(calibrator):
     settings, hour = MonitorSettings(window="3h", period="1h"), HOUR * 10**6
     table = scored(calibrator, events(*draw(np.random.default_rng(3), 50)))
-    (tally,) = BatchCounter(settings).count(table, lambda name: calibrator).tallies.values()
+    counts = BatchCounter(settings).count(table, lambda name: calibrator).counts
     timeline, sizes = Timeline(settings.schedule, hour, ChangeFinder(None, "default")), []
     for index in range(200):
-        timeline.add(index * hour, tally)
-        timeline.advance((index + 1) * hour)
+        timeline.add(index * hour, counts)
+        timeline.advance((index + 1) * hour, Judge(settings))
         sizes.append(len(pickle.dumps(timeline)))
     assert sizes[-1] <= 1.02 * sizes[10]

@@ -1,0 +1,10 @@
+"""The checks behind the alerts. A new one is a file here and a line below."""
+
+from icp_transforms.monitoring.checks.base import Check
+from icp_transforms.monitoring.checks.bias import Bias
+from icp_transforms.monitoring.checks.level_undercoverage import LevelUndercoverage
+from icp_transforms.monitoring.checks.prediction_shift import PredictionShift
+from icp_transforms.monitoring.checks.undercoverage import Undercoverage
+
+_IN_ORDER: list[Check] = [Undercoverage(), LevelUndercoverage(), Bias(), PredictionShift()]
+CHECKS = {check.name: check for check in _IN_ORDER}

@@ -1,0 +1,54 @@
+"""What a check is."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from icp_transforms.monitoring.evidence import Evidence
+from icp_transforms.monitoring.shape import Level, Report
+
+
+class Finding(NamedTuple):
+    """What a check found in a batch of windows.
+
+    Attributes:
+        p_values: One a window; NaN is no verdict.
+        explain: The sentence for an alert, given the window's position, its report so far and
+            the levels of all its calibrators.
+        overall: Fields of the report that this check fills in, with a value for each window.
+        levels: The same for each level.
+    """
+
+    p_values: np.ndarray
+    explain: Callable[[int, Report, list[Level]], str]
+    overall: Mapping[str, np.ndarray] = {}
+    levels: Mapping[str, np.ndarray] = {}
+
+
+class Check(Protocol):
+    """One alert.
+
+    Attributes:
+        name: As in a report's `alerts` and `p_values`.
+        title: What is wrong, in a few words.
+        advice: The next step.
+        needs_labels: Whether it looks at labelled rows only.
+        share: Its part of the false-alarm rate. The shares leave some back, because the tails are
+            approximate in places and the rate is promised as a ceiling.
+    """
+
+    name: str
+    title: str
+    advice: str
+    needs_labels: bool
+    share: float
+
+    def against_calibration(self, evidence: Evidence, limit: float) -> Finding:
+        """Tests events as independent draws. A p-value at or below `limit` is an alert."""
+
+
+def span(low: float | None, high: float | None) -> str:
+    if low is None:
+        return "all predictions" if high is None else f"predictions below {high:.4g}"
+    return f"predictions from {low:.4g} " + ("up" if high is None else f"to {high:.4g}")

@@ -1,0 +1,48 @@
+"""The predictions are no longer distributed as they were."""
+
+from functools import partial
+
+import numpy as np
+
+from icp_transforms.monitoring.checks.base import Finding
+from icp_transforms.monitoring.evidence import Evidence
+from icp_transforms.monitoring.shape import Level, Report
+from icp_transforms.monitoring.shift import shift_p_values, shift_scores
+
+
+class PredictionShift:
+    name = "prediction_shift"
+    title = "The mix of predictions has changed"
+    advice = "Check the model's inputs; --baseline with --watch names the column that moved."
+    needs_labels = False
+    share = 0.55  # the most, because it needs no labels and so is the first to know
+
+    def against_calibration(self, evidence: Evidence, limit: float) -> Finding:
+        """The least of the calibrators' `shift_p_values`, times how many were tested."""
+        p_values = shift_p_values(*evidence.cells)
+        tests = np.add.reduceat(np.isfinite(p_values), evidence.main)
+        worst = np.lexsort((p_values, evidence.record_window))[evidence.main]
+        return Finding(np.minimum(p_values[worst] * tests, 1), partial(_explain, evidence, worst))
+
+
+def prediction_scores(evidence: Evidence) -> np.ndarray:
+    return shift_scores(*(cells[evidence.main] for cells in evidence.cells))
+
+
+def _explain(
+    evidence: Evidence, records: np.ndarray, window: int, report: Report, levels: list[Level]
+) -> str:
+    """Names the cut at which the two distributions are furthest apart."""
+    edges = evidence.references[records[window]].cell_edges
+    rows = (cells[records[window]] for cells in evidence.cells)
+    seen, expected = (1 - np.cumsum(row)[: len(edges)] / row.sum() for row in rows)
+    cut = int(np.argmax(np.abs(seen - expected)))
+    if seen[cut] > expected[cut]:
+        return (
+            f"Predictions moved up: {seen[cut]:.1%} are {edges[cut]:.4g} or more, "
+            f"against {expected[cut]:.1%} at calibration."
+        )
+    return (
+        f"Predictions moved down: {1 - seen[cut]:.1%} are below {edges[cut]:.4g}, "
+        f"against {1 - expected[cut]:.1%} at calibration."
+    )

@@ -1,0 +1,80 @@
+"""Ranks rows among the calibration rows of their own level or group, all groups at once."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from icp_transforms.core.lookup import EdgeIndex, search_segments
+from icp_transforms.core.samples import Sample
+from icp_transforms.core.scores import Anchors
+from icp_transforms.values.keys import rows_by_code
+
+_WORTH_A_CALL = 128  # rows an array; with fewer, it is quicker to bisect all rows together
+_SAME_OFFSET = 1e-15  # relative: what rounding leaves of the bound and its anchor
+
+
+class SortedArrays:
+    """Many sorted arrays, end to end."""
+
+    def __init__(self, values: Sequence[np.ndarray], lengths: np.ndarray) -> None:
+        self.lengths = lengths
+        self._flat = np.insert(np.concatenate(values), np.cumsum(lengths), np.inf)
+        self._starts = np.append(0, np.cumsum(lengths + 1))
+        self._first = EdgeIndex(self._flat[: lengths[0]])
+
+    def at_most(self, arrays: np.ndarray | None, values: np.ndarray) -> np.ndarray:
+        """How many entries of each row's array are at most its value. None is the first array."""
+        if arrays is None:
+            return self._first.find(values)
+        starts = self._starts
+        if len(values) < _WORTH_A_CALL * len(self.lengths):
+            firsts = starts[arrays]
+            return search_segments(self._flat, firsts, starts[arrays + 1], values) - firsts
+        found = np.empty(len(values), np.intp)
+        for array, rows in rows_by_code(arrays):
+            known = self._flat[starts[array] : starts[array + 1] - 1]
+            found[rows] = known.searchsorted(values[rows], "right")
+        return found
+
+    def mid_ranks(self, arrays: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """From -1/2 to 1/2, with ties counted as half; 0 in an empty array."""
+        found, lengths = self.at_most(arrays, values), self.lengths[arrays]
+        tied = np.flatnonzero(self._flat[self._starts[arrays] + found - 1] == values)
+        ranks = found - lengths / 2
+        below = self.at_most(arrays[tied], np.nextafter(values[tied], -np.inf))
+        ranks[tied] -= (found[tied] - below) / 2
+        return ranks / np.maximum(lengths, 1)
+
+
+class ServedRanks:
+    """`Sample.served_ranks` for rows of many samples.
+
+    A sample nearly always serves one pair of offsets to all its rows, so the last is remembered.
+    """
+
+    def __init__(self, size: int, sample_at: Callable[[int], Sample]) -> None:
+        self._sample_at = sample_at
+        self._lower, self._upper, self._ranks = np.full((3, size), np.nan)
+
+    def find(
+        self, samples: np.ndarray, anchors: Anchors, lower: np.ndarray, upper: np.ndarray
+    ) -> np.ndarray:
+        low, high = anchors.in_units(lower - anchors.low), anchors.in_units(upper - anchors.high)
+        ranks, known_low, known_high = (x[samples] for x in (self._ranks, self._lower, self._upper))
+        differs = (low != known_low) | (high != known_high)
+        if not differs.any():
+            return ranks
+        slack = _SAME_OFFSET * anchors.in_units(np.abs(anchors.low) + np.abs(anchors.high)) / 2
+        close = [
+            np.isclose(offset, known, _SAME_OFFSET, slack)
+            for offset, known in ((low, known_low), (high, known_high))
+        ]
+        new = np.flatnonzero(~(close[0] & close[1]))
+        for sample, members in rows_by_code(samples[new]):
+            rows = new[members]
+            ranks[rows] = self._sample_at(sample).served_ranks(
+                anchors.take(rows), lower[rows], upper[rows]
+            )
+            self._lower[sample], self._upper[sample] = low[rows[0]], high[rows[0]]
+            self._ranks[sample] = ranks[rows[0]]
+        return ranks

@@ -1,0 +1,118 @@
+"""The fields of a report and of a change point. docs/reports.md says what each one means."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from functools import cache
+from typing import Annotated, Optional, get_args, get_origin, get_type_hints
+
+from pydantic import BeforeValidator, ConfigDict, TypeAdapter, ValidationError, with_config
+from typing_extensions import TypedDict
+
+from icp_transforms.errors import IcpError
+
+REPORT_VERSION = 1  # Fields may be added within a version; none is changed or removed.
+
+
+def utc_text(time: object) -> str:
+    """A time with a zone, or its ISO 8601 text, as reports spell it."""
+    time = datetime.fromisoformat(time) if isinstance(time, str) else time
+    if not isinstance(time, datetime) or time.tzinfo is None:
+        raise ValueError("must be a time with a timezone")
+    return time.astimezone(UTC).replace(tzinfo=None).isoformat() + "Z"
+
+
+Time = Annotated[str, BeforeValidator(utc_text)]
+
+
+class Measures(TypedDict):
+    """What is known of a whole window, and of each of its levels."""
+
+    events: int
+    labelled: int
+    coverage: float | None
+    expected_coverage: float | None
+    expected_low: float | None
+    expected_high: float | None
+    mean_width: float | None
+    infinite_share: float | None
+    bias: float | None
+    calibration_error: float | None
+
+
+_Span = TypedDict("_Span", {"level": int, "from": float | None, "to": float | None})
+
+
+class Level(_Span, Measures):
+    value: float | None
+    lower: float | None
+    upper: float | None
+    calibration_share: float | None
+    p_value: float | None
+    alert: bool
+
+
+class PredictionMix(TypedDict):
+    edges: list[float]
+    expected: list[float]
+    observed: list[float]
+
+
+class _Heading(TypedDict):
+    version: int
+    window_start: Time
+    window_end: Time
+    group: str | None
+    revision: int
+    calibrator_id: str
+    calibrator_ids: list[str]
+    false_alarm_rate: float
+
+
+@with_config(ConfigDict(allow_inf_nan=False))
+class Report(_Heading, Measures):
+    p_values: dict[str, float | None]
+    alerts: list[str]
+    messages: list[str]
+    levels: list[Level]
+    prediction_mix: PredictionMix
+
+
+class ChangePoint(TypedDict):
+    version: int
+    time: Time
+    group: str | None
+    signal: str
+    direction: str
+    message: str
+
+
+_adapter = cache(TypeAdapter)
+
+
+def parse_record(fields: object) -> Report | ChangePoint:
+    """A checked copy of a stored report or change point, or an `IcpError` that names its fault."""
+    if not isinstance(fields, dict) or not {"window_start", "signal"} & fields.keys():
+        raise IcpError("not a report or change point from `icp monitor`")
+    if isinstance(version := fields.get("version"), int) and version > REPORT_VERSION:
+        raise IcpError(f"report version {version} needs a newer icp-transforms")
+    try:
+        record = _adapter(ChangePoint if "signal" in fields else Report).validate_python(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise IcpError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+    if len(record.get("alerts", ())) != len(record.get("messages", ())):
+        raise IcpError("report: alerts and messages differ in length")
+    return record
+
+
+def field_types(*names: str) -> dict[str, object]:
+    """The types of some flat fields of a report, spelt as Beam's schemas need them."""
+    hints = get_type_hints(Report)
+    return {name: _for_beam(hints[name]) for name in names}
+
+
+def _for_beam(hint: type) -> object:
+    if not (inner := get_args(hint)):
+        return hint
+    # Beam turns Optional into a nullable field, and `| None` into an opaque one.
+    return (Sequence if get_origin(hint) is list else Optional)[inner[0]]
