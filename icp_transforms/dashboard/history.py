@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
 
-from icp_transforms.dashboard.records import ChangePoint, Report
+from icp_transforms.monitoring.checks import CHECKS
+from icp_transforms.monitoring.shape import ChangePoint, Report
 
 
 @dataclass(frozen=True)
@@ -22,26 +23,28 @@ class GroupHistory:
         """
         verdicts: dict[str, Report] = {}
         for before, report in pairwise([self.reports[0], *self.reports]):
-            for test, p_value in report.p_values.items():
-                raised = test in verdicts and test in verdicts[test].alerts
-                thin = 2 * report.rows_tested(test) < before.rows_tested(test)
-                if p_value is not None and (test in report.alerts or not (raised and thin)):
+            for test, p_value in report["p_values"].items():
+                raised = test in verdicts and test in verdicts[test]["alerts"]
+                thin = 2 * _rows_tested(report, test) < _rows_tested(before, test)
+                if p_value is not None and (test in report["alerts"] or not (raised and thin)):
                     verdicts[test] = report
         return verdicts
 
     def standing_alerts(self) -> dict[str, Report]:
-        return {test: report for test, report in self.verdicts().items() if test in report.alerts}
+        return {
+            test: report for test, report in self.verdicts().items() if test in report["alerts"]
+        }
 
     def newest_labelled(self) -> Report | None:
-        return next((report for report in reversed(self.reports) if report.labelled), None)
+        return next((report for report in reversed(self.reports) if report["labelled"]), None)
 
     def severity(self) -> tuple[int, float, float]:
         """Standing alerts, then coverage lost beyond the expected range, then past alerts."""
         shortfall = 0.0
         labelled = self.newest_labelled()
-        if labelled and labelled.expected_low is not None and labelled.coverage is not None:
-            shortfall = max(labelled.expected_low - labelled.coverage, 0.0)
-        alerted = sum(bool(report.alerts) for report in self.reports) / len(self.reports)
+        if labelled and labelled["expected_low"] is not None and labelled["coverage"] is not None:
+            shortfall = max(labelled["expected_low"] - labelled["coverage"], 0.0)
+        alerted = sum(bool(report["alerts"]) for report in self.reports) / len(self.reports)
         return len(self.standing_alerts()), shortfall, alerted
 
 
@@ -50,17 +53,18 @@ class History:
 
     def __init__(self, max_windows: int) -> None:
         self.max_windows = max_windows
-        self._windows: dict[str | None, dict[tuple[datetime, datetime], Report]] = {}
-        self._change_points: dict[str | None, set[ChangePoint]] = {}
+        self._windows: dict[str | None, dict[tuple[float, float], Report]] = {}
+        self._change_points: dict[str | None, dict[tuple[float, str], ChangePoint]] = {}
 
     def add(self, records: Iterable[Report | ChangePoint]) -> None:
         for record in records:
-            if isinstance(record, ChangePoint):
-                self._change_points.setdefault(record.group, set()).add(record)
+            if "window_start" not in record:
+                points = self._change_points.setdefault(record["group"], {})
+                points[seconds(record["time"]), record["signal"]] = record
                 continue
-            windows = self._windows.setdefault(record.group, {})
-            window = (record.window_end, record.window_start)
-            if window not in windows or record.revision >= windows[window].revision:
+            windows = self._windows.setdefault(record["group"], {})
+            window = (seconds(record["window_end"]), seconds(record["window_start"]))
+            if window not in windows or record["revision"] >= windows[window]["revision"]:
                 windows[window] = record
             if len(windows) > self.max_windows:
                 del windows[min(windows)]
@@ -72,6 +76,14 @@ class History:
 
     def _group(self, name: str | None) -> GroupHistory:
         reports = [report for _, report in sorted(self._windows[name].items())]
-        start = reports[0].window_start
-        shown = [point for point in self._change_points.get(name, ()) if point.time >= start]
-        return GroupHistory(name, reports, sorted(shown, key=lambda p: (p.time, p.signal)))
+        start = seconds(reports[0]["window_start"])
+        points = sorted(self._change_points.get(name, {}).items())
+        return GroupHistory(name, reports, [point for (time, _), point in points if time >= start])
+
+
+def seconds(time: str) -> float:
+    return datetime.fromisoformat(time).timestamp()
+
+
+def _rows_tested(report: Report, test: str) -> int:
+    return report["events" if test in CHECKS and not CHECKS[test].needs_labels else "labelled"]

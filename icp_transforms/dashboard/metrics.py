@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from icp_transforms.dashboard.history import GroupHistory
+from icp_transforms.dashboard.history import GroupHistory, seconds
 from icp_transforms.extras import import_extra
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -51,22 +51,22 @@ def render_metrics(groups: Sequence[GroupHistory], unreadable: int) -> bytes:
 
 def _samples(group: GroupHistory) -> Iterator[tuple]:
     newest = group.reports[-1]
-    yield "icp_window_end_timestamp_seconds", newest.window_end.timestamp()
-    yield "icp_window_events", newest.events
-    yield "icp_mean_width", newest.mean_width
-    yield "icp_infinite_ratio", newest.infinite_share
+    yield "icp_window_end_timestamp_seconds", seconds(newest["window_end"])
+    yield "icp_window_events", newest["events"]
+    yield "icp_mean_width", newest["mean_width"]
+    yield "icp_infinite_ratio", newest["infinite_share"]
     if labelled := group.newest_labelled():
-        yield "icp_labelled_window_end_timestamp_seconds", labelled.window_end.timestamp()
-        yield "icp_window_labelled_events", labelled.labelled
-        yield "icp_coverage_ratio", labelled.coverage
-        yield "icp_expected_coverage_low_ratio", labelled.expected_low
-        yield "icp_expected_coverage_high_ratio", labelled.expected_high
-        yield "icp_bias", labelled.bias
-        yield "icp_calibration_error", labelled.calibration_error
-        for level in labelled.levels:
-            yield "icp_level_coverage_ratio", level.coverage, level.level
+        yield "icp_labelled_window_end_timestamp_seconds", seconds(labelled["window_end"])
+        yield "icp_window_labelled_events", labelled["labelled"]
+        yield "icp_coverage_ratio", labelled["coverage"]
+        yield "icp_expected_coverage_low_ratio", labelled["expected_low"]
+        yield "icp_expected_coverage_high_ratio", labelled["expected_high"]
+        yield "icp_bias", labelled["bias"]
+        yield "icp_calibration_error", labelled["calibration_error"]
+        for level in labelled["levels"]:
+            yield "icp_level_coverage_ratio", level["coverage"], level["level"]
     for test, report in group.verdicts().items():
-        yield "icp_alert", test in report.alerts, test
-        yield "icp_p_value", report.p_values[test], test
+        yield "icp_alert", test in report["alerts"], test
+        yield "icp_p_value", report["p_values"][test], test
     for point in group.change_points:
-        yield "icp_change_point_timestamp_seconds", point.time.timestamp(), point.signal
+        yield "icp_change_point_timestamp_seconds", seconds(point["time"]), point["signal"]

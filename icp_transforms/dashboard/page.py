@@ -7,11 +7,11 @@ from string import Template
 import orjson
 
 from icp_transforms.dashboard.history import GroupHistory
-from icp_transforms.dashboard.records import Level, Report
 from icp_transforms.dashboard.report_source import ReportSource, matching_paths
 from icp_transforms.errors import IcpError
 from icp_transforms.extras import import_extra
 from icp_transforms.io.storage import write_atomically
+from icp_transforms.monitoring.shape import Level, Report
 from icp_transforms.options.dashboard import PageOptions
 
 
@@ -69,17 +69,18 @@ def _group_data(group: GroupHistory) -> dict[str, object]:
         "name": group.name,
         "judged": bool(group.verdicts()),
         "standing": [
-            {"name": name, "message": report.messages[report.alerts.index(name)]}
+            {"name": name, "message": report["messages"][report["alerts"].index(name)]}
             for name, report in group.standing_alerts().items()
         ],
         "windows": [_window_data(report) for report in group.reports],
-        "change_points": [point.model_dump(mode="json") for point in group.change_points],
+        "change_points": group.change_points,
     }
 
 
 def _window_data(report: Report) -> dict[str, object]:
     # Levels go by column: repeating the field names would double the page's data.
-    levels = {
-        name: [getattr(level, name) for level in report.levels] for name in Level.model_fields
+    rows = [dict(level) for level in report["levels"]]
+    return {
+        **report,
+        "levels": {name: [row[name] for row in rows] for name in Level.__annotations__},
     }
-    return report.model_dump(mode="json", exclude={"levels"}) | {"levels": levels}

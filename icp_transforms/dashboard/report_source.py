@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from icp_transforms.dashboard.history import History
-from icp_transforms.dashboard.records import ChangePoint, Report, parse_record
 from icp_transforms.errors import IcpError
+from icp_transforms.monitoring.shape import ChangePoint, Report, parse_record
 from icp_transforms.options.dashboard import PageOptions
 
 _SUFFIXES = {".jsonl", ".parquet"}

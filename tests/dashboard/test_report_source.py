@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from icp_transforms.dashboard.records import parse_record
 from icp_transforms.dashboard.report_source import ReportSource
 from icp_transforms.errors import IcpError
 from icp_transforms.monitoring.report_files import write_reports
+from icp_transforms.monitoring.shape import parse_record
 from tests.dashboard.sample_reports import reports, write_lines
 
 
@@ -57,9 +57,11 @@ def test_staged_files_and_set_aside_rows_are_not_reports(tmp_path):
 
 def test_change_points_beside_a_file_are_read(tmp_path):
     point = {"version": 1, "time": "2025-01-01T02:00:00Z", "group": "south", "signal": "bias"}
-    write_lines(tmp_path / "r.change_points.jsonl", [point | {"message": "moved"}])
+    write_lines(
+        tmp_path / "r.change_points.jsonl", [point | {"direction": "up", "message": "moved"}]
+    )
     south, *others = read(write_lines(tmp_path / "r.jsonl", reports())).history.groups()
-    assert [point.message for point in south.change_points] == ["moved"]
+    assert [point["message"] for point in south.change_points] == ["moved"]
     assert not any(group.change_points for group in others)
 
 
