@@ -9,7 +9,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from icp_transforms.core.calibrator import Calibrator
     from icp_transforms.core.intervals import Intervals
-    from icp_transforms.errors import CalibratorFileError, IcpError, InfiniteIntervalWarning
+    from icp_transforms.errors import (
+        CalibratorFileError,
+        IcpError,
+        InfiniteIntervalWarning,
+        OutOfRangeWarning,
+    )
     from icp_transforms.evaluation.compare import evaluate
     from icp_transforms.monitoring.monitor import CoverageMonitor
     from icp_transforms.transforms.fit import FitCalibrator
@@ -27,6 +32,7 @@ __all__ = [
     "Intervals",
     "JoinLabels",
     "MonitorCoverage",
+    "OutOfRangeWarning",
     "PredictIntervals",
     "evaluate",
 ]
@@ -41,6 +47,7 @@ _MODULES = {
     "Intervals": "core.intervals",
     "JoinLabels": "transforms.join_labels",
     "MonitorCoverage": "transforms.monitor",
+    "OutOfRangeWarning": "errors",
     "PredictIntervals": "transforms.predict",
     "evaluate": "evaluation.compare",
 }

@@ -1,6 +1,8 @@
 """The `icp` command. Each subcommand is a module here with `add_arguments` and `run`."""
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
@@ -31,6 +33,10 @@ INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # The process is ours.
+        # Collecting among Beam's modules, as they load and at exit, is a third of a small job.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     args = parse_arguments(sys.argv[1:] if argv is None else list(argv))
     if isinstance(sys.stdout, io.TextIOWrapper):  # A narrow locale cannot spell every group.
         sys.stdout.reconfigure(errors="backslashreplace")
