@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
+from typing import cast
 
 from icp_transforms.monitoring.checks import CHECKS
 from icp_transforms.monitoring.shape import ChangePoint, Report
@@ -58,9 +59,10 @@ class History:
 
     def add(self, records: Iterable[Report | ChangePoint]) -> None:
         for record in records:
-            if "window_start" not in record:
+            if "signal" in record:
+                point = cast(ChangePoint, record)
                 points = self._change_points.setdefault(record["group"], {})
-                points[seconds(record["time"]), record["signal"]] = record
+                points[seconds(point["time"]), point["signal"]] = point
                 continue
             windows = self._windows.setdefault(record["group"], {})
             window = (seconds(record["window_end"]), seconds(record["window_start"]))
