@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import cache
-from typing import Annotated, Optional, get_args, get_origin, get_type_hints
+from typing import Annotated, NotRequired, Optional, get_args, get_origin, get_type_hints
 
 from pydantic import BeforeValidator, ConfigDict, TypeAdapter, ValidationError, with_config
 from typing_extensions import TypedDict
@@ -57,6 +57,36 @@ class PredictionMix(TypedDict):
     observed: list[float]
 
 
+class Feature(TypedDict):
+    column: str
+    direction: str | None
+    p_value: float | None
+    alert: bool
+
+
+class Adaptation(TypedDict):
+    share: float
+    shift: float | None
+    width_ratio: float | None
+
+
+class Probability(TypedDict):
+    observed: float | None
+    predicted: float | None
+    brier: float | None
+
+
+class Ranks(TypedDict):
+    mean: float | None
+    error: float | None
+    clustering: float | None
+
+
+class Correlation(TypedDict):
+    labels: Ranks
+    predictions: Ranks
+
+
 class _Heading(TypedDict):
     version: int
     window_start: Time
@@ -73,6 +103,16 @@ class Report(_Heading, Measures):
     p_values: dict[str, float | None]
     alerts: list[str]
     messages: list[str]
+    # Reports that version 0.1 wrote lack these.
+    test: NotRequired[str]
+    promised_rate: NotRequired[float | None]
+    baseline_windows: NotRequired[int | None]
+    warnings: NotRequired[list[str]]
+    target_coverage: NotRequired[float | None]
+    features: NotRequired[list[Feature]]
+    adaptation: NotRequired[Adaptation | None]
+    probability: NotRequired[Probability | None]
+    correlation: NotRequired[Correlation | None]
     levels: list[Level]
     prediction_mix: PredictionMix
 
