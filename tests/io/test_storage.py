@@ -1,59 +1,15 @@
-import io
 import subprocess
 import sys
-import uuid
 
 import pytest
-from apache_beam.io.filesystem import FileMetadata, FileSystem
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from icp_transforms import IcpError
 from icp_transforms.io import storage
 from icp_transforms.io.storage.beam_systems import options_in_force
+from tests.io import memory_store
 from tests.io.storage_rules import StorageRules
-
-OBJECTS = {}
-
-
-class InMemory(FileSystem):
-    """A Beam file system for memory://, with as much as the storage layer asks of one."""
-
-    @classmethod
-    def scheme(cls):
-        return "memory"
-
-    def has_dirs(self):
-        return False
-
-    def _list(self, dir_or_prefix):
-        found = [path for path in list(OBJECTS) if path.startswith(dir_or_prefix)]
-        return [self.metadata(path) for path in found]
-
-    def metadata(self, path):
-        return FileMetadata(path, len(OBJECTS[path]), 0.0)
-
-    def create(self, path, *_, **__):
-        class Upload(io.BytesIO):
-            def __exit__(self, *_):
-                OBJECTS[path] = self.getvalue()
-
-        return Upload()
-
-    def open(self, path, *_, **__):
-        return io.BytesIO(OBJECTS[path])
-
-    def rename(self, sources, targets):
-        OBJECTS.update(zip(targets, map(OBJECTS.pop, sources), strict=True))
-
-    def exists(self, path):
-        return path in OBJECTS
-
-    def delete(self, paths):
-        for path in paths:
-            del OBJECTS[path]
-
-    join = split = mkdirs = copy = size = last_updated = checksum = None
 
 
 class TestLocalDisk(StorageRules):
@@ -65,7 +21,7 @@ class TestLocalDisk(StorageRules):
 class TestAnyBeamFileSystem(StorageRules):
     @pytest.fixture
     def root(self):
-        return f"memory://{uuid.uuid4().hex}"
+        return memory_store.new_bucket()
 
 
 def test_beam_still_keeps_its_options_where_they_are_looked_for():

@@ -22,15 +22,17 @@ from typing import IO, TYPE_CHECKING, TypeAlias
 from icp_transforms.errors import IcpError
 from icp_transforms.io.storage.base import WILDCARD, Entry, Store
 from icp_transforms.io.storage.beam_systems import BeamClient, options_in_force
+from icp_transforms.io.storage.gcs import GcsClient
 from icp_transforms.io.storage.local import LocalDisk
 from icp_transforms.io.storage.remote import INCOMPLETE, Client, ObjectStore, bucket_and_key
+from icp_transforms.io.storage.s3 import S3Client
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 
-_CLIENTS: dict[str, Callable[[], Client]] = {}
+_CLIENTS: dict[str, Callable[[], Client]] = {"gs": GcsClient, "s3": S3Client}
 _SCHEME = re.compile(r"([a-zA-Z][\w+.-]*)://")
 # As a job names its shards. Spark's are named otherwise, which saves a request for each partition.
 _SHARD = re.compile(r"/part-([\d-]+|empty)\.parquet$")

@@ -1,0 +1,88 @@
+"""Google Cloud Storage, through Google's client with Beam's credentials.
+
+Beam's own file system makes a new client for every call, and fetches 16 MB for any read.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from http.client import responses
+from typing import IO, TYPE_CHECKING
+
+from icp_transforms.extras import import_extra
+from icp_transforms.io.storage.base import Entry
+from icp_transforms.io.storage.beam_systems import options_in_force
+from icp_transforms.io.storage.remote import bucket_and_key
+
+if TYPE_CHECKING:
+    from google.cloud.storage import Blob
+
+RETRY_SECONDS = 30.0
+
+
+class GcsClient:
+    """Signs in as Beam does, but not to an emulator that `STORAGE_EMULATOR_HOST` names."""
+
+    def __init__(self) -> None:
+        retry = import_extra("google.cloud.storage.retry", "gcp").DEFAULT_RETRY
+        self._errors = import_extra("google.api_core.exceptions", "gcp")
+        from apache_beam.io.gcp.gcsio import create_storage_client
+        from apache_beam.options.pipeline_options import PipelineOptions
+
+        self._retry = retry.with_delay(0.25, 8).with_timeout(RETRY_SECONDS)
+        self._gcs = create_storage_client(
+            options_in_force() or PipelineOptions([]),
+            use_credentials=not os.environ.get("STORAGE_EMULATOR_HOST"),
+        )
+
+    def head(self, path: str) -> Entry:
+        blob = self._blob(path)
+        blob.reload(retry=self._retry)
+        return _entry(blob)
+
+    def list(self, prefix: str) -> Iterator[Entry]:
+        bucket, start = bucket_and_key(prefix)
+        fields = "items(name,size,updated,generation),nextPageToken"
+        blobs = self._gcs.list_blobs(bucket, prefix=start, fields=fields, retry=self._retry)
+        return map(_entry, blobs)
+
+    def get(self, path: str, start: int, stop: int | None, version: str) -> bytes:
+        return self._blob(path).download_as_bytes(
+            start=start if start or stop else None,
+            end=stop - 1 if stop else None,
+            raw_download=True,  # The store cannot give a range of what it decompresses.
+            if_generation_match=int(version) if version else None,
+            checksum=None if start or stop else "auto",
+            retry=self._retry,
+        )
+
+    def put(self, path: str, file: IO[bytes], size: int) -> None:
+        self._blob(path).upload_from_file(file, size=size, retry=self._retry)
+
+    def copy(self, source: str, target: str) -> None:
+        old, new, token = self._blob(source), self._blob(target), None
+        while token := new.rewrite(old, token, retry=self._retry)[0]:
+            pass  # A large object takes several requests.
+
+    def remove(self, path: str) -> None:
+        with suppress(self._errors.NotFound):
+            self._blob(path).delete(retry=self._retry)
+
+    def explain(self, error: Exception) -> tuple[int | None, str]:
+        cause = error.cause if isinstance(error, self._errors.RetryError) else error
+        response = getattr(cause, "response", None)
+        if response is None:
+            return None, str(cause)
+        status, words = response.status_code, responses.get(response.status_code)
+        with suppress(ValueError, KeyError, TypeError):
+            words = response.json()["error"]["message"]
+        return status, f"{words} (HTTP {status})"
+
+    def _blob(self, path: str) -> "Blob":
+        bucket, key = bucket_and_key(path)
+        return self._gcs.bucket(bucket).blob(key)
+
+
+def _entry(blob: "Blob") -> Entry:
+    path = f"gs://{blob.bucket.name}/{blob.name}"
+    return Entry(path, blob.size, blob.updated.timestamp(), str(blob.generation))
