@@ -1,148 +1,111 @@
 """A job's output is staged beside its target and published only when the job has succeeded."""
 
 import os
-import re
-import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
-from typing import IO
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from icp_transforms.errors import IcpError
 from icp_transforms.io import storage
-from icp_transforms.io.schemas import common_schema
+from icp_transforms.io.draft import Background, Draft
+from icp_transforms.io.layouts import REJECTED, Layout, OneFile, Shards, publish_rejected
+from icp_transforms.io.staging import Staging
 from icp_transforms.io.writers import WRITERS, ParquetWriter, SpreadsheetCsvWriter
 
-_REJECTED_IN_FOLDER = "_rejected.jsonl"
-_OWN_NAME = re.compile(rf"part-[^/]*\.parquet|{_REJECTED_IN_FOLDER}|{storage.INCOMPLETE}")
+
+class _Shortcut(NamedTuple):
+    background: Background
+    draft: Draft | None
+
+
+# By staging folder. A step holds a copy of its output, which finds these only in the launcher.
+_shortcuts: dict[str, _Shortcut] = {}
 
 
 class StagedOutput:
-    """A path that ends in a format's name is one file. Any other is a folder of Parquet shards."""
+    """A path that ends in a format's name is one file. Any other is a folder of Parquet shards.
+
+    Args:
+        path: The output.
+        tables: False for a job that stages only rejected rows, and writes `path` itself.
+        escape_formulas: Makes CSV safe for a spreadsheet.
+        in_order: A promise that one thread stages each table once, in order. If that thread is
+            in this process, they are encoded beside it, and straight into the file if possible.
+
+    Attributes:
+        staging: A folder that the workers can reach, and that is deleted on exit.
+        writer: The class that writes the output's format.
+    """
 
     def __init__(
-        self, path: storage.AnyPath, tables: bool = True, escape_formulas: bool = False
+        self,
+        path: storage.AnyPath,
+        tables: bool = True,
+        escape_formulas: bool = False,
+        in_order: bool = False,
     ) -> None:
         self.path = os.fspath(path).rstrip("/")
-        stem, suffix = (
-            (self.path, "") if storage.is_bucket(self.path) else os.path.splitext(self.path)
-        )
-        self.is_folder = tables and suffix.lower() not in WRITERS
-        if self.is_folder and suffix[1:].isalpha() and not os.fspath(path).endswith("/"):
+        suffix = "" if storage.is_bucket(self.path) else os.path.splitext(self.path)[1].lower()
+        is_folder = tables and suffix not in WRITERS
+        if is_folder and suffix[1:].isalpha() and not os.fspath(path).endswith("/"):
             raise IcpError(
                 f"Cannot write {self.path}: end it in .csv, .jsonl or .parquet, or in / for a "
                 "folder of Parquet shards."
             )
-        if escape_formulas and suffix.lower() != ".csv":
+        if escape_formulas and suffix != ".csv":
             raise IcpError("`escape_formulas` is for an output that ends in .csv.")
-        self._writer = (
-            SpreadsheetCsvWriter if escape_formulas else WRITERS.get(suffix.lower(), ParquetWriter)
+        self.writer = (
+            SpreadsheetCsvWriter if escape_formulas else WRITERS.get(suffix, ParquetWriter)
         )
-        self.rejected_path = (
-            f"{self.path}/{_REJECTED_IN_FOLDER}" if self.is_folder else f"{stem}.rejected.jsonl"
-        )
-        self.staging = storage.hidden_beside(self.path)
+        self._staging, self._in_order = Staging(self.path, self.writer), in_order
+        self._layout: Layout = (Shards if is_folder else OneFile)(self._staging)
+        self.staging, self.rejected_path = self._staging.folder, self._layout.rejected_path
 
     def __enter__(self) -> "StagedOutput":
-        with storage.writing(self.path):
-            self._earlier_files()
-            if storage.is_local(self.path):
-                os.makedirs(self.staging)
+        with self._staging.explained():
+            self._layout.check_target()
+            self._staging.make()
+        if self._in_order:
+            background = Background(self._layout.threads)
+            _shortcuts[self.staging] = _Shortcut(background, self._layout.start_draft())
         return self
 
     def __exit__(self, *_: object) -> None:
+        if shortcut := _shortcuts.pop(self.staging, None):
+            shortcut.background.stop()
+            if shortcut.draft:
+                shortcut.draft.abandon()
         storage.discard(self.staging)
 
     def stage_table(self, table: pa.Table, position: str) -> None:
         """A retry writes to the same name, so no row appears twice."""
-        if self.is_folder:
-            self._write(f"tables/part-{position}.parquet", table.schema.remove_metadata(), [table])
-            return
-        # Arrow's own format costs only a copy, so the output is encoded once, in order.
-        with (
-            self._create(f"tables/{position}") as file,
-            pa.ipc.new_stream(file, table.schema) as to,
-        ):
-            to.write_table(table)
+        if shortcut := _shortcuts.get(self.staging):
+            shortcut.background.submit(partial(self._stage, table, position, shortcut.draft))
+        else:
+            self._stage(table, position, None)
 
     def stage_rejected(self, lines: Iterable[bytes], shard: int) -> None:
-        with self._create(f"rejected/{shard:04d}") as file:
+        with self._staging.create(f"{REJECTED}/{shard:04d}") as file:
             file.writelines(lines)
 
     def commit(self, empty_schema: pa.Schema) -> None:
         """Publishes the tables and the rejected rows. With no tables, the output has no rows."""
-        if not self._staged("tables"):
-            self.stage_table(empty_schema.empty_table(), "empty")
-        if self.is_folder:
-            self._join_rejected(f"tables/{_REJECTED_IN_FOLDER}")
-            storage.replace_folder(f"{self.staging}/tables", self.path, self._earlier_files())
-            return
-        parts = self._staged("tables")
-        self._write("output", common_schema(map(_schema_of, parts)), map(_table_in, parts))
-        storage.move(f"{self.staging}/output", self.path)
-        self.commit_rejected()
+        shortcut = _shortcuts.get(self.staging)
+        with self._staging.explained():
+            if shortcut:
+                shortcut.background.wait()
+                if shortcut.draft:
+                    shortcut.draft.finish()
+            self._layout.publish(empty_schema, shortcut.draft if shortcut else None)
 
     def commit_rejected(self) -> None:
         """Publishes the rejected rows, or removes an earlier run's if there are none."""
-        if self._join_rejected("all-rejected"):
-            storage.move(f"{self.staging}/all-rejected", self.rejected_path)
-        elif storage.stat(self.rejected_path):
-            storage.delete(self.rejected_path)
+        with storage.writing(self.rejected_path):
+            publish_rejected(self._staging, self.rejected_path)
 
-    def _join_rejected(self, name: str) -> bool:
-        if parts := self._staged("rejected"):
-            with self._create(name) as file:
-                for part in parts:
-                    with storage.open_raw(part) as lines:
-                        shutil.copyfileobj(lines, file)
-        return bool(parts)
-
-    def _earlier_files(self) -> list[str]:
-        """What a folder output replaces. Refuses to replace anything that is not an output."""
-        if not self.is_folder:
-            if storage.is_bucket(self.path) or os.path.isdir(self.path):
-                raise IcpError(f"Cannot write {self.path}: it exists, and is a folder.")
-            return []
-        if os.path.isfile(self.path):
-            raise IcpError(f"Cannot write {self.path}: it exists, and is a file.")
-        if storage.is_bucket(self.path):  # It is shared, and its other files are left alone.
-            found = [e for start in ("part-", "_") for e in storage.glob(f"{self.path}/{start}*")]
-        else:
-            found = storage.list_files(self.path, hidden=True)
-        names = [entry.path.removeprefix(f"{self.path}/") for entry in found]
-        others = [name for name in names if not _OWN_NAME.fullmatch(name)]
-        if others and not storage.is_bucket(self.path):
-            raise IcpError(f"{self.path} holds other files ({others[0]}). Name a new folder.")
-        return [f"{self.path}/{name}" for name in names if _OWN_NAME.fullmatch(name)]
-
-    def _write(self, name: str, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
-        with self._create(name) as file, closing(self._writer(file, schema)) as writer:
-            for table in tables:
-                writer.write(table)
-
-    @contextmanager
-    def _create(self, name: str) -> Iterator[IO[bytes]]:
-        try:
-            with storage.writing(self.path), storage.create(f"{self.staging}/{name}") as file:
-                yield file
-        except pa.ArrowException as error:
-            raise IcpError(f"Cannot write {self.path}: {error}") from error
-
-    def _staged(self, folder: str) -> list[str]:
-        with storage.writing(self.path):
-            return [entry.path for entry in storage.list_files(f"{self.staging}/{folder}")]
-
-
-def _open_part(path: str) -> pa.NativeFile:
-    return pa.memory_map(path) if storage.is_local(path) else storage.open_arrow(path)
-
-
-def _schema_of(path: str) -> pa.Schema:
-    with _open_part(path) as file:
-        return pa.ipc.open_stream(file).schema
-
-
-def _table_in(path: str) -> pa.Table:
-    with _open_part(path) as file:
-        return pa.ipc.open_stream(file).read_all()
+    def _stage(self, table: pa.Table, position: str, draft: Draft | None) -> None:
+        with self._staging.explained():
+            if not (draft and draft.append(table)):
+                self._layout.stage(table, position)

@@ -1,6 +1,6 @@
 """One small class for each format that is written. A new one also needs its line in `WRITERS`."""
 
-from typing import IO, Protocol
+from typing import IO, ClassVar, Protocol
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -8,14 +8,18 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from icp_transforms.io.schemas import conform
+from icp_transforms.io.splicing import splice
 from icp_transforms.values.json_text import json_lines
 
+RAW_LINE = "icp.line"
 _JSON_BATCH_ROWS = 20_000
 _SAMPLE_ROWS = 10_000
 
 
 class Writer(Protocol):
     """Writes a run of tables as one file. `schema` covers the columns and types of them all."""
+
+    needs_schema: ClassVar[bool]  # False if any table may follow any other
 
     def __init__(self, file: IO[bytes], schema: pa.Schema) -> None: ...
 
@@ -27,6 +31,8 @@ class Writer(Protocol):
 
 class CsvWriter:
     """Lists and records are written as JSON text."""
+
+    needs_schema = True
 
     def __init__(self, file: IO[bytes], schema: pa.Schema) -> None:
         self._flat = pa.schema(
@@ -54,14 +60,17 @@ class SpreadsheetCsvWriter(CsvWriter):
 
 
 class JsonLinesWriter:
-    """Strict JSON, so an infinite bound is null."""
+    """Strict JSON, so an infinite bound is null. A row that still has its line keeps that."""
+
+    needs_schema = False
 
     def __init__(self, file: IO[bytes], schema: pa.Schema) -> None:
         self._file = file
 
     def write(self, table: pa.Table) -> None:
+        has_lines = RAW_LINE in table.column_names
         for batch in table.to_batches(_JSON_BATCH_ROWS):
-            self._file.write(json_lines(batch.to_pylist()))
+            self._file.write(_spliced(batch) if has_lines else json_lines(batch.to_pylist()))
 
     def close(self) -> None:
         pass
@@ -69,6 +78,8 @@ class JsonLinesWriter:
 
 class ParquetWriter:
     """The first table decides which columns get a dictionary."""
+
+    needs_schema = True
 
     def __init__(self, file: IO[bytes], schema: pa.Schema) -> None:
         self._file, self._schema = file, schema
@@ -80,7 +91,10 @@ class ParquetWriter:
             # Statistics on the two text flags cost an eighth of the write, and prune nothing.
             plain = [f.name for f in self._schema if not pa.types.is_dictionary(f.type)]
             self._writer = pq.ParquetWriter(
-                self._file, self._schema, use_dictionary=_repetitive(table), write_statistics=plain
+                self._file,
+                self._schema,
+                use_dictionary=_repetitive(table),
+                write_statistics=plain,
             )
         self._writer.write_table(table)
 
@@ -93,6 +107,13 @@ WRITERS: dict[str, type[Writer]] = {
     ".jsonl": JsonLinesWriter,
     ".parquet": ParquetWriter,
 }
+
+
+def _spliced(batch: pa.RecordBatch) -> pa.Buffer:
+    """The lines, with the columns that were added after them."""
+    added = batch.select(range(batch.schema.get_field_index(RAW_LINE) + 1, batch.num_columns))
+    lines = splice(batch[RAW_LINE], pa.table(added), b"\n")
+    return lines.buffers()[2][: lines.total_values_length]
 
 
 def _without_formulas(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -10,11 +10,12 @@ import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.metrics import MetricsFilter
 from apache_beam.options.pipeline_options import (
+    DirectOptions,
     GoogleCloudOptions,
     PipelineOptions,
     StandardOptions,
 )
-from apache_beam.runners.runner import PipelineState
+from apache_beam.runners.runner import PipelineResult, PipelineState
 
 from icp_transforms.errors import IcpError
 from icp_transforms.transforms.outputs import NAMESPACE
@@ -45,11 +46,21 @@ def begin_batch(beam_args: Sequence[str]) -> None:
         )
 
 
+def is_sequential(beam_args: Sequence[str]) -> bool:
+    """Whether the pipeline runs on the local runner with one worker, which never retries."""
+    options = pipeline_options(beam_args)
+    is_local = options.view_as(StandardOptions).runner == LOCAL_RUNNER
+    return is_local and options.view_as(DirectOptions).direct_num_workers == 1
+
+
 refuse_template = begin_batch
 
 
 def run_pipeline(
-    build: Callable[[beam.Pipeline], object], beam_args: Sequence[str] = (), wait: bool = True
+    build: Callable[[beam.Pipeline], object],
+    beam_args: Sequence[str] = (),
+    wait: bool = True,
+    on_start: Callable[[PipelineResult], None] | None = None,
 ) -> dict[str, int]:
     """Build and run a pipeline to its end, and return this package's counters by name."""
     with _quiet_logs():
@@ -60,6 +71,8 @@ def run_pipeline(
         build(pipeline)
         try:
             result = pipeline.run()
+            if on_start:
+                on_start(result)
             if not wait or not getattr(result, "has_job", True):  # A dry run has no job.
                 return Counter()
             state = result.wait_until_finish()

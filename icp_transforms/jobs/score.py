@@ -17,7 +17,7 @@ from icp_transforms.jobs.progress import (
     progress_bar,
     rows_text,
 )
-from icp_transforms.jobs.runner import begin_batch, run_pipeline
+from icp_transforms.jobs.runner import begin_batch, is_sequential, run_pipeline
 from icp_transforms.jobs.scoring import Scoring
 from icp_transforms.options.score import ScoreJob
 from icp_transforms.transforms.files import ReadTables, WriteRejected, WriteTables
@@ -37,10 +37,11 @@ def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> str:
     added = [field.with_name(job.prefix + field.name) for field in scoring.added()]
     if reason := overwrite_reason(plan.names, [field.name for field in added]):
         raise IcpError(reason)
-    output = StagedOutput(job.output, escape_formulas=job.escape_formulas)
+    in_order = scoring.keeps_order and is_sequential(beam_args)
+    output = StagedOutput(job.output, escape_formulas=job.escape_formulas, in_order=in_order)
 
     def build(pipeline: beam.Pipeline) -> None:
-        tables = pipeline | ReadTables(plan)
+        tables = pipeline | ReadTables(plan, in_order)
         tables | beam.ParDo(ShowProgress())
         with storage.writing(output.path):
             scored = scoring.apply(tables, plan, output.staging)

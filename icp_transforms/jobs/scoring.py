@@ -7,8 +7,7 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.core.scoring import Scorer
+from icp_transforms.core.calibrator import Calibrator, scorer_of
 from icp_transforms.io.reading import InputPlan
 from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.options.score import ScoreJob
@@ -33,7 +32,7 @@ class Scoring:
     def __init__(self, job: ScoreJob, calibrator: Calibrator) -> None:
         self.job, self.calibrator = job, calibrator
         self._options = IntervalOptions.pick(job)
-        self._scorer = Scorer(calibrator, self._options)
+        self._scorer = scorer_of(calibrator, self._options)
 
     def columns(self) -> Columns:
         return Columns([self.job.prediction], required=self.calibrator.group_by)

@@ -4,12 +4,14 @@ import zlib
 from collections.abc import Iterable, Iterator
 
 import apache_beam as beam
+import orjson
 import pyarrow as pa
 from apache_beam.metrics import Metrics
 
 import icp_transforms.transforms.arrow_coder  # noqa: F401  (registers the coder for tables)
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import InputPlan, Split, read_split
+from icp_transforms.io.writers import RAW_LINE
 from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
 from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.rows import Rejected
@@ -19,14 +21,19 @@ _REJECTED_SHARDS = 16
 
 
 class ReadTables(beam.PTransform):
-    """Gives a plan's rows as Arrow tables, each with its place in the input in its metadata."""
+    """Gives a plan's rows as Arrow tables, each with its place in the input in its metadata.
 
-    def __init__(self, plan: InputPlan) -> None:
+    With `in_order`, one worker reads them all, first to last.
+    """
+
+    def __init__(self, plan: InputPlan, in_order: bool = False) -> None:
         super().__init__()
-        self._splits = plan.splits
+        self._splits, self._in_order = plan.splits, in_order
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
-        splits = begin | beam.Create(self._splits).with_output_types(Split)
+        splits = begin | beam.Create(self._splits, reshuffle=not self._in_order).with_output_types(
+            Split
+        )
         outputs = splits | "Read" >> beam.FlatMap(_read).with_outputs("rejected", main="tables")
         outputs.tables.element_type, outputs.rejected.element_type = pa.Table, Rejected
         return with_outputs(outputs.tables, rejected=outputs.rejected)
@@ -63,7 +70,8 @@ def _read(split: Split) -> Iterator[pa.Table | beam.pvalue.TaggedOutput]:
             unreadable.inc()
             yield beam.pvalue.TaggedOutput("rejected", item)
         else:
-            yield item.replace_schema_metadata({_POSITION: f"{split.index:07d}-{number:010d}"})
+            position = {_POSITION: f"{split.index:07d}-{number:010d}"}
+            yield item.replace_schema_metadata((item.schema.metadata or {}) | position)
 
 
 def position_of(table: pa.Table) -> str:
@@ -77,6 +85,8 @@ def _stage_table(table: pa.Table, output: StagedOutput) -> None:
 
 def _sharded_line(rejected: Rejected) -> tuple[int, bytes]:
     row, reason = rejected
+    if isinstance(row, dict) and RAW_LINE in row:
+        row = orjson.loads(row[RAW_LINE])
     # JSON would make null of the very values that got the row rejected.
     if isinstance(row, dict):
         row = {k: str(v) if isinstance(v, float) and v - v != 0 else v for k, v in row.items()}

@@ -1,6 +1,8 @@
 import os
 import resource
 import signal
+import threading
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -8,12 +10,16 @@ import pyarrow.parquet as pq
 import pytest
 
 from icp_transforms import IcpError
+from icp_transforms.io import storage
 from icp_transforms.io.output import StagedOutput
+from icp_transforms.io.reading import read_table
+from icp_transforms.io.storage.beam_systems import BeamClient
+from tests.io import memory_store
 
 
-def write(path, *tables):
-    with StagedOutput(path) as output:
-        for position, table in reversed(list(enumerate(tables))):
+def write(path, *tables, in_order=False):
+    with StagedOutput(path, in_order=in_order) as output:
+        for position, table in list(enumerate(tables))[:: 1 if in_order else -1]:
             output.stage_table(pa.table(table), str(position))
         output.commit(pa.schema({"a": pa.float64()}))
 
@@ -62,7 +68,8 @@ def test_formulas_are_escaped_on_request(tmp_path):
 
 @pytest.mark.parametrize("name", ["out.csv", "out.jsonl", "out.parquet", "out"])
 @pytest.mark.parametrize("action", ["SIG_IGN", "SIG_DFL"], ids=["full_disk", "killed"])
-def test_a_write_that_is_cut_short_leaves_the_earlier_output(tmp_path, name, action):
+@pytest.mark.parametrize("in_order", [False, True])
+def test_a_write_that_is_cut_short_leaves_the_earlier_output(tmp_path, name, action, in_order):
     """Past a limit on file size, a write fails as on a full disk, or the process is killed."""
 
     def published():
@@ -78,7 +85,7 @@ def test_a_write_that_is_cut_short_leaves_the_earlier_output(tmp_path, name, act
             resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
             resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
             values = np.random.default_rng(0).random((20, 2000 if "." in name else 20_000))
-            write(tmp_path / name, *({"a": part} for part in values))
+            write(tmp_path / name, *({"a": part} for part in values), in_order=in_order)
         except IcpError as error:
             status = 2 if "Cannot write" in str(error) else 1
         finally:
@@ -86,3 +93,55 @@ def test_a_write_that_is_cut_short_leaves_the_earlier_output(tmp_path, name, act
     status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     assert status == (2 if action == "SIG_IGN" else -signal.SIGXFSZ)
     assert published() == earlier != {}
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.jsonl", "out.parquet"])
+@pytest.mark.parametrize("later", [{"a": [3]}, {"a": [2.5], "b": [["x"]]}], ids=["same", "wider"])
+def test_a_file_written_as_the_tables_come_equals_a_staged_one(tmp_path, name, later):
+    tables = {"a": [1, None]}, {"a": [2]}, later, {"a": [4]}
+    write(tmp_path / f"staged-{name}", *tables)
+    write(tmp_path / name, *tables, in_order=True)
+    assert (tmp_path / name).read_bytes() == (tmp_path / f"staged-{name}").read_bytes()
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize("name", ["out.jsonl", "out.parquet"])
+def test_tables_in_order_are_not_staged_as_well(tmp_path, name, monkeypatch):
+    monkeypatch.delattr("pyarrow.ipc.new_stream")
+    write(tmp_path / name, {"a": [1]}, {"a": [2]}, in_order=True)
+    assert read_table([str(tmp_path / name)]).to_pydict() == {"a": [1, 2]}
+
+
+@pytest.mark.parametrize("name", ["out.jsonl", "out.parquet", "out"])
+def test_a_job_that_fails_while_tables_are_encoded_leaves_nothing(tmp_path, name):
+    with suppress(KeyboardInterrupt), StagedOutput(tmp_path / name, in_order=True) as output:
+        for position in range(6):
+            output.stage_table(pa.table({"a": np.arange(100_000)}), str(position))
+        raise KeyboardInterrupt
+    assert not list(tmp_path.iterdir())
+    assert not [each for each in threading.enumerate() if each.name.startswith("icp-encode")]
+
+
+def test_a_folders_shards_share_one_schema(tmp_path):
+    write(tmp_path / "out", {"a": [1], "b": [None]}, {"a": [2.5], "b": ["x"], "c": [True]})
+    assert len({pq.read_schema(shard) for shard in (tmp_path / "out").iterdir()}) == 1
+    assert pq.read_table(tmp_path / "out").to_pylist() == [
+        {"a": 1.0, "b": None, "c": None},
+        {"a": 2.5, "b": "x", "c": True},
+    ]
+
+
+def test_a_folder_whose_shards_were_partly_replaced_is_refused_until_it_is_whole(monkeypatch):
+    def refuse(*_):
+        raise OSError("gone")
+
+    write(folder := f"{memory_store.new_bucket()}/out", {"a": [1]}, {"a": [2]})
+    with monkeypatch.context() as patch:
+        patch.setattr(BeamClient, "remove", refuse)
+        with pytest.raises(IcpError, match=f"Cannot write {folder}: gone"):
+            write(folder, {"a": [3]})
+    for pattern in (folder, f"{folder}/part-*.parquet"):
+        with pytest.raises(IcpError, match="holds _INCOMPLETE"):
+            storage.match(pattern)
+    write(folder, {"a": [4]})
+    assert read_table([f"{folder}/*"]).to_pydict() == {"a": [4]}
