@@ -1,5 +1,6 @@
 """A scikit-learn regressor with calibrated predictions and conformal intervals."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.core.intervals import Intervals
 from icp_transforms.errors import IcpError
+from icp_transforms.values.numbers import finite_numbers
 
 try:
     from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
@@ -74,6 +76,8 @@ class IsotonicConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimat
             raise IcpError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
+        if np.ma.is_masked(y):
+            finite_numbers(y, "y")  # It names the first masked label; scikit-learn drops the mask.
         y = column_or_1d(check_array(y, ensure_2d=False, input_name="y"), warn=True)
         X, y = indexable(X, y)
         check_consistent_length(X, y)
@@ -100,11 +104,14 @@ class IsotonicConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimat
         return self._intervals(X).calibrated
 
     def predict_interval(
-        self, X: ArrayLike, *, alpha: float | None = None, side: str = "symmetric"
+        self, X: ArrayLike, *, alpha: float | Sequence[float] | None = None, side: str = "symmetric"
     ) -> np.ndarray:
-        """Lower and upper bounds, of shape (rows, 2). Another `alpha` needs no new fit."""
+        """Lower and upper bounds, of shape (rows, 2). Another `alpha` needs no new fit.
+
+        With a list of alphas the shape is (rows, 2, alphas), as in MAPIE.
+        """
         intervals = self._intervals(X, alpha=alpha, side=side)
-        return np.column_stack([intervals.lower, intervals.upper])
+        return np.stack([intervals.lower, intervals.upper], axis=1)
 
     @property
     def n_features_in_(self) -> int:
@@ -125,7 +132,7 @@ class IsotonicConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimat
         return LinearRegression() if self.estimator is None else self.estimator
 
     def _intervals(
-        self, X: ArrayLike, alpha: float | None = None, side: str = "symmetric"
+        self, X: ArrayLike, alpha: float | Sequence[float] | None = None, side: str = "symmetric"
     ) -> Intervals:
         check_is_fitted(self)
         predictions = self.estimator_.predict(X)

@@ -9,6 +9,7 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from icp_transforms import IcpError
 from icp_transforms.sklearn import IsotonicConformalRegressor
 
 
@@ -54,3 +55,17 @@ def test_a_data_frame_with_text_reaches_the_estimator():
     model = IsotonicConformalRegressor(make_pipeline(encode, LinearRegression()), random_state=0)
     assert model.fit(frame, y).score(frame, y) > 0.8
     assert list(model.feature_names_in_) == ["x", "shop"]
+
+
+def test_a_masked_label_is_refused():
+    X, y = noisy_line(200, 0)
+    with pytest.raises(IcpError, match=r"y\[7\] is null"):
+        IsotonicConformalRegressor().fit(X, np.ma.masked_array(y, np.arange(200) == 7))
+
+
+def test_a_list_of_alphas_adds_an_axis():
+    X, y = noisy_line(1_000, 0)
+    model = IsotonicConformalRegressor(random_state=0).fit(X, y)
+    both = model.predict_interval(X[:3], alpha=[0.1, 0.5])
+    assert both.shape == (3, 2, 2)
+    assert (both[:, :, 1] == model.predict_interval(X[:3], alpha=0.5)).all()

@@ -4,7 +4,7 @@ import argparse
 
 from icp_transforms.cli.flags import add_flags, from_flags
 from icp_transforms.errors import IcpError
-from icp_transforms.options.intervals import IntervalOptions
+from icp_transforms.options.intervals import IntervalOptions, LevelOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--json", action="store_true", help="print one JSON line a level, with null for infinity"
     )
-    add_flags(parser, IntervalOptions)
+    add_flags(parser, LevelOptions)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -23,18 +23,18 @@ def run(args: argparse.Namespace) -> int:
 
     import orjson
 
-    from icp_transforms.core.calibrator import Calibrator, scorer_of
+    from icp_transforms.core.calibrator import Calibrator, score_of, scorer_of
     from icp_transforms.errors import InfiniteIntervalWarning
 
     calibrator = Calibrator.load(args.path or args.calibrator)
-    options = from_flags(IntervalOptions, args)
+    options = from_flags(LevelOptions, args)
     levels = calibrator.describe(**options.as_dict()).to_pylist()
     if args.group is not None:
         levels = [level for level in levels if level["group"] == args.group]
         if not levels:
             known = ", ".join(calibrator.groups[:10]) or "it has none"
             raise IcpError(f"the calibrator has no group {args.group!r} (groups: {known})")
-    if warning := scorer_of(calibrator, options).infinite_warning():
+    if warning := scorer_of(calibrator, IntervalOptions.pick(options)).infinite_warning():
         warnings.warn(warning, InfiniteIntervalWarning, stacklevel=1)
     if args.json:
         for level in levels:
@@ -45,6 +45,11 @@ def run(args: argparse.Namespace) -> int:
     print(f"Calibrator {calibrator.id}: {options.side} {options.method} bounds at alpha {alpha}")
     if calibrator.group_by:
         print(f"{len(calibrator.groups):,} groups by {', '.join(calibrator.group_by)}")
+    if (score := score_of(calibrator)).columns:
+        meaning = "are added to its ends" if score.banded else "are for a scale of 1"
+        print(f"With a {score.name} in {' and '.join(score.columns)}: the bounds {meaning}")
+    if calibrator.binary:
+        print("The labels are 0 and 1, so each value is a probability")
     names = [name for name in levels[0] if name != "group" or calibrator.groups]
     print(_aligned([names, *([_cell(level[name]) for name in names] for level in levels)]))
     return 0

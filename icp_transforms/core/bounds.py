@@ -3,6 +3,16 @@
 import numpy as np
 
 
+def widened(offsets: np.ndarray, outward: int, scaled: bool) -> np.ndarray:
+    """Offsets for a plain `anchor + scale * offset`: as safe as `closed_bound`, but an ulp wider.
+
+    Dividing by a scale and multiplying by it again round twice more, and get four more.
+    """
+    with np.errstate(over="ignore"):
+        slack = 4 * np.finfo(float).eps * np.abs(offsets) if scaled else 0
+        return np.nextafter(offsets + outward * slack, outward * np.inf)
+
+
 def closed_bound(center: np.ndarray, offset: np.ndarray, outward: int) -> np.ndarray:
     """`center + offset`, moved out to admit every label whose rounded residual is `offset`."""
     finite = np.isfinite(offset)

@@ -2,31 +2,44 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 from cachetools.func import lru_cache
-from numpy.typing import ArrayLike
 
 from icp_transforms.core import calibrator_file, fitting
+from icp_transforms.core.arguments import (
+    Band,
+    Column,
+    checked_inputs,
+    chosen_score,
+    group_codes,
+    group_names,
+    hints_for,
+    labelled_rows,
+    numbers_for,
+)
 from icp_transforms.core.calibrator_file import Content
 from icp_transforms.core.intervals import Intervals
 from icp_transforms.core.levels import Levels
-from icp_transforms.core.pairs import Pairs
-from icp_transforms.core.scores import PlainScore, Score
+from icp_transforms.core.pairs import Pairs, concatenate
+from icp_transforms.core.scores import Score
 from icp_transforms.core.scoring import Scorer
-from icp_transforms.errors import CalibratorFileError, IcpError, InfiniteIntervalWarning
+from icp_transforms.errors import (
+    CalibratorFileError,
+    IcpError,
+    InfiniteIntervalWarning,
+    OutOfRangeWarning,
+)
 from icp_transforms.io import storage
 from icp_transforms.options.fit import FitOptions, Grouping
 from icp_transforms.options.intervals import IntervalOptions
-from icp_transforms.values.keys import check_group_count, encode_groups, rows_by_code
-from icp_transforms.values.numbers import finite_numbers
+from icp_transforms.values.keys import check_group_count, rows_by_code
 
-Column: TypeAlias = ArrayLike | pa.Array | pa.ChunkedArray  # pandas and Polars are array-like
+_THRESHOLDS = "(threshold)"  # stands for the column that `predict` is given as an array
 _CACHED_SCORERS = 8
 
 
@@ -67,6 +80,9 @@ class Calibrator:
         max_bytes: int = 32_000_000,
         groups: Column | None = None,
         group_by: str | Sequence[str] | None = None,
+        scale: Column | None = None,
+        band: Band | None = None,
+        hint_columns: str | Sequence[str] | None = None,
     ) -> "Calibrator":
         """Fits on rows that the model was not trained on. Their order does not matter.
 
@@ -81,22 +97,30 @@ class Calibrator:
             fit_fraction: The share of the rows that goes to D1: 0.5, or 0.35 for "smooth".
             max_bytes: Roughly the largest size of the calibrator. Past it, levels keep a random
                 sample of their residuals, which keeps the guarantee.
-            groups: Each row's key, for one calibrator a key; a tuple for several columns.
-            group_by: The column or columns that hold the key in rows scored on Beam ("group").
+            groups: Each row's key, for one calibrator a key; a tuple or a frame for
+                several columns.
+            group_by: The column or columns that hold the key in rows scored on Beam. The default
+                is the frame's own, or "group".
+            scale: Each row's difficulty, above zero. An interval's width is in proportion to it.
+            band: Each row's `(low, high)` from two quantile models, as a pair of columns.
+                Intervals are then this band, widened or narrowed.
+            hint_columns: The columns that hold the scale or the band in rows scored on Beam. The
+                default is "scale", or "low" and "high".
         """
-        options = FitOptions.pick(locals())
-        rows = _rows(predictions, labels, "", at_least_one=True)
+        options, names = FitOptions.pick(locals()), Grouping.pick(locals()).group_by
+        score = chosen_score(scale, band, hint_columns)
+        rows = _calibration_rows(predictions, labels)
+        rows = rows._replace(hints=hints_for(score, scale, band, rows.size))
         by_key: dict[str | None, Pairs] = {None: rows}
-        names = Grouping.pick(locals()).group_by
         if groups is not None:
-            codes, keys = _group_codes(groups, rows.size)
+            codes, keys = group_codes(groups, rows.size)
             check_group_count(len(keys))
             by_key.update((keys[code], rows.take(where)) for code, where in rows_by_code(codes))
-            names = names or ("group",)
+            names = names or group_names(groups)
         elif names:
             raise IcpError("group_by only names columns: pass each row's key as groups= too.")
-        fitted = fitting.fit_groups(by_key, options)
-        return cls(Content(fitted, options, names))._warn_of_infinite_levels()
+        fitted = fitting.fit_groups(by_key, options, score)
+        return _warned(cls(Content(fitted, options, names, score)))
 
     @classmethod
     def fit_split(
@@ -111,13 +135,20 @@ class Calibrator:
         seed: int = 0,
         center: str = "step",
         max_bytes: int = 32_000_000,
+        scale: Column | None = None,
+        band: Band | None = None,
+        hint_columns: str | Sequence[str] | None = None,
     ) -> "Calibrator":
-        """As `fit`, on a split of your own: D1 fits the levels and D2 gives the intervals."""
-        options = FitOptions.pick(locals())
-        d1 = _rows(d1_predictions, d1_labels, "d1_", at_least_one=True)
-        d2 = _rows(d2_predictions, d2_labels, "d2_")
-        levels = fitting.fit_given_split(d1, d2, options)
-        return cls(Content({None: levels}, options, ()))._warn_of_infinite_levels()
+        """As `fit`, on a split of your own: D1 fits the levels and D2 gives the intervals.
+
+        A `scale` or `band` holds D1's rows, then D2's.
+        """
+        options, score = FitOptions.pick(locals()), chosen_score(scale, band, hint_columns)
+        d1 = _calibration_rows(d1_predictions, d1_labels, "d1_")
+        both = concatenate([d1, labelled_rows(d2_predictions, d2_labels, "d2_")])
+        both = both._replace(hints=hints_for(score, scale, band, both.size))
+        levels = fitting.fit_given_split(both, d1.size, options, score)
+        return _warned(cls(Content({None: levels}, options, (), score)))
 
     def predict(
         self,
@@ -130,6 +161,13 @@ class Calibrator:
         groups: Column | None = None,
         unseen_group: str = "reject",
         mean_range: bool = False,
+        scale: Column | None = None,
+        band: Band | None = None,
+        quantiles: Sequence[float] = (),
+        threshold: float | Column | None = None,
+        label_set: bool = False,
+        probability_range: bool = False,
+        mark_out_of_range: bool = False,
     ) -> Intervals:
         """Calibrates predictions and gives each an interval.
 
@@ -143,10 +181,23 @@ class Calibrator:
             unseen_group: "reject" raises on a key the fit never saw; "pooled" scores its rows
                 with the calibrator of all groups together, and flags them.
             mean_range: Also give the range of TICP's self-calibrated mean over the interval.
+            scale, band: Each row's, if the calibrator was fitted with one.
+            quantiles: Also give these quantiles of the label, such as `[0.1, 0.5, 0.9]`.
+            threshold: Also give the probability that the label is above this number or column.
+            label_set: For 0/1 labels, also give those that the interval holds.
+            probability_range: For 0/1 labels, also give TICP's range for the probability.
+            mark_out_of_range: Put `out_of_range` among the columns of `to_arrow`.
         """
+        thresholds = threshold if isinstance(threshold, Sized) else None
+        threshold = threshold if thresholds is None else _THRESHOLDS
         scorer = self._scorer(IntervalOptions.pick(locals()))
-        values = finite_numbers(predictions, "predictions")
-        result = scorer.score(values, self._group_indices(scorer, groups, len(values)))
+        values, indices, numbers = checked_inputs(scorer, predictions, groups, scale, band)
+        if thresholds is not None:
+            numbers = {**numbers, _THRESHOLDS: numbers_for(thresholds, "threshold", len(values))}
+        result = scorer.score(values, indices, numbers)
+        outside = int(np.count_nonzero(result.out_of_range)), len(result)
+        if scorer.many_out_of_range(*outside):
+            warnings.warn(str(scorer.out_of_range_note(*outside)), OutOfRangeWarning, stacklevel=2)
         if (advice := scorer.infinite_warning()) and (count := result.infinite.sum()):
             message = f"{count:,} of {len(result):,} rows have an infinite interval. {advice}"
             warnings.warn(message, InfiniteIntervalWarning, stacklevel=2)
@@ -160,12 +211,14 @@ class Calibrator:
         method: str = "sicp",
         groups: Column | None = None,
         unseen_group: str = "reject",
+        scale: Column | None = None,
+        band: Band | None = None,
     ) -> np.ndarray:
         """Conformal p-values: a label is in its symmetric interval if its p-value exceeds alpha."""
         scorer = self._scorer(IntervalOptions.pick(locals()))
-        rows = _rows(predictions, labels, "")
-        indices = self._group_indices(scorer, groups, rows.size)
-        return scorer.p_values(rows.predictions, rows.labels, indices)
+        rows = labelled_rows(predictions, labels)
+        inputs = checked_inputs(scorer, rows.predictions, groups, scale, band)
+        return scorer.p_values(rows.labels, *inputs)
 
     def describe(
         self,
@@ -181,9 +234,12 @@ class Calibrator:
 
         Takes `predict`'s options. In a calibrator with groups, the null group is the pooled one.
         Where the centre varies within a level, the bounds are those around the level's value.
+        With a scale they are for a scale of 1. With a band they are what is added to its ends.
         """
         scorer = self._scorer(IntervalOptions.pick(locals()))
-        table, bounds = scorer.table, scorer.level_intervals().to_arrow()
+        table, bounds = scorer.table, scorer.level_intervals().columns
+        if self._content.score.banded:
+            bounds = {"lower": table.lower_offsets[:, 0], "upper": table.upper_offsets[:, 0]}
         groups = self._content.groups.values()
         keys = np.repeat(np.array(list(self._content.groups), object), np.diff(table.starts))
         return pa.table(
@@ -243,6 +299,16 @@ class Calibrator:
         """The keys that the fit saw."""
         return tuple(key for key in self._content.groups if key is not None)
 
+    @property
+    def hint_columns(self) -> tuple[str, ...]:
+        """The column that holds a row's scale, or the two that hold its band; or neither."""
+        return self._content.score.columns
+
+    @property
+    def binary(self) -> bool:
+        """Whether the labels were 0 and 1 and no other, so that `calibrated` is a probability."""
+        return self._content.binary
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Calibrator) and self.id == other.id
 
@@ -257,63 +323,36 @@ class Calibrator:
         shape = f"{len(self.groups):,} groups" if self.group_by else f"{levels:,} levels"
         return f"<Calibrator {self.id}: {shape}, alpha {self.alpha:g}>"
 
-    def _warn_of_infinite_levels(self) -> "Calibrator":
-        if message := self._scorer(IntervalOptions()).infinite_warning():
-            warnings.warn(message, InfiniteIntervalWarning, stacklevel=3)
-        return self
 
-    def _group_indices(self, scorer: Scorer, groups: Column | None, rows: int) -> np.ndarray | None:
-        if not self.group_by:
-            if groups is not None:
-                raise IcpError("This calibrator was fitted without groups: leave groups= out.")
-            return None
-        if groups is None:
-            raise IcpError(
-                f"This calibrator is grouped by {', '.join(self.group_by)}: pass each row's key "
-                "as groups=."
-            )
-        codes, keys = _group_codes(groups, rows)
-        indices = scorer.group_indices(keys)
-        if (indices < 0).any():
-            raise IcpError(
-                f"The group {keys[int(indices.argmin())]!r} was not in the calibration data. Pass "
-                'unseen_group="pooled" to score it with the calibrator of all groups together.'
-            )
-        return indices[codes]
+# The rest of this package reads a calibrator through these, which are no part of its public face.
 
 
 def levels_of(calibrator: Calibrator) -> Mapping[str | None, Levels]:
-    """Each group's levels, for this package's own use. None is the ungrouped or pooled fit."""
-    return calibrator._content.groups
+    """Each group's levels. None is the ungrouped or pooled fit."""
+    return content_of(calibrator).groups
 
 
 def score_of(calibrator: Calibrator) -> Score:
-    return PlainScore()
+    return content_of(calibrator).score
+
+
+def content_of(calibrator: Calibrator) -> Content:
+    return calibrator._content  # noqa: SLF001
 
 
 def scorer_of(calibrator: Calibrator, options: IntervalOptions) -> Scorer:
     """The calibrator's scorer for these options. The last few are kept."""
-    return calibrator._scorer(options)
+    return calibrator._scorer(options)  # noqa: SLF001
 
 
-def _rows(predictions: Column, labels: Column, prefix: str, at_least_one: bool = False) -> Pairs:
-    rows = Pairs(
-        finite_numbers(predictions, f"{prefix}predictions"),
-        finite_numbers(labels, f"{prefix}labels"),
-    )
-    if len(rows.predictions) != rows.size:
-        raise IcpError(
-            f"There are {len(rows.predictions):,} {prefix}predictions but {rows.size:,} labels."
-        )
-    if at_least_one and rows.size == 0:
+def _warned(calibrator: Calibrator) -> Calibrator:
+    if message := scorer_of(calibrator, IntervalOptions()).infinite_warning():
+        warnings.warn(message, InfiniteIntervalWarning, stacklevel=3)
+    return calibrator
+
+
+def _calibration_rows(predictions: Column, labels: Column, prefix: str = "") -> Pairs:
+    rows = labelled_rows(predictions, labels, prefix)
+    if rows.size == 0:
         raise IcpError(f"There are no calibration rows to fit on: {prefix}predictions is empty.")
     return rows
-
-
-def _group_codes(groups: Column, rows: int) -> tuple[np.ndarray, list[str]]:
-    if isinstance(groups, str) or not hasattr(groups, "__len__") or len(groups) != rows:
-        raise IcpError(f"groups must hold one key for each of the {rows:,} rows.")
-    codes, keys = encode_groups([groups.tolist() if getattr(groups, "ndim", 1) > 1 else groups])
-    if (codes < 0).any():
-        raise IcpError(f"groups[{codes.argmin()}] is null or empty.")
-    return codes, keys

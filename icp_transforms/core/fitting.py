@@ -14,8 +14,10 @@ import numpy as np
 from icp_transforms.core import centering, isotonic, planning
 from icp_transforms.core.isotonic import Blocks
 from icp_transforms.core.levels import Levels, Steps
-from icp_transforms.core.pairs import Pairs, concatenate, copies_below, distinct, gather
+from icp_transforms.core.pairs import Pairs, copies_below, distinct, gather
 from icp_transforms.core.planning import Plan, fair_share, split_into_ranges
+from icp_transforms.core.scores import Anchors, Score
+from icp_transforms.errors import IcpError
 from icp_transforms.options.fit import FitOptions
 
 # Labels with almost no noise make a block of every row. Past this many, neighbours are joined.
@@ -42,6 +44,11 @@ class RangeSummary(NamedTuple):
     marginal_residuals: np.ndarray
     raw_residuals: np.ndarray
     cell_counts: np.ndarray
+    outer_predictions: np.ndarray
+    label_kinds: np.ndarray  # how many distinct rows have the label 0, the label 1, and any label
+    band_residuals: np.ndarray
+    band_marginal_residuals: np.ndarray
+    band_raw_residuals: np.ndarray
 
 
 def range_blocks(rows: Pairs, plan: Plan, options: FitOptions) -> Blocks:
@@ -76,6 +83,9 @@ def summarise_range(
 def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Levels:
     """Joins the ranges' summaries, given in order."""
     joined = RangeSummary(*(np.concatenate(column) for column in zip(*summaries, strict=True)))
+    if not (np.isfinite(joined.residuals).all() and np.isfinite(joined.raw_residuals).all()):
+        raise IcpError("A scale is so near zero that its row's score overflows. Give it a floor.")
+    zeros, ones, labels = joined.label_kinds.reshape(-1, 3).sum(axis=0).tolist()
     counts, sums, sizes = (
         np.bincount(joined.levels, column, len(steps.values)).astype(column.dtype)
         for column in (joined.counts, joined.sums, joined.sizes)
@@ -97,6 +107,11 @@ def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Lev
         raw_residuals=np.sort(joined.raw_residuals),
         cell_edges=plan.cell_edges,
         cell_counts=joined.cell_counts.reshape(len(summaries), -1).sum(axis=0),
+        band_residuals=joined.band_residuals,
+        band_marginal_residuals=np.empty(0) if sizes.all() else joined.band_marginal_residuals,
+        band_raw_residuals=joined.band_raw_residuals,
+        prediction_range=np.array([joined.outer_predictions.min(), joined.outer_predictions.max()]),
+        label_values=np.array([0.0, 1.0] if zeros and ones and zeros + ones == labels else []),
     )
 
 
@@ -114,19 +129,22 @@ def fit_group(rows: Pairs, plan: Plan, options: FitOptions) -> Levels:
     return assemble(steps, summaries, plan)
 
 
-def fit_groups(by_key: Mapping[Key, Pairs], options: FitOptions) -> dict[Key, Levels]:
+def fit_groups(by_key: Mapping[Key, Pairs], options: FitOptions, score: Score) -> dict[Key, Levels]:
     """Each group's fit, in memory, within one budget of bytes."""
-    budget = planning.group_budget([rows.size for rows in by_key.values()], options)
-    return {
-        key: fit_group(rows, _plan(rows, options, budget), options) for key, rows in by_key.items()
-    }
+    budget = planning.group_budget([rows.size for rows in by_key.values()], options, score)
+    return {key: fit_whole(rows, options, budget, score) for key, rows in by_key.items()}
 
 
-def fit_given_split(d1: Pairs, d2: Pairs, options: FitOptions) -> Levels:
-    """The same fit, for a split that the caller made."""
-    plan = _plan(
-        concatenate([d1, d2]), options, planning.group_budget([d1.size + d2.size], options)
-    )
+def fit_whole(rows: Pairs, options: FitOptions, budget: int, score: Score) -> Levels:
+    """Plans and fits a group whose rows are all at hand."""
+    return fit_group(rows, _plan(rows, options, budget, score), options)
+
+
+def fit_given_split(both: Pairs, d1_size: int, options: FitOptions, score: Score) -> Levels:
+    """The same fit, for a split that the caller made: D1 is the first rows."""
+    d1, d2 = both.take(slice(d1_size)), both.take(slice(d1_size, None))
+    budget = planning.group_budget([both.size], options, score)
+    plan = _plan(both, options, budget, score)
     steps = _steps(_tied_blocks(distinct(d1)), plan, options, max(d2.size, 1) / d1.size)
     sampling = _sampling(np.bincount(steps.level_of(d2.predictions), None, len(steps.values)), plan)
     summaries = [
@@ -136,8 +154,10 @@ def fit_given_split(d1: Pairs, d2: Pairs, options: FitOptions) -> Levels:
     return assemble(steps, summaries, plan)
 
 
-def _plan(rows: Pairs, options: FitOptions, budget: int) -> Plan:
-    return planning.make_plan(planning.survey(rows, options.seed))._replace(budget=budget)
+def _plan(rows: Pairs, options: FitOptions, budget: int, score: Score) -> Plan:
+    return planning.make_plan(planning.survey(rows, options.seed))._replace(
+        budget=budget, score=score
+    )
 
 
 def _tied_blocks(rows: Pairs) -> Blocks:
@@ -192,7 +212,11 @@ def _summarise(
     )
     weights = rows.weights
     in_d2, kept, marginal = weights - in_d1, np.maximum(kept - in_d1, 0), marginal - in_d1
-    residuals = rows.labels - steps.center_of(rows.predictions, level)
+    marginal = np.maximum(marginal, 0)
+    anchors = plan.score.anchors(steps.center_of(rows.predictions, level), rows.hints)
+    with np.errstate(over="ignore"):  # `assemble` reports it.
+        residuals = anchors.residuals(rows.labels)
+        raw_residuals = anchors.in_units(rows.labels - rows.predictions)
     counts = np.bincount(level, in_d2).astype(np.int64)
     present = np.flatnonzero(counts)
     cell_stops = np.append(np.searchsorted(rows.predictions, plan.cell_edges), rows.size)
@@ -202,7 +226,22 @@ def _summarise(
         np.bincount(level, in_d2 * rows.labels)[present].astype(np.float64),
         np.bincount(level, kept)[present].astype(np.int64),
         np.repeat(residuals, kept),
-        np.repeat(residuals, np.maximum(marginal, 0)),
-        np.repeat(rows.labels - rows.predictions, raw),
+        np.repeat(residuals, marginal),
+        np.repeat(raw_residuals, raw),
         np.diff(np.append(0, np.cumsum(weights))[cell_stops], prepend=0),
+        np.concatenate([rows.predictions[:1], rows.predictions[-1:]]),
+        np.array(
+            [np.count_nonzero(rows.labels == 0), np.count_nonzero(rows.labels == 1), rows.size]
+        ),
+        *_band_residuals(rows.labels, anchors, (kept, marginal, raw), plan.score),
     )
+
+
+def _band_residuals(
+    labels: np.ndarray, anchors: Anchors, samples: Sequence[np.ndarray], score: Score
+) -> list[np.ndarray]:
+    """For each sample, given as the copies that it keeps of each row, what `Sample` takes."""
+    if not score.banded:
+        return [np.empty(0)] * len(samples)
+    pairs = np.column_stack([labels - anchors.low, labels - anchors.high])
+    return [pairs.repeat(copies, axis=0).ravel() for copies in samples]

@@ -10,6 +10,8 @@ from icp_transforms.core.methods import method_named
 from icp_transforms.core.sides import SIDES
 from icp_transforms.options.intervals import IntervalOptions
 
+LABEL_SETS = ("{}", "{0}", "{1}", "{0,1}")
+
 
 class Intervals:
     """Calibrated predictions and their closed intervals, as NumPy arrays with one entry a row.
@@ -70,16 +72,65 @@ class Intervals:
         """With `mean_range=True`, TICP's self-calibrated mean if the label is `upper`."""
         return self.columns.get("mean_upper")
 
+    @property
+    def out_of_range(self) -> np.ndarray:
+        """True where a prediction is beyond all those that its group was calibrated on."""
+        return self.columns.get("out_of_range", np.zeros(len(self), bool))
+
+    @property
+    def quantiles(self) -> np.ndarray | None:
+        """With `quantiles`, one column for each."""
+        names = self._options.quantile_columns()
+        return np.column_stack([self.columns[name] for name in names]) if names else None
+
+    @property
+    def exceedance(self) -> np.ndarray | None:
+        """With a `threshold`, the probability that the label is above it."""
+        return self.columns.get("exceedance")
+
+    @property
+    def probability_lower(self) -> np.ndarray | None:
+        """With `probability_range=True`, TICP's self-calibrated probability if the label is 0."""
+        return self.columns.get("probability_lower")
+
+    @property
+    def probability_upper(self) -> np.ndarray | None:
+        """With `probability_range=True`, TICP's self-calibrated probability if the label is 1."""
+        return self.columns.get("probability_upper")
+
+    @property
+    def label_set(self) -> np.ndarray | None:
+        """With `label_set=True`, the labels inside the interval: "{}", "{0}", "{1}" or "{0,1}"."""
+        codes = self.columns.get("label_set")
+        return None if codes is None else np.array(LABEL_SETS, object)[codes]
+
+    def flags(self) -> dict[str, np.ndarray]:
+        """`fallback`, `infinite` and `out_of_range`, by name."""
+        return {name: getattr(self, name) for name in ("fallback", "infinite", "out_of_range")}
+
+    def row(self, position: int) -> dict[str, float | int | str]:
+        """The fields that `PredictIntervals` would add to one row."""
+        row = {name: column.item(position) for name, column in self.columns.items()}
+        row["calibrator_id"] = 0
+        row.update((name, texts[row[name]]) for name, texts in self._texts().items())
+        return {name: row[name] for name in self._names()}
+
     def to_arrow(self) -> pa.Table:
         """The columns that `PredictIntervals` would add to these rows."""
-        flags = {
-            "guarantee": (self.columns["guarantee"], self._guarantees),
-            "calibrator_id": (np.zeros(len(self), np.int8), [self.calibrator_id]),
-        }
-        columns = dict(self.columns)
-        for name, (codes, texts) in flags.items():
-            columns[name] = pa.DictionaryArray.from_arrays(codes, texts, safe=False)
-        return pa.table({name: columns[name] for name in [*self._options.columns(), *columns]})
+        columns = {**self.columns, "calibrator_id": np.zeros(len(self), np.int8)}
+        for name, texts in self._texts().items():
+            columns[name] = pa.DictionaryArray.from_arrays(columns[name], texts, safe=False)
+        return pa.table({name: columns[name] for name in self._names()})
+
+    def _names(self) -> list[str]:
+        asked_for = self._options.columns()
+        others = (name for name in self.columns if name not in (*asked_for, "out_of_range"))
+        return [*asked_for, *others]
+
+    def _texts(self) -> dict[str, list[str]]:
+        """For each column of small numbers, the texts that they stand for."""
+        texts = {"guarantee": self._guarantees, "calibrator_id": [self.calibrator_id]}
+        return texts | {"label_set": list(LABEL_SETS)} if "label_set" in self.columns else texts
 
     def __len__(self) -> int:
         return len(self.calibrated)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from icp_transforms.core.distribution import quantile
 from icp_transforms.core.guarantees import FIXED_GUARANTEES, Guarantee
 from icp_transforms.core.levels import Levels
 from icp_transforms.core.methods import Method, marginal
@@ -27,6 +28,7 @@ class LevelTable(NamedTuple):
     mean_offset: np.ndarray
     lower_offsets: np.ndarray  # slots by alphas
     upper_offsets: np.ndarray
+    quantile_offsets: np.ndarray  # slots by quantiles
 
 
 def reference(levels: Levels, level: int, method: Method) -> tuple[Sample, Method]:
@@ -39,9 +41,13 @@ def reference(levels: Levels, level: int, method: Method) -> tuple[Sample, Metho
 
 
 def build_level_table(
-    groups: Mapping[str | None, Levels], method: Method, side: Side, alphas: Sequence[float]
+    groups: Mapping[str | None, Levels],
+    method: Method,
+    side: Side,
+    alphas: Sequence[float],
+    quantiles: Sequence[float] = (),
 ) -> LevelTable:
-    rows = []
+    rows, points = [], []
     for key, levels in groups.items():
         pooled = key is None and len(groups) > 1
         own = Guarantee.POOLED if pooled else Guarantee.LEVEL
@@ -54,6 +60,7 @@ def build_level_table(
             code = FIXED_GUARANTEES.index(own if used.per_level else borrowed)
             size = len(sample)
             rows.append((size, size * used.per_level, code, used.shift(sample), spans[source]))
+            points.append([quantile(sample.residuals, each) for each in quantiles])
     sizes, own_sizes, guarantees, shifts, offsets = map(np.array, zip(*rows, strict=True))
     level_counts = [len(levels.values) for levels in groups.values()]
     starts = np.append(0, np.cumsum(level_counts))
@@ -69,6 +76,7 @@ def build_level_table(
         mean_offset=shifts,
         lower_offsets=offsets[:, :, 0],
         upper_offsets=offsets[:, :, 1],
+        quantile_offsets=np.array(points),
     )
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from icp_transforms.core.lines import Lines
 from icp_transforms.core.lookup import EdgeIndex
 from icp_transforms.core.samples import Sample
 
@@ -27,13 +28,21 @@ class Steps:
     def _index(self) -> EdgeIndex:
         return EdgeIndex(self.edges)
 
+    @cached_property
+    def _knot_index(self) -> EdgeIndex:
+        return EdgeIndex(self.knot_predictions)
+
+    @cached_property
+    def lines(self) -> Lines:
+        return Lines.through(self.knot_predictions, self.knot_centers)
+
     def level_of(self, predictions: np.ndarray) -> np.ndarray:
         return self._index.find(predictions)
 
     def center_of(self, predictions: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """What a label's residual is measured from."""
         if self.smooth:
-            return np.interp(predictions, self.knot_predictions, self.knot_centers)
+            return self.lines.at(predictions, self._knot_index.find(predictions))
         return self.values[levels]
 
 
@@ -49,21 +58,35 @@ class Levels(Steps):
     raw_residuals: np.ndarray  # label minus raw prediction, of D1 and D2
     cell_edges: np.ndarray  # quantile cells of the predictions, for the monitor
     cell_counts: np.ndarray
+    # With a band, two values for each of the residuals above: see `Sample`.
+    band_residuals: np.ndarray
+    band_marginal_residuals: np.ndarray
+    band_raw_residuals: np.ndarray
+    # Version 0.1 did not store these two, so they may be empty.
+    prediction_range: np.ndarray
+    label_values: np.ndarray  # 0 and 1, if the labels were those and no other
+
+    @property
+    def known_range(self) -> tuple[float, float]:
+        """The lowest and highest calibration prediction; infinite if they were not stored."""
+        lowest, highest = self.prediction_range.tolist() or (-np.inf, np.inf)
+        return lowest, highest
 
     @cached_property
-    def _offsets(self) -> np.ndarray:
-        return np.concatenate([[0], np.cumsum(self.sizes)])
+    def _offsets(self) -> list[int]:
+        return [0, *self.sizes.cumsum().tolist()]
 
     def residuals_of(self, level: int) -> np.ndarray:
         return self.residuals[self._offsets[level] : self._offsets[level + 1]]
 
     def sample_of(self, level: int) -> Sample:
-        return Sample(self.residuals_of(level))
+        start, stop = self._offsets[level : level + 2]
+        return Sample(self.residuals[start:stop], self.band_residuals[2 * start : 2 * stop])
 
-    @property
+    @cached_property
     def marginal_sample(self) -> Sample:
-        return Sample(self.marginal_residuals)
+        return Sample(self.marginal_residuals, self.band_marginal_residuals)
 
-    @property
+    @cached_property
     def raw_sample(self) -> Sample:
-        return Sample(self.raw_residuals)
+        return Sample(self.raw_residuals, self.band_raw_residuals)

@@ -1,9 +1,11 @@
 """Finds the level of many predictions at once, faster than a binary search."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 _CELLS = 1 << 15
-_CHUNK = 1 << 15
+_CHUNK = 1 << 16
 _HOLDS_AN_EDGE = -1
 
 
@@ -22,25 +24,30 @@ class EdgeIndex:
         if len(self._edges) == 0:
             return np.zeros(len(values), np.intp)
         if len(values) < 4096:
-            return np.searchsorted(self._edges, values, "right")
+            return self._edges.searchsorted(values, "right")
         if self._table is None:
             self._table = self._build()
-        found = np.empty(len(values), np.intp)
-        for start in range(0, len(values), _CHUNK):
-            chunk = values[start : start + _CHUNK]
-            levels = self._table.take(self._cells(chunk), mode="wrap")
-            unsure = np.flatnonzero(levels == _HOLDS_AN_EDGE)
-            levels[unsure] = np.searchsorted(self._edges, chunk[unsure], "right")
-            found[start : start + _CHUNK] = levels
-        return found
+        if len(values) > _CHUNK:
+            starts = range(0, len(values), _CHUNK)
+            return np.concatenate([self.find(values[start : start + _CHUNK]) for start in starts])
+        found = self._table.take(self._cells(values).astype(np.intp), mode="clip")
+        unsure = (found == _HOLDS_AN_EDGE).nonzero()[0]
+        found[unsure] = self._edges.searchsorted(values[unsure], "right")
+        return found.astype(np.intp)
 
     def _build(self) -> np.ndarray:
         first, last = float(self._edges[0]), float(self._edges[-1])
+        if len(self._edges) > 3:
+            # An outlying end would crowd all other edges into a few cells.
+            second, last_but_one = float(self._edges[1]), float(self._edges[-2])
+            reach = 4 * (last_but_one - second)
+            first, last = max(first, second - reach), min(last, last_but_one + reach)
         span = last - first if last > first else abs(first)
         self._scale = (_CELLS - 4) / min(max(span, 1e-300), 1e300)
         self._origin = first - 2 / self._scale
         edge_cells = self._cells(self._edges)
-        table = np.searchsorted(edge_cells, np.arange(_CELLS)).astype(np.int32)
+        kind = np.int16 if len(self._edges) < 2**15 else np.int32
+        table = np.searchsorted(edge_cells, np.arange(_CELLS)).astype(kind)
         table[edge_cells] = _HOLDS_AN_EDGE
         return table
 
@@ -48,7 +55,23 @@ class EdgeIndex:
         with np.errstate(over="ignore"):
             position = values - self._origin
             position *= self._scale
-        return np.clip(position, 0, _CELLS - 1, out=position).astype(np.intp)
+        # Processors convert several floats at once to 32 bits, but not to 64.
+        return position.clip(0, _CELLS - 1, out=position).astype(np.int32)
+
+
+class GroupedIndex:
+    """Numbers the stretches between each group's edges, group after group, and finds a value's."""
+
+    def __init__(self, edges: Sequence[np.ndarray]) -> None:
+        self._first = EdgeIndex(edges[0])
+        counts = np.array([len(each) for each in edges])
+        self._starts = np.append(0, np.cumsum(counts + 1))
+        self._tops = np.insert(np.concatenate(edges), np.cumsum(counts), np.inf)
+
+    def find(self, values: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+        if groups is None or len(self._starts) == 2:
+            return self._first.find(values)
+        return search_segments(self._tops, self._starts[groups], self._starts[groups + 1], values)
 
 
 def search_segments(

@@ -1,6 +1,7 @@
 """Calibration rows as a multiset, and the hash that deals them out at random."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,15 @@ _COMPACT_AFTER = 2_000_000
 
 
 class Pairs(NamedTuple):
-    """Predictions and labels, with how often each pair occurs (None: once each)."""
+    """Predictions and labels, with how often each pair occurs (None: once each).
+
+    With hints, a scale or a band's ends by name, rows are equal only if those are too.
+    """
 
     predictions: np.ndarray
     labels: np.ndarray
     copies: np.ndarray | None = None
+    hints: Mapping[str, np.ndarray] = {}  # never changed
 
     @property
     def size(self) -> int:
@@ -27,7 +32,8 @@ class Pairs(NamedTuple):
 
     def take(self, positions: np.ndarray | slice) -> "Pairs":
         copies = None if self.copies is None else self.copies[positions]
-        return Pairs(self.predictions[positions], self.labels[positions], copies)
+        hints = {name: column[positions] for name, column in self.hints.items()}
+        return Pairs(self.predictions[positions], self.labels[positions], copies, hints)
 
 
 def concatenate(pieces: Sequence[Pairs]) -> Pairs:
@@ -38,31 +44,34 @@ def concatenate(pieces: Sequence[Pairs]) -> Pairs:
         np.concatenate([piece.predictions for piece in pieces]),
         np.concatenate([piece.labels for piece in pieces]),
         np.concatenate([piece.weights for piece in pieces]) if counted else None,
+        {name: np.concatenate([piece.hints[name] for piece in pieces]) for name in pieces[0].hints},
     )
 
 
 def distinct(rows: Pairs) -> Pairs:
     """Sorted distinct pairs with their counts: the same arrays for any order of the input."""
-    rows = rows.take(np.argsort(rows.predictions))
+    rows = rows.take(rows.predictions.argsort())
     # Adding zero turns -0.0, which sorts as 0.0 but hashes otherwise, into 0.0.
-    rows = Pairs(rows.predictions + 0.0, rows.labels + 0.0, rows.copies)
+    hints = {name: column + 0.0 for name, column in rows.hints.items()}
+    rows = Pairs(rows.predictions + 0.0, rows.labels + 0.0, rows.copies, hints)
     tied = rows.predictions[1:] == rows.predictions[:-1]
     if not tied.any():
         return rows
     # One integer sort on (rank of prediction, rank of label) is far quicker than lexsort.
     in_tie = np.flatnonzero(np.append(tied, False) | np.append(False, tied))
     label_rank = np.empty(len(in_tie), np.int64)
-    label_rank[np.argsort(rows.labels[in_tie])] = np.arange(len(in_tie))
+    keys = [column[in_tie] for column in (*hints.values(), rows.labels)]
+    label_rank[np.lexsort(keys) if hints else np.argsort(keys[0])] = np.arange(len(in_tie))
     run = np.cumsum(np.append(False, ~tied))[in_tie]
     order = np.arange(rows.size)
     order[in_tie] = in_tie[np.argsort(run * len(in_tie) + label_rank)]
     rows = rows.take(order)
-    starts = np.flatnonzero(np.append(True, ~tied | (rows.labels[1:] != rows.labels[:-1])))
+    for column in (rows.labels, *rows.hints.values()):
+        tied &= column[1:] == column[:-1]
+    starts = np.flatnonzero(np.append(True, ~tied))
     if len(starts) == rows.size:
         return rows
-    return Pairs(
-        rows.predictions[starts], rows.labels[starts], np.add.reduceat(rows.weights, starts)
-    )
+    return rows.take(starts)._replace(copies=np.add.reduceat(rows.weights, starts))
 
 
 def gather(pieces: Iterable[Pairs]) -> Pairs:
@@ -78,13 +87,14 @@ def gather(pieces: Iterable[Pairs]) -> Pairs:
 
 
 def pair_hashes(rows: Pairs, seed: int) -> np.ndarray:
-    """64 bits for each (prediction, label, seed). A calibrator's content depends on these."""
-    salt = _mix(np.array([seed], np.uint64) + _GOLDEN)
-    hashes = np.empty(rows.size, np.uint64)
+    """64 bits for each row and seed. A calibrator's content depends on these."""
+    hashes = np.full(rows.size, _salt(seed))
     for start in range(0, rows.size, _CHUNK):
         chunk = slice(start, start + _CHUNK)
-        mixed = _mix((rows.predictions[chunk] + 0.0).view(np.uint64) ^ salt)
-        hashes[chunk] = _mix(mixed ^ (rows.labels[chunk] + 0.0).view(np.uint64))
+        for column in (rows.predictions, rows.labels, *rows.hints.values()):
+            _mix(
+                np.bitwise_xor(hashes[chunk], (column[chunk] + 0.0).view(np.uint64), hashes[chunk])
+            )
     return hashes
 
 
@@ -112,6 +122,11 @@ def copies_below(rows: Pairs, seed: int, thresholds: Sequence[float | np.ndarray
             limit = threshold[pair] if isinstance(threshold, np.ndarray) else threshold
             np.add.at(count, pair[draws < limit], 1)
     return counts
+
+
+@lru_cache(16)
+def _salt(seed: int) -> np.uint64:
+    return _mix(np.array([seed], np.uint64) + _GOLDEN)[0]
 
 
 def _uniform(states: np.ndarray) -> np.ndarray:

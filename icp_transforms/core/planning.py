@@ -12,6 +12,7 @@ import numpy as np
 
 from icp_transforms.core.lookup import EdgeIndex
 from icp_transforms.core.pairs import Pairs, distinct, pair_hashes
+from icp_transforms.core.scores import PLAIN, Score
 from icp_transforms.errors import IcpError
 from icp_transforms.options.fit import FitOptions
 from icp_transforms.values.keys import rows_by_code
@@ -38,12 +39,14 @@ class Plan(NamedTuple):
     cell_edges: np.ndarray
     typical_prediction: float
     budget: int = 0  # residuals that the group may store
+    score: Score = PLAIN
 
 
 def survey(rows: Pairs, seed: int) -> Survey:
-    if max(np.abs(rows.labels).max(), np.abs(rows.predictions).max()) > _LARGEST_MAGNITUDE:
+    columns = (rows.predictions, rows.labels, *rows.hints.values())
+    if max(np.abs(column).max() for column in columns) > _LARGEST_MAGNITUDE:
         raise IcpError(
-            f"A prediction or label is beyond ±{_LARGEST_MAGNITUDE:g}, where sums overflow. "
+            f"A calibration value is beyond ±{_LARGEST_MAGNITUDE:g}, where sums overflow. "
             "Is it a placeholder for a missing value?"
         )
     return _smallest(rows.size, pair_hashes(rows, seed), rows.predictions)
@@ -69,9 +72,10 @@ def make_plan(surveyed: Survey, rows_per_range: int = ROWS_PER_RANGE) -> Plan:
     )
 
 
-def group_budget(group_rows: Sequence[int], options: FitOptions) -> int:
+def group_budget(group_rows: Sequence[int], options: FitOptions, score: Score) -> int:
     """The most residuals that any group may store; small groups leave their share to the rest."""
     total = options.max_bytes // 8 - _GROUP_OVERHEAD * len(group_rows)
+    total //= 3 if score.banded else 1  # A band stores two more values with each residual.
     # Twice the rows is more than a group can use: every D2 residual and every raw one.
     share = fair_share(2 * np.array(group_rows), total)
     # The size limit gives way before the intervals turn infinite.

@@ -7,13 +7,20 @@ from icp_transforms.core.scores import Anchors
 _ROUNDING = (
     1e-14  # relative: a bound is an anchor plus a residual, to a few units in the last place
 )
+_NO_BAND = np.empty(0)
 
 
 class Sample:
-    """Residuals from the rows' centres, and from their low and high anchors. Each is sorted."""
+    """Residuals from the rows' centres, and from their low and high anchors. Each is sorted.
 
-    def __init__(self, residuals: np.ndarray) -> None:
+    `band` holds each row's `label - low` and `label - high` in turn. Without a band it is empty.
+    """
+
+    def __init__(self, residuals: np.ndarray, band: np.ndarray = _NO_BAND) -> None:
         self.residuals = self.from_low = self.from_high = residuals
+        self.banded, self._band = len(band) > 0, band
+        if self.banded:
+            self.from_low, self.from_high = np.sort(band[::2]), np.sort(band[1::2])
 
     def __len__(self) -> int:
         return len(self.residuals)
@@ -21,6 +28,8 @@ class Sample:
     @property
     def scores(self) -> np.ndarray:
         """Each row's `Anchors.scores`, in no order."""
+        if self.banded:
+            return np.maximum(-self._band[::2], self._band[1::2])
         return np.abs(self.residuals)
 
     def served_ranks(self, anchors: Anchors, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -1,11 +1,14 @@
 """How far a label lies from what was expected of its row."""
 
-from collections.abc import Mapping
-from typing import NamedTuple, Protocol, TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
 NumberColumns: TypeAlias = Mapping[str, np.ndarray]  # finite float64 values, by column name
+NO_NUMBERS: NumberColumns = MappingProxyType({})
 
 
 class Anchors(NamedTuple):
@@ -32,14 +35,53 @@ class Anchors(NamedTuple):
         return Anchors(self.center[rows], self.low[rows], self.high[rows], scale)
 
 
-class Score(Protocol):
-    """Any score that is fixed before D2 is seen keeps the guarantee in every level."""
+@dataclass(frozen=True)
+class Score:
+    """`|label - centre|`. Any subclass that is fixed before D2 is seen keeps the guarantee."""
 
-    def anchors(self, center: np.ndarray, numbers: NumberColumns) -> Anchors: ...
+    name: ClassVar[str] = "plain"  # in the calibrator file
+    banded: ClassVar[bool] = False  # whether the low and high anchors differ from the centre
+    columns: tuple[str, ...] = ()  # the hints that it reads from each row
 
-
-class PlainScore:
-    """`|label - centre|`."""
+    @property
+    def positive_columns(self) -> tuple[str, ...]:
+        """The hints that scale an interval, and so must be above zero."""
+        return ()
 
     def anchors(self, center: np.ndarray, numbers: NumberColumns) -> Anchors:
         return Anchors(center, center, center)
+
+
+class ScaledScore(Score):
+    """`|label - centre| / scale` (Papadopoulos, Gammerman and Vovk, 2008)."""
+
+    name = "scale"
+
+    @property
+    def positive_columns(self) -> tuple[str, ...]:
+        return self.columns
+
+    def anchors(self, center: np.ndarray, numbers: NumberColumns) -> Anchors:
+        return Anchors(center, center, center, numbers[self.columns[0]])
+
+
+class BandScore(Score):
+    """`max(low - label, label - high)` (Romano, Patterson and Candès, 2019).
+
+    Two quantile models can cross. The smaller end is then taken as the low one.
+    """
+
+    name, banded = "band", True
+
+    def anchors(self, center: np.ndarray, numbers: NumberColumns) -> Anchors:
+        ends = [numbers[name] for name in self.columns]
+        return Anchors(center, np.minimum(*ends), np.maximum(*ends))
+
+
+PLAIN = Score()
+SCORES = {score.name: score for score in (Score, ScaledScore, BandScore)}
+
+
+def score_for(scale: str | None, band: Sequence[str] | None) -> Score:
+    """The score that reads these columns."""
+    return ScaledScore((scale,)) if scale else BandScore(tuple(band)) if band else PLAIN

@@ -1,25 +1,34 @@
 """Scores rows by looking their levels up in a table that is computed once."""
 
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from icp_transforms.core import bounds
+from icp_transforms.core import distribution
+from icp_transforms.core.added_columns import ColumnBuilder
 from icp_transforms.core.calibrator_file import Content
-from icp_transforms.core.guarantees import FIXED_GUARANTEES
 from icp_transforms.core.intervals import Intervals
 from icp_transforms.core.level_table import build_level_table, reference
-from icp_transforms.core.lookup import search_segments
-from icp_transforms.core.methods import method_named
+from icp_transforms.core.locating import Locator
+from icp_transforms.core.methods import Method, method_named
 from icp_transforms.core.ranks import rows_needed
-from icp_transforms.core.scores import Anchors, NumberColumns, PlainScore
+from icp_transforms.core.samples import Sample
+from icp_transforms.core.scores import NO_NUMBERS, Anchors, NumberColumns
 from icp_transforms.core.sides import SIDES
+from icp_transforms.errors import IcpError
 from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.values.keys import rows_by_code
 
-_CHUNK = 1 << 15
+_CHUNK = 1 << 16  # rows whose columns stay in the processor's cache together
+
+
+class ScoredRow(NamedTuple):
+    added: dict[str, float | int | str]  # shared between rows: copy it
+    flags: tuple[str, ...]  # those of `Intervals.flags` that are true
 
 
 class Scorer:
@@ -27,77 +36,98 @@ class Scorer:
 
     def __init__(self, content: Content, options: IntervalOptions) -> None:
         content = getattr(content, "_content", content)  # Until every caller uses `scorer_of`.
-        self.options, self.calibrator_id = options, content.id
+        _check_support(content, options)
+        self.content, self.options = content, options
+        self.calibrator_id, self._score = content.id, content.score
         self.method, self.side = method_named(options.method), SIDES[options.side]
         alpha = content.options.alpha if options.alpha is None else options.alpha
         self._alphas = tuple(alpha) if isinstance(alpha, Sequence) else (alpha,)
+        threshold = (options.threshold,) if isinstance(options.threshold, str) else ()
+        self.number_columns = tuple(dict.fromkeys((*content.score.columns, *threshold)))
         self._groups = list(content.groups.values())
         self._group_index = {key: index for index, key in enumerate(content.groups)}
         self._unseen = 0 if options.unseen_group == "pooled" or len(self._groups) == 1 else -1
-        self.table = build_level_table(content.groups, self.method, self.side, self._alphas)
-        self._center_varies = not self.method.per_level or any(g.smooth for g in self._groups)
-        self._by_slot = self._columns(self.table.values, np.arange(len(self.table.values)), False)
-        self._row_tables: dict[str | None, tuple[list[float], list[dict[str, Any]]]] = {}
+        self._locator = Locator(self._groups)
+        self.table = build_level_table(
+            content.groups, self.method, self.side, self._alphas, options.quantiles
+        )
+        self._per_row = (
+            self._locator.smooth or bool(self._score.columns) or not self.method.per_level
+        )
+        self._builder = ColumnBuilder(self.table, content, options, per_row=True)
+        self._any_fallback = self.table.guarantee.any()
+        self._row_tables: dict[int, tuple[list[float], list[ScoredRow]]] = {}
 
     def group_indices(self, keys: Sequence[str]) -> np.ndarray:
         """Each key's group, or -1 if it is unseen and to be rejected."""
         return np.array([self._group_index.get(key, self._unseen) for key in keys], np.intp)
 
-    def score(self, predictions: np.ndarray, groups: np.ndarray | None = None) -> Intervals:
-        """Intervals for finite float64 predictions, given each row's group index."""
-        if self._center_varies:
-            slots, anchors = self.place(predictions, groups, {})
-            columns = self._columns(anchors.center, slots, True)
-            return Intervals(columns, self.options, self.calibrator_id)
-        columns = {name: np.empty(len(predictions), t.dtype) for name, t in self._by_slot.items()}
-        for start in range(0, len(predictions), _CHUNK):
-            # In chunks, so that the slots stay in cache while every column is filled from them.
+    def score(
+        self,
+        predictions: np.ndarray,
+        groups: np.ndarray | None = None,
+        numbers: NumberColumns = NO_NUMBERS,
+    ) -> Intervals:
+        """Intervals for finite float64 predictions, given group indices and `number_columns`."""
+        size, by_slot = len(predictions), self._by_slot
+        columns = {name: np.empty(size, column.dtype) for name, column in by_slot.items()}
+        # Memory that is never written costs nothing, and these two are zero for most rows.
+        columns.update(guarantee=np.zeros(size, np.int8), out_of_range=np.zeros(size, bool))
+        for start in range(0, size, _CHUNK):
             chunk = slice(start, start + _CHUNK)
-            slots = self._slots(predictions[chunk], None if groups is None else groups[chunk])
-            for name, table in self._by_slot.items():
-                table.take(slots, out=columns[name][chunk], mode="wrap")
+            rows = predictions[chunk], None if groups is None else groups[chunk]
+            hints = {name: numbers[name][chunk] for name in self._score.columns}
+            self._fill({name: column[chunk] for name, column in columns.items()}, *rows, hints)
+        if self.options.threshold is not None:
+            columns["exceedance"] = self._exceedance(predictions, groups, numbers)
         return Intervals(columns, self.options, self.calibrator_id)
 
-    def score_row(self, prediction: float, key: str | None = None) -> dict[str, Any] | None:
-        """One row's added columns, in a dict that is shared; None if its group is rejected."""
-        known = self._row_tables.get(key)
-        if known is None:
-            group = self._group_index.get(key, self._unseen)
-            if group < 0:
-                return None
-            if self._center_varies:
-                scored = self.score(np.array([prediction]), np.array([group]) if group else None)
-                return self._row(scored.columns, 0)
-            if group == 0 and key is not None:
-                return self.score_row(prediction)
-            slots = range(*self.table.starts[group : group + 2])
-            rows = [self._row(self._by_slot, slot) for slot in slots]
-            known = self._row_tables[key] = self._groups[group].edges.tolist(), rows
-        return known[1][bisect_right(known[0], prediction)]
+    def score_row(
+        self, prediction: float, key: str | None = None, numbers: Mapping[str, float] | None = None
+    ) -> ScoredRow | None:
+        """One row's added columns; None if its group is rejected."""
+        group = self._group_index.get(key, self._unseen)
+        if group < 0:
+            return None
+        if self._per_row or numbers:
+            columns = {name: np.array([value]) for name, value in (numbers or {}).items()}
+            return self._rows(np.array([prediction]), group, columns)[0]
+        cuts, rows = self._row_tables.get(group) or self._row_table(group)
+        return rows[bisect_right(cuts, prediction)]
 
     def place(
         self, predictions: np.ndarray, groups: np.ndarray | None, numbers: NumberColumns
     ) -> tuple[np.ndarray, Anchors]:
         """Each row's slot in `table`, and what its interval is built on."""
-        slots = self._slots(predictions, groups)
-        return slots, PlainScore().anchors(self._centers(predictions, groups, slots), numbers)
-
-    def level_intervals(self) -> Intervals:
-        """Every slot's interval, for a row whose centre is the level's value."""
-        return Intervals(self._by_slot, self.options, self.calibrator_id)
+        if self.method.per_level:
+            slots, centers = self._locator.slots_and_centers(predictions, groups)
+        else:
+            slots, centers = self._locator.slots(predictions, groups), predictions
+        return slots, self._score.anchors(centers, numbers)
 
     def p_values(
-        self, predictions: np.ndarray, labels: np.ndarray, groups: np.ndarray | None
+        self,
+        labels: np.ndarray,
+        predictions: np.ndarray,
+        groups: np.ndarray | None,
+        numbers: NumberColumns,
     ) -> np.ndarray:
         """`(1 + the calibration scores that are at least the row's own) / (m + 1)`."""
-        slots, anchors = self.place(predictions, groups, {})
+        slots, anchors = self.place(predictions, groups, numbers)
         result = np.empty(len(labels))
-        for slot, rows in rows_by_code(slots):
-            levels = self._groups[0 if groups is None else groups[rows[0]]]
-            sample, method = reference(levels, self.table.level[slot], self.method)
+        for rows, sample, method in self._by_sample(slots, groups):
             smaller = method.smaller_scores(sample, anchors.take(rows), labels[rows])
             result[rows] = (len(sample) - smaller + 1) / (len(sample) + 1)
         return result
+
+    def added_schema(self) -> pa.Schema:
+        nothing = np.empty(0)
+        numbers = dict.fromkeys(self.number_columns, nothing)
+        return self.score(nothing, None, numbers).to_arrow().schema
+
+    def level_intervals(self) -> Intervals:
+        """Every slot's interval, for a row of scale 1 whose centre is the level's value."""
+        return Intervals(self._by_slot, self.options, self.calibrator_id)
 
     def infinite_warning(self) -> str | None:
         """Says how many levels give infinite intervals and what would fix it, if any do."""
@@ -115,63 +145,112 @@ class Scorer:
             f"min_level_size={4 * needed + 4} and at least {8 * needed + 8:,} rows in each group."
         )
 
-    def _slots(self, predictions: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-        if groups is None or len(self._groups) == 1:
-            return self._groups[0].level_of(predictions)
-        starts = self.table.starts
-        return search_segments(
-            self.table.top_edges, starts[groups], starts[groups + 1], predictions
+    def many_out_of_range(self, count: int, rows: int) -> bool:
+        """Whether they are ten or more, over 1%, and five times what chance alone would give.
+
+        A new prediction lies beyond n exchangeable ones with probability 2 / (n + 1).
+        """
+        if count < 10:
+            return False
+        rows_a_group = self._groups[0].cell_counts.sum() / max(len(self._groups) - 1, 1)
+        return count > rows * max(0.01, min(5 * 2 / (rows_a_group + 1), 0.5))
+
+    def out_of_range_note(self, count: int, rows: int) -> str | None:
+        """Says how many of the scored rows were out of range, and what to do if they are many."""
+        if count == 0:
+            return None
+        low, high = self._groups[0].known_range
+        span = " of their group" if len(self._groups) > 1 else f", {low:.6g} to {high:.6g}"
+        note = f"{count:,} of {rows:,} predictions lay outside the calibration range{span}"
+        if not self.many_out_of_range(count, rows):
+            return note
+        return (
+            f"{note}. They got the outermost level's interval, which may be far off. Fit again on "
+            "rows like them, or mark them with `mark_out_of_range=True`."
         )
 
-    def _centers(
-        self, predictions: np.ndarray, groups: np.ndarray | None, slots: np.ndarray
+    def _fill(
+        self,
+        columns: Mapping[str, np.ndarray],
+        predictions: np.ndarray,
+        groups: np.ndarray | None,
+        hints: NumberColumns,
+    ) -> None:
+        if (outside := self._locator.out_of_range(predictions, groups)).any():
+            columns["out_of_range"][:] = outside
+        if self._per_row:
+            slots, anchors = self.place(predictions, groups, hints)
+            for name, column in self._builder.build(slots, anchors).items():
+                columns[name][:] = column
+        else:
+            slots = self._locator.slots(predictions, groups)
+            for name, column in self._built_by_slot.items():
+                column.take(slots, out=columns[name], mode="clip")
+        columns["level"][:] = slots if groups is None else self.table.level[slots]
+        if self._any_fallback:
+            self.table.guarantee.take(slots, out=columns["guarantee"], mode="clip")
+
+    @cached_property
+    def _by_slot(self) -> dict[str, np.ndarray]:
+        return {**self._built_by_slot, "level": self.table.level, "guarantee": self.table.guarantee}
+
+    @cached_property
+    def _built_by_slot(self) -> dict[str, np.ndarray]:
+        values = self.table.values
+        numbers = dict.fromkeys(self._score.positive_columns, np.ones(len(values)))
+        numbers = dict.fromkeys(self._score.columns, values) | numbers
+        builder = ColumnBuilder(self.table, self.content, self.options, per_row=False)
+        return builder.build(np.arange(len(values)), self._score.anchors(values, numbers))
+
+    def _exceedance(
+        self, predictions: np.ndarray, groups: np.ndarray | None, numbers: NumberColumns
     ) -> np.ndarray:
-        if not self.method.per_level:
-            return predictions
-        if groups is None:
-            return self._groups[0].center_of(predictions, slots)
-        centers = np.empty(len(predictions))
-        for group, rows in rows_by_code(groups):
-            levels = self.table.level[slots[rows]]
-            centers[rows] = self._groups[group].center_of(predictions[rows], levels)
-        return centers
+        given = self.options.threshold
+        thresholds = numbers[given] if isinstance(given, str) else np.full(len(predictions), given)
+        slots, anchors = self.place(predictions, groups, numbers)
+        result = anchors.residuals(thresholds)
+        for rows, sample, _ in self._by_sample(slots, groups):
+            result[rows] = distribution.exceedance(sample.residuals, result[rows])
+        if self.options.clip:
+            lowest, highest = self.options.clip
+            result[thresholds < lowest], result[thresholds >= highest] = 1, 0
+        return result
 
-    def _columns(
-        self, centers: np.ndarray, slots: np.ndarray, per_row: bool
-    ) -> dict[str, np.ndarray]:
-        table, clip = self.table, self.options.clip
+    def _by_sample(
+        self, slots: np.ndarray, groups: np.ndarray | None
+    ) -> Iterator[tuple[np.ndarray, Sample, Method]]:
+        for slot, rows in rows_by_code(slots):
+            levels = self._groups[0 if groups is None else groups[rows[0]]]
+            yield rows, *reference(levels, self.table.level[slot], self.method)
 
-        def bound(offsets: np.ndarray, outward: int) -> np.ndarray:
-            if per_row:  # As safe as `closed_bound` and far cheaper, but an ulp wider.
-                return centers + np.nextafter(offsets[slots], outward * np.inf)
-            return bounds.closed_bound(centers, offsets[slots], outward)
+    def _row_table(self, group: int) -> tuple[list[float], list[ScoredRow]]:
+        """The predictions at which a group's answer changes, and the answers between them."""
+        levels = self._groups[group]
+        lowest, highest = levels.known_range
+        cuts = np.sort([*levels.edges, lowest, np.nextafter(highest, np.inf)])
+        cuts = cuts[np.isfinite(cuts)]
+        rows = self._rows(np.append(np.finfo(float).min, cuts), group, NO_NUMBERS)
+        return self._row_tables.setdefault(group, (cuts.tolist(), rows))
 
-        def clipped(values: np.ndarray) -> np.ndarray:
-            return values if clip is None else np.clip(values, *clip)
-
-        pairs = [
-            (clipped(bound(lower, -1)), clipped(bound(upper, 1)))
-            for lower, upper in zip(table.lower_offsets.T, table.upper_offsets.T, strict=True)
+    def _rows(self, predictions: np.ndarray, group: int, numbers: NumberColumns) -> list[ScoredRow]:
+        scored = self.score(
+            predictions, np.full(len(predictions), group) if group else None, numbers
+        )
+        flags = scored.flags().items()
+        return [
+            ScoredRow(scored.row(at), tuple(name for name, flag in flags if flag[at]))
+            for at in range(len(scored))
         ]
-        calibrated = centers + table.mean_offset[slots]
-        columns = {
-            "calibrated": clipped(calibrated),
-            "lower": pairs[0][0],
-            "upper": pairs[0][1],
-            "level": table.level[slots],
-            "guarantee": table.guarantee[slots],
-        }
-        for names, pair in zip(self.options.bound_columns(), pairs, strict=False):
-            columns.update(zip(names, pair, strict=True))
-        if self.options.mean_range:
-            # An empty level has no rows of its own, so its mean is the label itself.
-            rows = table.own_sizes[slots]
-            for name, label in zip(("mean_lower", "mean_upper"), pairs[0], strict=True):
-                columns[name] = clipped(calibrated + (label - calibrated) / (rows + 1))
-        return columns
 
-    def _row(self, columns: Mapping[str, np.ndarray], position: int) -> dict[str, Any]:
-        row = {name: column[position].item() for name, column in columns.items()}
-        guarantee = FIXED_GUARANTEES[row["guarantee"]].value
-        row.update(guarantee=guarantee, calibrator_id=self.calibrator_id)
-        return {name: row[name] for name in self.options.columns()}
+
+def _check_support(content: Content, options: IntervalOptions) -> None:
+    if not content.binary and (options.label_set or options.probability_range):
+        raise IcpError(
+            "`label_set` and `probability_range` need a calibrator whose labels were 0 and 1, "
+            "fitted by version 0.2 or later."
+        )
+    if options.mark_out_of_range and not len(content.groups[None].prediction_range):
+        raise IcpError(
+            "`mark_out_of_range` needs the calibration range, which calibrators hold from version "
+            "0.2 on. Fit this one again."
+        )

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.calibrator import Calibrator, Column, levels_of
+from icp_transforms.core.arguments import Column
+from icp_transforms.core.calibrator import Calibrator, levels_of
 from icp_transforms.errors import IcpError, InfiniteIntervalWarning
 from icp_transforms.evaluation import sccp
 from icp_transforms.evaluation.metrics import METRICS, measure

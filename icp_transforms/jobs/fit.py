@@ -3,12 +3,11 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from uuid import uuid4
 
 import apache_beam as beam
-from apache_beam.io.filesystems import FileSystems
 
 from icp_transforms.core.calibrator import Calibrator, levels_of
+from icp_transforms.core.scores import score_for
 from icp_transforms.errors import IcpError
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import plan_input
@@ -19,7 +18,7 @@ from icp_transforms.jobs.progress import (
     progress_bar,
     rows_text,
 )
-from icp_transforms.jobs.runner import refuse_template, run_pipeline
+from icp_transforms.jobs.runner import begin_batch, run_pipeline
 from icp_transforms.options.fit import FitArguments, FitJob
 from icp_transforms.transforms.files import ReadTables, WriteRejected
 from icp_transforms.transforms.fit import FitCalibrator
@@ -47,11 +46,11 @@ class FitSummary:
 
 
 def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:
-    refuse_template(beam_args)
+    begin_batch(beam_args)
     plan = plan_input(
         job.input,
         job.read,
-        numbers=[job.prediction, job.label],
+        numbers=[job.prediction, job.label, *score_for(job.scale, job.band).columns],
         required=job.group_by,
         only_named=True,
     )
@@ -61,10 +60,13 @@ def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:
         "prediction": plan.columns[job.prediction],
         "label": plan.columns[job.label],
         "group_by": [plan.columns[name] for name in job.group_by],
+        "scale": job.scale and plan.columns[job.scale],
+        "band": job.band and [plan.columns[name] for name in job.band],
     }
     fit = FitCalibrator(**FitArguments.pick(job).as_dict() | columns)
+    output = StagedOutput(job.output, tables=False)
     # Running jobs may poll the output, so it changes only once the whole fit has been judged good.
-    candidate = f"{job.output}.{uuid4().hex}.tmp"
+    candidate = f"{output.staging}/calibrator.icp"
 
     def build(pipeline: beam.Pipeline) -> None:
         tables = pipeline | ReadTables(plan)
@@ -75,18 +77,13 @@ def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:
         rejected | beam.ParDo(CountRejected())
         rejected | WriteRejected(output)
 
-    try:
-        with StagedOutput(job.output, tables=False) as output, progress_bar("Fitting"):
-            rejections = Rejections.from_counters(run_pipeline(build, beam_args))
-            calibrator = Calibrator.load(candidate)
-            pooled = levels_of(calibrator)[None]
-            rows = int(pooled.fit_counts.sum() + pooled.counts.sum())
-            rejections.refuse_if_most(rows)
-            calibrator.save(job.output)
-            output.commit_rejected()
-    finally:
-        if FileSystems.exists(candidate):
-            FileSystems.delete([candidate])
+    with output, progress_bar("Fitting"):
+        rejections = Rejections.from_counters(run_pipeline(build, beam_args))
+        calibrator = Calibrator.load(candidate)
+        rows = int(levels_of(calibrator)[None].cell_counts.sum())
+        rejections.refuse_if_most(rows)
+        calibrator.save(job.output)
+        output.commit_rejected()
     return FitSummary(calibrator, job.output, rows, rejections, output.rejected_path)
 
 

@@ -1,12 +1,12 @@
 """The options of a fit."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, StringConstraints, model_validator
 
 from icp_transforms.options.base import REQUIRED, Options, option
 from icp_transforms.options.columns import LabelColumn, PredictionColumn
-from icp_transforms.options.kinds import OneOrMore, Proportion, Seed, whole_number
+from icp_transforms.options.kinds import OneOrMore, Proportion, Seed, Several, whole_number
 from icp_transforms.options.reading import InputFiles
 
 
@@ -43,8 +43,25 @@ class Grouping(Options, title="fit"):
     )
 
 
-class FitArguments(FitOptions, Grouping, LabelColumn, PredictionColumn):
+class Hints(Options, title="narrower intervals"):
+    """Columns in which the user's own models say how wide a row's interval should be."""
+
+    scale: Annotated[str, StringConstraints(min_length=1)] | None = option(
+        None, "each row's difficulty, above zero; its interval is in proportion", "COLUMN"
+    )
+    band: Annotated[tuple[str, str], AfterValidator(_named), Several(2)] | None = option(
+        None, "the columns of two quantile models, which the fit widens or narrows", ("LOW", "HIGH")
+    )
+
+
+class FitArguments(Hints, FitOptions, Grouping, LabelColumn, PredictionColumn):
     """Those of `FitCalibrator`."""
+
+    @model_validator(mode="after")
+    def _one_hint(self) -> Self:
+        if self.scale and self.band:
+            raise ValueError("Give `scale` or `band`, not both. icp evaluate compares them")
+        return self
 
 
 class FitJob(FitArguments, InputFiles):

@@ -32,6 +32,32 @@ def _outcome_range(clip: Any) -> tuple[float, float]:
     return low, high
 
 
+def _quantiles(given: Any) -> tuple[float, ...]:
+    several = hasattr(given, "__len__") and not isinstance(given, str)
+    quantiles = tuple(map(proportion, given if several else [] if given is None else [given]))
+    if len(set(quantiles)) < len(quantiles):
+        raise ValueError(f"must hold no repeats; got {given!r}")
+    return quantiles
+
+
+def _threshold(given: Any) -> float | str:
+    try:
+        number = float(given)
+    except (TypeError, ValueError):
+        number = math.nan
+        if isinstance(given, str) and given:
+            return given
+    if not math.isfinite(number):
+        raise ValueError(f"must be a finite number or a column, not {given!r}")
+    return number
+
+
+def _percent(share: Decimal) -> str:
+    return f"{(100 * share).normalize():f}".replace(".", "_")
+
+
+_Quantiles = Annotated[tuple[float, ...], PlainValidator(_quantiles), Several()]
+_Threshold = Annotated[float | str, PlainValidator(_threshold)]
 _Alphas = Annotated[float | tuple[float, ...], PlainValidator(_alphas), Several()]
 _Range = Annotated[tuple[float, float], PlainValidator(_outcome_range), Several(2)]
 
@@ -56,15 +82,30 @@ class BoundOptions(Options, title="intervals"):
     )
 
 
-class IntervalOptions(BoundOptions, title="intervals"):
-    """Those of `Calibrator.predict`."""
+class LevelOptions(BoundOptions, title="intervals"):
+    """Those of `Calibrator.describe`."""
 
     mean_range: bool = option(False, "add TICP's range of self-calibrated means")
 
+
+class IntervalOptions(LevelOptions, title="more columns"):
+    """Those of `Calibrator.predict`."""
+
+    quantiles: _Quantiles = option((), "add these quantiles of the label, such as 0.1 0.5 0.9", "Q")
+    threshold: _Threshold | None = option(
+        None, "add the probability that the label is above this number or column", "VALUE"
+    )
+    label_set: bool = option(False, "for 0/1 labels, add those that the interval holds")
+    probability_range: bool = option(False, "for 0/1 labels, add TICP's range for the probability")
+    mark_out_of_range: bool = option(
+        False, "add a column that marks predictions outside the calibration range"
+    )
+
     @model_validator(mode="after")
-    def _mean_range_is_for_ticp(self) -> Self:
-        if self.mean_range and self.method != "ticp":
-            raise ValueError('`mean_range` is the range of TICP\'s means: use `method="ticp"`')
+    def _ranges_are_for_ticp(self) -> Self:
+        for name in ("mean_range", "probability_range"):
+            if getattr(self, name) and self.method != "ticp":
+                raise ValueError(f'`{name}` is the range of TICP\'s means: use `method="ticp"`')
         return self
 
     def bound_columns(self) -> list[tuple[str, str]]:
@@ -74,15 +115,24 @@ class IntervalOptions(BoundOptions, title="intervals"):
         [('lower_90', 'upper_90'), ('lower_97_5', 'upper_97_5')]
         """
         alphas = self.alpha if isinstance(self.alpha, tuple) else ()
-        percents = [(100 - 100 * Decimal(str(alpha))).normalize() for alpha in alphas]
-        suffixes = [f"{percent:f}".replace(".", "_") for percent in percents]
+        suffixes = [_percent(1 - Decimal(str(alpha))) for alpha in alphas]
         return [(f"lower_{suffix}", f"upper_{suffix}") for suffix in suffixes]
+
+    def quantile_columns(self) -> list[str]:
+        """
+        >>> IntervalOptions(quantiles=[0.025, 0.5]).quantile_columns()
+        ['quantile_2_5', 'quantile_50']
+        """
+        return [f"quantile_{_percent(Decimal(str(each)))}" for each in self.quantiles]
 
     def columns(self) -> list[str]:
         """Every column that scoring adds to a row, in order."""
         names = ["calibrated", "lower", "upper", "level", "guarantee", "calibrator_id"]
         names += [name for pair in self.bound_columns() for name in pair]
-        return names + (["mean_lower", "mean_upper"] if self.mean_range else [])
+        names += ["mean_lower", "mean_upper"] * self.mean_range + self.quantile_columns()
+        names += ["exceedance"] * (self.threshold is not None) + ["label_set"] * self.label_set
+        names += ["probability_lower", "probability_upper"] * self.probability_range
+        return names + ["out_of_range"] * self.mark_out_of_range
 
 
 class PredictArguments(IntervalOptions, AddedColumns, PredictionColumn):

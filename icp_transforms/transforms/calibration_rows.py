@@ -1,7 +1,8 @@
-"""Gathers calibration elements of any kind into large NumPy batches, one for each group."""
+"""Gathers calibration elements of any kind into large NumPy batches."""
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import apache_beam as beam
 import numpy as np
@@ -11,10 +12,12 @@ from apache_beam.transforms.window import BoundedWindow
 from apache_beam.utils.windowed_value import WindowedValue
 
 from icp_transforms.core.pairs import Pairs, concatenate
+from icp_transforms.core.row_inputs import numbers_in, read_numbers
+from icp_transforms.core.scores import NumberColumns, Score
 from icp_transforms.transforms.elements import fields_of
 from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.values.keys import check_group_count, rows_by_code
-from icp_transforms.values.rows import Rejected, RowCheck, key_in, null_key_reason, number_in
+from icp_transforms.values.rows import Rejected, RowCheck, key_in, null_key_reason
 
 # The key of all rows together. No real key is empty.
 POOLED = ""
@@ -22,17 +25,51 @@ REJECTED = "rejected"
 _BATCH_ROWS = 1_000_000
 
 
-class BatchCalibrationRows(beam.DoFn):
-    """Gives each group with its `Pairs`. With groups, each row also goes to the pooled group."""
+class KeyedPairs(NamedTuple):
+    """Rows of many groups in a few arrays, which are far cheaper to move than a few for each."""
 
-    def __init__(self, prediction: str, label: str, group_by: tuple[str, ...]) -> None:
-        self._numbers = (prediction, label)
-        self._group_by = group_by
+    rows: Pairs
+    codes: np.ndarray  # each row's index into the keys; empty if there are no groups
+    keys: Sequence[str]
+
+    @classmethod
+    def join(cls, batches: Iterable["KeyedPairs"]) -> "KeyedPairs":
+        index: dict[str, int] = {}
+        rows, codes = [], []
+        for batch in batches:
+            new_codes = [index.setdefault(key, len(index)) for key in batch.keys]
+            rows.append(batch.rows)
+            codes.append(np.array(new_codes, np.int32)[batch.codes])
+        return cls(concatenate(rows), np.concatenate(codes), list(index))
+
+    def take(self, positions: np.ndarray) -> "KeyedPairs":
+        used, codes = np.unique(self.codes[positions], return_inverse=True)
+        keys = [self.keys[code] for code in used.tolist()]
+        return KeyedPairs(self.rows.take(positions), codes.astype(np.int32), keys)
+
+    def by_key(self) -> Iterator[tuple[str, Pairs]]:
+        for code, positions in rows_by_code(self.codes):
+            yield self.keys[code], self.rows.take(positions)
+
+    def sizes(self) -> Counter[str]:
+        """The rows of each group, and of the pooled one."""
+        counts = enumerate(np.bincount(self.codes).tolist())
+        return Counter({POOLED: self.rows.size} | {self.keys[at]: n for at, n in counts if n})
+
+
+class BatchCalibrationRows(beam.DoFn):
+    """Gives `KeyedPairs`, each from one window."""
+
+    def __init__(self, prediction: str, label: str, group_by: Sequence[str], score: Score) -> None:
+        self._names = (prediction, label, *score.columns)
+        self._group_by, self._score = group_by, score
         self._used = Metrics.counter(NAMESPACE, "calibration_rows")
         self._rejected = Metrics.counter(NAMESPACE, "rejected_rows")
 
     def start_bundle(self) -> None:
-        self._clear()
+        self._batches: dict[BoundedWindow, list[KeyedPairs]] = defaultdict(list)
+        self._loose: dict[BoundedWindow, list[tuple[str, list[float]]]] = defaultdict(list)
+        self._held = 0
 
     def process(
         self, element: object, window: BoundedWindow = beam.DoFn.WindowParam
@@ -47,46 +84,44 @@ class BatchCalibrationRows(beam.DoFn):
             yield from self.finish_bundle()
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
-        for place, pairs in self._pairs.items():
-            self._batches[place].append(Pairs(*np.array(pairs).T))
         batches = self._batches
+        for window, loose in self._loose.items():
+            keys, values = zip(*loose, strict=True)
+            rows = self._pairs(dict(zip(self._names, np.array(values).T, strict=True)))
+            keys = keys if self._group_by else ()  # `join` merges the repeats.
+            batches[window].append(KeyedPairs(rows, np.arange(len(keys)), keys))
         self._used.inc(self._held)
-        self._clear()
-        check_group_count(len({key for _, key in batches} - {POOLED}))
-        for (window, key), pieces in batches.items():
-            yield WindowedValue((key, concatenate(pieces)), window.max_timestamp(), [window])
+        self.start_bundle()
+        for window, pieces in batches.items():
+            batch = KeyedPairs.join(pieces)
+            check_group_count(len(batch.keys))
+            yield WindowedValue(batch, window.max_timestamp(), [window])
 
-    def _clear(self) -> None:
-        self._batches: dict[tuple[BoundedWindow, str], list[Pairs]] = defaultdict(list)
-        self._pairs: dict[tuple[BoundedWindow, str], list[list[float | str]]] = defaultdict(list)
-        self._held = 0
+    def _pairs(self, numbers: NumberColumns) -> Pairs:
+        hints = {name: numbers[name] for name in self._score.columns}
+        return Pairs(numbers[self._names[0]], numbers[self._names[1]], None, hints)
 
     def _add_table(self, table: pa.Table, window: BoundedWindow) -> list[Rejected]:
         if table.num_rows == 0:
             return []
         check = RowCheck(table)
-        pairs = Pairs(check.numbers(self._numbers[0]), check.numbers(self._numbers[1]))
+        rows = self._pairs(read_numbers(check, self._names, self._score))
         codes, keys = check.keys(self._group_by) if self._group_by else (np.empty(0, int), [])
         if check.reasons:
-            pairs, codes = pairs.take(check.usable()), codes[check.usable()] if keys else codes[:0]
-        if pairs.size:
-            self._held += pairs.size
-            self._batches[window, POOLED].append(pairs)
-        for code, positions in rows_by_code(codes):
-            self._batches[window, keys[code]].append(pairs.take(positions))
+            rows, codes = rows.take(check.usable()), codes[check.usable()] if keys else codes[:0]
+        if rows.size:
+            self._held += rows.size
+            self._batches[window].append(KeyedPairs(rows, codes, keys))
         return check.rejected()
 
     def _add_row(self, element: object, window: BoundedWindow) -> list[Rejected]:
         fields = fields_of(element)
-        pair = [number_in(fields, name) for name in self._numbers]
-        for number in pair:
-            if isinstance(number, str):
-                return [Rejected(element, number)]
-        if self._group_by:
-            key = key_in(fields, self._group_by)
-            if key is None:
-                return [Rejected(element, null_key_reason(self._group_by))]
-            self._pairs[window, key].append(pair)
-        self._pairs[window, POOLED].append(pair)
+        numbers = numbers_in(fields, self._names, self._score)
+        if isinstance(numbers, str):
+            return [Rejected(element, numbers)]
+        key = key_in(fields, self._group_by) if self._group_by else POOLED
+        if key is None:
+            return [Rejected(element, null_key_reason(self._group_by))]
+        self._loose[window].append((key, [numbers[name] for name in self._names]))
         self._held += 1
         return []

@@ -1,35 +1,37 @@
-"""`FitCalibrator`: moves the data between the steps of `core.fitting`."""
+"""`FitCalibrator`: sends large groups to be fitted in ranges, and fits small ones whole."""
 
 import logging
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from operator import itemgetter
-from typing import Any, TypeVar
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import apache_beam as beam
+import numpy as np
+import pyarrow as pa
 from apache_beam.pvalue import AsIter, AsSingleton
 
 from icp_transforms.core import fitting, planning
 from icp_transforms.core.calibrator import Calibrator, scorer_of
-from icp_transforms.core.calibrator_file import Content
-from icp_transforms.core.fitting import RangeSummary, Sampling
-from icp_transforms.core.isotonic import Blocks
-from icp_transforms.core.levels import Levels, Steps
-from icp_transforms.core.pairs import Pairs, concatenate, gather
-from icp_transforms.core.planning import Plan, Survey
+from icp_transforms.core.calibrator_file import Content, from_table, to_table
+from icp_transforms.core.levels import Levels
+from icp_transforms.core.pairs import Pairs, concatenate
+from icp_transforms.core.scores import Score, score_for
 from icp_transforms.errors import IcpError
 from icp_transforms.options.fit import FitArguments, FitOptions
 from icp_transforms.options.intervals import IntervalOptions
-from icp_transforms.transforms.calibration_rows import POOLED, REJECTED, BatchCalibrationRows
+from icp_transforms.transforms.calibration_rows import (
+    POOLED,
+    REJECTED,
+    BatchCalibrationRows,
+    KeyedPairs,
+)
+from icp_transforms.transforms.fit_ranges import ByGroup, Collect, FitInRanges, map_pairs
 from icp_transforms.transforms.outputs import with_outputs
-from icp_transforms.values.keys import check_group_count
+from icp_transforms.values.keys import check_group_count, rows_by_code
 from icp_transforms.values.rows import Rejected
 
-_ByGroup = tuple[str, Any]
-_Range = tuple[str, int]  # a group, and the number of a range of its predictions
-_ByRange = tuple[_Range, Any]
-_Fitted = tuple[Steps, Sampling, Plan]
-_Value = TypeVar("_Value")
+_LARGE = 0  # the bucket of the groups that are fitted in ranges
+_ROWS_A_GROUP_COSTS = 1_000  # in time, over and above its own
 
 
 class FitCalibrator(beam.PTransform):
@@ -43,6 +45,8 @@ class FitCalibrator(beam.PTransform):
         prediction: The field that holds the model's prediction.
         label: The field that holds the true outcome.
         group_by: A field or several, for one calibrator a key. A keyed pair's key is "key".
+        scale: The field that holds each row's difficulty. A row is rejected unless it is above 0.
+        band: The two fields that hold each row's low and high quantile.
         alpha, min_level_size, seed, center, fit_fraction, max_bytes: As in `Calibrator.fit`.
     """
 
@@ -58,180 +62,149 @@ class FitCalibrator(beam.PTransform):
         center: str = "step",
         fit_fraction: float | None = None,
         max_bytes: int = 32_000_000,
+        scale: str | None = None,
+        band: tuple[str, str] | None = None,
     ) -> None:
         super().__init__()
         arguments = FitArguments.pick(locals())
         self._options, self._group_by = FitOptions.pick(arguments), arguments.group_by
         self._fields = (prediction, label)
+        self._score = score_for(arguments.scale, arguments.band)
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
-        options = self._options
-        if _has_one_window(elements) and not elements.is_bounded:
+        options, score = self._options, self._score
+        has_one_window = isinstance(elements.windowing.windowfn, beam.window.GlobalWindows)
+        if has_one_window and not elements.is_bounded:
             raise IcpError("FitCalibrator needs an end to its input: apply WindowInto first.")
-        batcher = beam.ParDo(BatchCalibrationRows(*self._fields, self._group_by))
+        batcher = beam.ParDo(BatchCalibrationRows(*self._fields, self._group_by, score))
         outputs = elements | "Batch" >> batcher.with_outputs(REJECTED, main="batches")
         batches, rejected = outputs.batches, outputs[REJECTED]
-        batches.element_type, rejected.element_type = _ByGroup, Rejected
+        batches.element_type, rejected.element_type = Any, Rejected
         if elements.is_bounded:
-            groups = self._fit_in_ranges(batches, rejected)
+            groups = self._fit_bounded(batches)
         else:
             # Flink cannot checkpoint a Python side input, and the fit in ranges needs them.
             groups = (
                 batches
-                | "OneKey" >> beam.Map(lambda batch: ("", batch)).with_output_types(_ByGroup)
+                | "OneKey" >> beam.FlatMap(_under_one_key).with_output_types(ByGroup)
                 | "GatherWindow" >> beam.GroupByKey()
-                | "FitWindow" >> _map(_fit_window, options, gives=Any)
+                | "FitWindow" >> map_pairs(_fit_window, options, score, gives=Any)
             )
-        finish = beam.Map(_calibrator, options, self._group_by).with_output_types(Calibrator)
-        return with_outputs(groups | "Finish" >> finish, rejected=rejected)
+        finish = beam.Map(_calibrator, options, self._group_by, score)
+        calibrators = groups | "Finish" >> finish.with_output_types(Calibrator)
+        if has_one_window:
+            done = calibrators | "Done" >> beam.Map(lambda _: True)
+            check = beam.Map(_require_rows, AsIter(done), AsIter(rejected))
+            elements.pipeline | "Once" >> beam.Impulse() | "RequireRows" >> check
+        return with_outputs(calibrators, rejected=rejected)
 
-    def _fit_in_ranges(
-        self, batches: beam.PCollection, rejected: beam.PCollection
-    ) -> beam.PCollection:
-        options = self._options
-        plans = (
+    def _fit_bounded(self, batches: beam.PCollection) -> beam.PCollection:
+        options, score = self._options, self._score
+        if not self._group_by:
+            pooled = batches | "Pool" >> beam.Map(_pooled).with_output_types(ByGroup)
+            return pooled | FitInRanges(options, score, None) | "CollectGroups" >> Collect(dict)
+        sizes = (
+            batches | "Count" >> beam.Map(lambda batch: batch.sizes()) | "AddUp" >> Collect(_total)
+        )
+        budget = AsSingleton(sizes | "Budget" >> beam.Map(_budget, options, score))
+        buckets = AsSingleton(sizes | "Buckets" >> beam.Map(_buckets).with_output_types(Any))
+        # Fitted groups travel as Arrow tables: pickling their many small arrays would be slow.
+        large = (
             batches
-            | "Survey" >> _map(lambda key, rows: (key, planning.survey(rows, options.seed)))
-            | "MergeSurveys" >> beam.CombinePerKey(_MergeSurveys())
-            | "Plan" >> _map(lambda key, survey: (key, planning.make_plan(survey)))
-            | "CollectPlans" >> _Collect()
-            | "ShareBudget" >> beam.Map(_with_budget, options).with_output_types(Any)
+            | "Large" >> beam.FlatMap(_large_groups, buckets).with_output_types(ByGroup)
+            | FitInRanges(options, score, budget)
+            | "AsTables" >> map_pairs(lambda key, levels: to_table({key: levels}), gives=Any)
         )
-        if _has_one_window(batches):
-            check = beam.Map(_require_rows, AsIter(plans), AsIter(rejected))
-            batches.pipeline | "Once" >> beam.Impulse() | "RequireRows" >> check
-        ranges = (
+        small = (
             batches
-            | "Partition"
-            >> beam.FlatMap(_partition, AsSingleton(plans), options).with_output_types(_ByRange)
-            | "GatherRanges" >> beam.GroupByKey()
-            | "SortRanges" >> _map(lambda place, rows: (place, gather(rows)), gives=_ByRange)
+            | "Small" >> beam.FlatMap(_small_groups, buckets).with_output_types(tuple[int, Any])
+            | "GatherBuckets" >> beam.GroupByKey()
+            | "FitBuckets" >> map_pairs(_fit_bucket, budget, options, score, gives=Any)
         )
-        steps = (
-            ranges
-            | "PoolInRanges" >> _map(_range_blocks, AsSingleton(plans), options)
-            | "GatherBlocks" >> beam.GroupByKey()
-            | "PoolAcrossRanges" >> _map(_fit_steps, AsSingleton(plans), options)
-            | "CollectSteps" >> _Collect()
-        )
-        return (
-            ranges
-            | "Summarise" >> _map(_summarise, AsSingleton(steps), options)
-            | "GatherSummaries" >> beam.GroupByKey()
-            | "Assemble" >> _map(_assemble, AsSingleton(steps))
-            | "CollectGroups" >> _Collect()
-        )
+        return (large, small) | beam.Flatten() | "CollectGroups" >> Collect(_groups_in)
 
 
-def _has_one_window(elements: beam.PCollection) -> bool:
-    return isinstance(elements.windowing.windowfn, beam.window.GlobalWindows)
+def _pooled(batch: KeyedPairs) -> ByGroup:
+    return POOLED, batch.rows
 
 
-class _Collect(beam.PTransform):
-    """A window's (group, value) pairs as one dict."""
-
-    def expand(self, pairs: beam.PCollection) -> beam.PCollection:
-        return (
-            pairs
-            | "OneKey" >> beam.Map(lambda pair: ("", pair)).with_output_types(_ByGroup)
-            | beam.GroupByKey()
-            | "ToDict" >> _map(lambda _, found: dict(found), gives=Any)
-        )
+def _total(counts: Iterable[Counter[str]]) -> Counter[str]:
+    total: Counter[str] = Counter()
+    for each in counts:
+        total.update(each)
+        check_group_count(len(total) - 1)
+    return total
 
 
-class _MergeSurveys(beam.CombineFn):
-    def create_accumulator(self) -> list[Survey]:
-        return []
-
-    def add_input(self, surveys: list[Survey], survey: Survey) -> list[Survey]:
-        return [planning.merge_surveys([*surveys, survey])]
-
-    def merge_accumulators(self, accumulators: Iterable[list[Survey]]) -> list[Survey]:
-        merged = self.create_accumulator()
-        for surveys in accumulators:
-            for survey in surveys:
-                merged = self.add_input(merged, survey)
-        return merged
-
-    def extract_output(self, surveys: list[Survey]) -> Survey:
-        return surveys[0]
+def _budget(sizes: Counter[str], options: FitOptions, score: Score) -> int:
+    return planning.group_budget(list(sizes.values()), options, score)
 
 
-def _map(
-    step: Callable[..., object], *arguments: object, gives: object = _ByGroup
-) -> beam.PTransform:
-    """`MapTuple`, for a step whose side inputs have no defaults."""
-    return beam.Map(lambda pair, *rest: step(*pair, *rest), *arguments).with_output_types(gives)
+def _buckets(sizes: Counter[str]) -> dict[str, int]:
+    """Deals the small groups into buckets of about a range's work each."""
+    buckets, work = {}, 0
+    for key, rows in sorted(sizes.items()):
+        small = key != POOLED and rows <= planning.ROWS_PER_RANGE
+        buckets[key] = 1 + work // planning.ROWS_PER_RANGE if small else _LARGE
+        work += small * (rows + _ROWS_A_GROUP_COSTS)
+    return buckets
+
+
+def _bucket_of_rows(batch: KeyedPairs, buckets: Mapping[str, int]) -> np.ndarray:
+    # A key whose rows were all rejected has no bucket, and no row asks for it.
+    return np.array([buckets.get(key, _LARGE) for key in batch.keys], np.int32)[batch.codes]
+
+
+def _large_groups(batch: KeyedPairs, buckets: dict[str, int]) -> Iterator[ByGroup]:
+    yield _pooled(batch)
+    yield from batch.take(np.flatnonzero(_bucket_of_rows(batch, buckets) == _LARGE)).by_key()
+
+
+def _small_groups(batch: KeyedPairs, buckets: dict[str, int]) -> Iterator[tuple[int, KeyedPairs]]:
+    for bucket, positions in rows_by_code(_bucket_of_rows(batch, buckets)):
+        if bucket != _LARGE:
+            yield bucket, batch.take(positions)
+
+
+def _fit_bucket(
+    _: int, batches: Iterable[KeyedPairs], budget: int, options: FitOptions, score: Score
+) -> pa.Table:
+    groups = KeyedPairs.join(batches).by_key()
+    return to_table({key: fitting.fit_whole(rows, options, budget, score) for key, rows in groups})
+
+
+def _groups_in(tables: Iterable[pa.Table]) -> dict[str | None, Levels]:
+    return {key: levels for table in tables for key, levels in from_table(table).items()}
+
+
+def _under_one_key(batch: KeyedPairs) -> list[ByGroup]:
+    # A savepoint holds these, so their shape must stay.
+    return [("", group) for group in (_pooled(batch), *batch.by_key())]
 
 
 def _fit_window(
-    _: str, batches: Iterable[tuple[str, Pairs]], options: FitOptions
+    _: str, batches: Iterable[tuple[str, Pairs]], options: FitOptions, score: Score
 ) -> dict[str, Levels]:
     pieces = defaultdict(list)
     for key, rows in batches:
         pieces[key].append(rows)
     check_group_count(len(pieces) - 1)
-    return fitting.fit_groups({key: concatenate(rows) for key, rows in pieces.items()}, options)
+    by_key = {key: concatenate(rows) for key, rows in pieces.items()}
+    return fitting.fit_groups(by_key, options, score)
 
 
-def _in_order(numbered: Iterable[tuple[int, _Value]]) -> list[_Value]:
-    return [value for _, value in sorted(numbered, key=itemgetter(0))]
-
-
-def _with_budget(plans: dict[str, Plan], options: FitOptions) -> dict[str, Plan]:
-    check_group_count(len(plans) - 1)
-    budget = planning.group_budget([plan.rows for plan in plans.values()], options)
-    return {key: plan._replace(budget=budget) for key, plan in plans.items()}
-
-
-def _require_rows(_: bytes, plans: Iterable[object], rejected: Iterable[Rejected]) -> None:
-    if next(iter(plans), None) is None:
+def _require_rows(_: bytes, done: Iterable[object], rejected: Iterable[Rejected]) -> None:
+    if next(iter(done), None) is None:
         first = next(iter(rejected), None)
         cause = f"every row was rejected (one because {first[1]})" if first else "it is empty"
         raise IcpError(f"There are no usable calibration rows in the input: {cause}.")
 
 
-def _partition(
-    batch: tuple[str, Pairs], plans: dict[str, Plan], options: FitOptions
-) -> Iterator[_ByRange]:
-    key, rows = batch
-    for index, piece in planning.split_into_ranges(rows, plans[key], options.seed):
-        yield (key, index), piece
-
-
-def _range_blocks(
-    place: _Range, rows: Pairs, plans: dict[str, Plan], options: FitOptions
-) -> _ByGroup:
-    key, index = place
-    return key, (index, fitting.range_blocks(rows, plans[key], options))
-
-
-def _fit_steps(
-    key: str, blocks: Iterable[tuple[int, Blocks]], plans: dict[str, Plan], options: FitOptions
-) -> _ByGroup:
-    return key, (*fitting.fit_steps(_in_order(blocks), plans[key], options), plans[key])
-
-
-def _summarise(
-    place: _Range, rows: Pairs, fitted: dict[str, _Fitted], options: FitOptions
-) -> _ByGroup:
-    key, index = place
-    steps, sampling, plan = fitted[key]
-    return key, (index, fitting.summarise_range(rows, steps, sampling, plan, options))
-
-
-def _assemble(
-    key: str, summaries: Iterable[tuple[int, RangeSummary]], fitted: dict[str, _Fitted]
-) -> _ByGroup:
-    steps, _, plan = fitted[key]
-    return key, fitting.assemble(steps, _in_order(summaries), plan)
-
-
 def _calibrator(
-    groups: dict[str, Levels], options: FitOptions, group_by: Sequence[str]
+    groups: dict[str, Levels], options: FitOptions, group_by: Sequence[str], score: Score
 ) -> Calibrator:
     by_key = {None if key == POOLED else key: levels for key, levels in groups.items()}
-    calibrator = Calibrator(Content(by_key, options, tuple(group_by)))
+    calibrator = Calibrator(Content(by_key, options, tuple(group_by), score))
     if message := scorer_of(calibrator, IntervalOptions()).infinite_warning():
         logging.getLogger(__name__).warning(message)
     return calibrator

@@ -18,23 +18,25 @@ from icp_transforms.transforms.outputs import NAMESPACE
 _LOG = logging.getLogger(__name__)
 _REMEMBERED_VERSIONS = 16
 _RETRY_SECONDS = 1.0  # between two searches for the same unknown calibrator
+_Columns = tuple[str, ...] | None  # None allows any
 
 
 class FollowedFile:
     """With `refresh_seconds`, each version that is used is also copied to `PATH.versions/`.
 
     A label may come hours after its event, to a worker that never saw the event's calibrator.
-    `group_by` is for a job whose steps were built for certain group columns.
+    `group_by` and `hint_columns` are for a job whose steps were built to read those columns.
     """
 
     def __init__(
         self,
         path: str,
         refresh_seconds: float | None,
-        group_by: tuple[str, ...] | None = None,
+        group_by: _Columns = None,
+        hint_columns: _Columns = None,
         shared: Shared | None = None,
     ) -> None:
-        self._group_by = group_by
+        self._columns = (group_by, hint_columns)
         self._path, self._refresh_seconds = path, refresh_seconds
         self._shared = shared or Shared()
         self._archive = f"{path}.versions"
@@ -46,7 +48,7 @@ class FollowedFile:
 
     def __reduce__(self) -> tuple[Callable[..., "FollowedFile"], tuple[object, ...]]:
         # Runners copy a DoFn freely, some for every bundle. The copies in a process share this.
-        return _acquire, (self._shared, self._path, self._refresh_seconds, self._group_by)
+        return _acquire, (self._shared, self._path, self._refresh_seconds, *self._columns)
 
     def current(self, side_input: object = None) -> Calibrator:
         if self._current is not None and time.monotonic() < self._next_poll:
@@ -70,7 +72,7 @@ class FollowedFile:
 
     def _first(self) -> Calibrator:
         try:
-            return self._load(self._group_by)
+            return self._load(*self._columns)
         except (IcpError, OSError) as error:
             last = self._last_used() if self._refresh_seconds else None
             if last is None:
@@ -79,7 +81,7 @@ class FollowedFile:
 
     def _polled(self, old: Calibrator) -> Calibrator:
         try:
-            new = self._load(old.group_by)
+            new = self._load(old.group_by, old.hint_columns)
         except (IcpError, OSError) as error:
             return _keeping(old, error)
         if new.id == old.id:
@@ -88,10 +90,12 @@ class FollowedFile:
         _LOG.info("Calibrator %s from %s replaces %s", new.id, self._path, old.id)
         return new
 
-    def _load(self, group_by: tuple[str, ...] | None) -> Calibrator:
+    def _load(self, group_by: _Columns, hint_columns: _Columns) -> Calibrator:
         calibrator = Calibrator.load(self._path)
         if group_by not in (None, calibrator.group_by):
             raise IcpError(f"{self._path} is grouped by other columns, which needs a new job")
+        if hint_columns not in (None, calibrator.hint_columns):
+            raise IcpError(f"{self._path} takes another scale or band, which needs a new job")
         return calibrator
 
     def _keep_copy(self, calibrator: Calibrator) -> None:
@@ -115,9 +119,9 @@ class FollowedFile:
 
 
 def _acquire(
-    shared: Shared, path: str, refresh_seconds: float | None, group_by: tuple[str, ...] | None
+    shared: Shared, path: str, refresh_seconds: float | None, group_by: _Columns, hints: _Columns
 ) -> FollowedFile:
-    return shared.acquire(lambda: FollowedFile(path, refresh_seconds, group_by, shared))
+    return shared.acquire(lambda: FollowedFile(path, refresh_seconds, group_by, hints, shared))
 
 
 def _load_or_none(path: str) -> Calibrator | None:

@@ -16,8 +16,8 @@ from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 from cachetools import LRUCache
 
-from icp_transforms.core.calibrator import Calibrator, scorer_of
-from icp_transforms.core.guarantees import Guarantee
+from icp_transforms.core.calibrator import Calibrator, score_of, scorer_of
+from icp_transforms.core.row_inputs import numbers_in, read_inputs, unseen_reason
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import IcpError, InfiniteIntervalWarning
 from icp_transforms.options.intervals import IntervalOptions, PredictArguments
@@ -38,6 +38,8 @@ from icp_transforms.transforms.scored_types import scored_type
 from icp_transforms.values.columns import overwrite_reason
 from icp_transforms.values.rows import Rejected, RowCheck, key_in, null_key_reason, number_in
 
+SERVED_BY = b"icp.calibrator"  # in a table's metadata: the id of the calibrator that it asks for
+
 _LOG = logging.getLogger(__name__)
 _CACHED_SCORERS = 4  # Neighbouring windows, each with its own calibrator, arrive interleaved.
 _NO_CALIBRATOR = "there is no calibrator for this row's window"
@@ -54,6 +56,8 @@ class PredictIntervals(beam.PTransform):
         calibrator: A `Calibrator`, the path of one, or the output of `FitCalibrator`.
         prediction: The field that holds the model's raw prediction.
         method, alpha, side, clip, unseen_group, mean_range: As in `Calibrator.predict`.
+        quantiles, label_set, probability_range, mark_out_of_range: Likewise.
+        threshold: A number, or the field that holds one. Adds the probability of a label above it.
         prefix: Put before each added name. An input field is never overwritten.
         refresh: How often workers reread a calibrator path, such as "30s". Each version that
             they use is copied to `PATH.versions/`, for the monitor.
@@ -72,6 +76,11 @@ class PredictIntervals(beam.PTransform):
         mean_range: bool = False,
         prefix: str = "",
         refresh: str | timedelta | float | None = None,
+        quantiles: Sequence[float] = (),
+        threshold: float | str | None = None,
+        label_set: bool = False,
+        probability_range: bool = False,
+        mark_out_of_range: bool = False,
     ) -> None:
         super().__init__()
         self._options = IntervalOptions.pick(PredictArguments.pick(locals()))
@@ -126,6 +135,8 @@ class _ScoreFn(beam.DoFn):
         self._scorers: LRUCache[str, Scorer] = LRUCache(_CACHED_SCORERS)
         self._calibrator: Calibrator | None = None
         self._is_settled = False
+        self._unchecked: Counter[str] = Counter()
+        self._warned_of_range: set[str] = set()
 
     def start_bundle(self) -> None:
         # A Beam counter costs more than scoring a row does, so counts are reported per bundle.
@@ -136,15 +147,38 @@ class _ScoreFn(beam.DoFn):
         self._counts["scored_rows"] += self._scored
         for name, count in self._counts.items():
             Metrics.counter(NAMESPACE, name).inc(count)
+        if self._scored:
+            self._warn_of_range()
+
+    def _warn_of_range(self) -> None:
+        """Once for a calibrator, on the rows of the last few bundles, which may be tiny."""
+        self._unchecked.update(self._counts)
+        counts = self._unchecked["out_of_range_rows"], self._unchecked["scored_rows"]
+        scorer = self._scorer
+        if scorer.many_out_of_range(*counts) and scorer.calibrator_id not in self._warned_of_range:
+            self._warned_of_range.add(scorer.calibrator_id)
+            _LOG.warning(
+                "Calibrator %s: %s", scorer.calibrator_id, scorer.out_of_range_note(*counts)
+            )
+        if counts[1] >= 10_000:
+            self._unchecked.clear()
 
     def process(self, element: Any, side_input: SideInput) -> Iterable[Any]:
-        if not self._is_settled and not self._adopt(self._source.current(side_input)):
+        if not self._is_settled and not self._adopt(self._calibrator_for(element, side_input)):
             rows = element.to_pylist() if isinstance(element, pa.Table) else [element]
             return [self._reject(row, _NO_CALIBRATOR) for row in rows]
         if type(element) is dict:
             scored = self._score_fields(element, element)
             return [scored if type(scored) is dict else self._reject(element, str(scored))]
         return self._score_other(element)
+
+    def _calibrator_for(self, element: object, side_input: SideInput) -> Calibrator | None:
+        # Events that a stream replays must get the intervals that they were served before.
+        if isinstance(element, pa.Table) and (
+            name := (element.schema.metadata or {}).get(SERVED_BY)
+        ):
+            return self._source.by_id(name.decode(), side_input) or self._source.current(side_input)
+        return self._source.current(side_input)
 
     def _adopt(self, calibrator: Calibrator | None) -> bool:
         if calibrator is None:
@@ -155,11 +189,8 @@ class _ScoreFn(beam.DoFn):
                 if not self._is_warned and (warning := scorer.infinite_warning()):
                     _LOG.warning("Calibrator %s: %s", calibrator.id, warning)
             self._calibrator = calibrator
-            scorer = self._scorer = self._scorers[calibrator.id]
-            self._asked_for = Guarantee.LEVEL if scorer.method.per_level else Guarantee.MARGINAL
-            # The open end of a one-sided interval is no surprise, so it is not counted as infinite.
-            self._infinite_lower = -inf if scorer.side.has_lower else None
-            self._infinite_upper = inf if scorer.side.has_upper else None
+            self._scorer = self._scorers[calibrator.id]
+            self._score = score_of(calibrator)
             self._group_by = calibrator.group_by
             self._is_settled = self._is_fixed
         return True
@@ -200,10 +231,15 @@ class _ScoreFn(beam.DoFn):
             key = key_in(fields, self._group_by)
             if key is None:
                 return null_key_reason(self._group_by)
-        added = self._scorer.score_row(prediction, key)
-        if added is None:
-            return _unseen_reason(key)
+        names = self._scorer.number_columns
+        numbers = numbers_in(fields, names, self._score) if names else None
+        if isinstance(numbers, str):
+            return numbers
+        scored = self._scorer.score_row(prediction, key, numbers)
+        if scored is None:
+            return unseen_reason(key)
 
+        added, flags = scored
         if self._prefix:
             row = {**kept, **{self._prefix + name: value for name, value in added.items()}}
         else:
@@ -212,31 +248,23 @@ class _ScoreFn(beam.DoFn):
             # One odd message must not stop a stream, so this rejects where a table raises.
             return str(overwrite_reason(list(kept), self._added_names))
         self._scored += 1
-        if added["guarantee"] != self._asked_for:
-            self._counts["fallback_rows"] += 1
-        if added["upper"] == self._infinite_upper or added["lower"] == self._infinite_lower:
-            self._counts["infinite_rows"] += 1
+        for flag in flags:
+            self._counts[f"{flag}_rows"] += 1
         return row
 
     def _score_table(self, table: pa.Table) -> tuple[pa.Table, list[Rejected]]:
         if reason := overwrite_reason(table.column_names, self._added_names):
             raise IcpError(reason)
         check = RowCheck(table)
-        predictions, indices = check.numbers(self._prediction), None
-        if self._group_by:
-            codes, keys = check.keys(self._group_by)
-            indices = np.append(self._scorer.group_indices(keys), 0)[codes]
-            for position in np.flatnonzero(indices < 0).tolist():
-                check.reasons.setdefault(position, _unseen_reason(keys[codes[position]]))
+        inputs = read_inputs(check, self._scorer, self._prediction)
         if check.reasons:
             usable = check.usable()
-            table, predictions = table.filter(usable), predictions[usable]
-            indices = None if indices is None else indices[usable]
+            table, inputs = table.filter(usable), inputs.take(usable)
 
-        intervals = self._scorer.score(predictions, indices)
+        intervals = self._scorer.score(*inputs)
         self._scored += table.num_rows
-        self._counts["fallback_rows"] += int(np.count_nonzero(intervals.fallback))
-        self._counts["infinite_rows"] += int(np.count_nonzero(intervals.infinite))
+        for flag, rows in intervals.flags().items():
+            self._counts[f"{flag}_rows"] += int(np.count_nonzero(rows))
         added = intervals.to_arrow()
         for name in self._options.columns():
             table = table.append_column(self._prefix + name, added[name])
@@ -245,7 +273,3 @@ class _ScoreFn(beam.DoFn):
     def _reject(self, row: Any, reason: str) -> TaggedOutput:
         self._counts["rejected_rows"] += 1
         return TaggedOutput("rejected", Rejected(row, reason))
-
-
-def _unseen_reason(key: str | None) -> str:
-    return f"group {key!r} was not in the calibration data"

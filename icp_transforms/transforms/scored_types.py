@@ -13,7 +13,13 @@ from icp_transforms.errors import IcpError
 from icp_transforms.transforms.elements import INFERENCE_FIELDS
 from icp_transforms.values.columns import overwrite_reason
 
-_NOT_FLOAT = {"level": np.int64, "guarantee": str, "calibrator_id": str}
+_NOT_FLOAT = {
+    "level": np.int64,
+    "guarantee": str,
+    "calibrator_id": str,
+    "label_set": str,
+    "out_of_range": bool,
+}
 
 
 def scored_type(element_type: Any, added: Sequence[str], prefix: str) -> Any:
@@ -24,9 +30,11 @@ def scored_type(element_type: Any, added: Sequence[str], prefix: str) -> Any:
         return typehints.Tuple[key, scored_type(value, added, prefix)]
     if element_type is dict or isinstance(element_type, typehints.DictConstraint):
         return typehints.Dict[getattr(element_type, "key_type", Any), Any]
+    if getattr(element_type, "_fields", None) == INFERENCE_FIELDS:
+        return typehints.Dict[str, Any]
     try:
         fields = named_fields_from_element_type(element_type)
-    except (TypeError, ValueError):
+    except (KeyError, TypeError, ValueError):
         return typehints.Any
     names = tuple(name for name, _ in fields)
     if names == INFERENCE_FIELDS or (

@@ -22,6 +22,29 @@ def test_format_version_1_opens_whole():
     assert result.guarantee.tolist() == ["level", "marginal"]
 
 
+def test_format_version_1_is_written_back_as_it_was():
+    assert Calibrator.load(VERSION_1).to_bytes() == VERSION_1.read_bytes()
+
+
+def test_format_version_2_opens_whole():
+    # Every band is [-2, 2], and D2 has the labels 1 to 19: their scores are -1 to 17.
+    calibrator = Calibrator.load(VERSION_1.with_name("calibrator_v2.icp"))
+    result = calibrator.predict([0], band=([100], [110]))
+    assert (calibrator.id, calibrator.hint_columns) == ("c5f3fa38e05f42b6", ("q05", "q95"))
+    assert (result.lower[0], result.upper[0]) == pytest.approx((84, 126))
+
+
+def test_only_a_scale_or_band_needs_the_new_format():
+    s, y = np.random.default_rng(0).uniform(size=(2, 200))
+    assert b"icp-calibrator v1 " in Calibrator.fit(s, y > 0.5, center="smooth").to_bytes()
+    scaled = Calibrator.fit(s, y, scale=s, hint_columns="sigma")
+    loaded = Calibrator.from_bytes(scaled.to_bytes())
+    assert b"icp-calibrator v2 " in scaled.to_bytes()
+    assert loaded.hint_columns == ("sigma",)
+    assert loaded.predict(s, scale=y).to_arrow() == scaled.predict(s, scale=y).to_arrow()
+    assert scaled != Calibrator.fit(s, y, scale=s)
+
+
 def test_a_saved_calibrator_scores_the_same_and_arrow_reads_it(tmp_path):
     s, y = np.random.default_rng(0).normal(size=(2, 300))
     keys = ["large"] * 297 + ["small"] * 3
@@ -47,8 +70,8 @@ def test_any_damage_is_reported(data):
 
 
 def test_newer_and_missing_files_say_so(tmp_path):
-    with pytest.raises(CalibratorFileError, match=r"version 2.*Upgrade"):
-        Calibrator.from_bytes(VERSION_1.read_bytes().replace(b"calibrator v1", b"calibrator v2"))
+    with pytest.raises(CalibratorFileError, match=r"version 3.*Upgrade"):
+        Calibrator.from_bytes(VERSION_1.read_bytes().replace(b"calibrator v1", b"calibrator v3"))
     with pytest.raises(CalibratorFileError, match="No such file"):
         Calibrator.load(tmp_path / "absent.icp")
 

@@ -20,7 +20,9 @@ def shards(table, rng, count):
 def assert_fits_as(expected, elements, **options):
     with beam.Pipeline("FnApiRunner") as pipeline:
         fitted = pipeline | beam.Create(elements) | FitCalibrator(**options)
-        assert_that(fitted | beam.Map(lambda calibrator: calibrator.id), equal_to([expected.id]))
+        assert_that(
+            fitted | beam.Map(lambda each: each.to_bytes()), equal_to([expected.to_bytes()])
+        )
 
 
 @pytest.mark.parametrize(
@@ -47,6 +49,30 @@ def test_groups_from_tables_and_dicts_give_the_in_memory_fit():
     table = pa.table({"prediction": predictions, "label": labels, "store": stores})
     expected = Calibrator.fit(predictions, labels, groups=stores, group_by="store")
     assert_fits_as(expected, [table.slice(500), *table.slice(0, 500).to_pylist()], group_by="store")
+
+
+@pytest.mark.parametrize("hint", ["scale", "band"])
+def test_a_scale_or_band_gives_the_in_memory_fit_to_the_last_bit(hint):
+    rng = np.random.default_rng(2)
+    rows = 270_000  # One group needs two ranges, the others are fitted whole, and all have ties.
+    stores = np.where(np.arange(rows) < 260_000, 0, rng.integers(1, 30, rows))
+    s, y, a, b = rng.integers(1, [[400], [20], [4], [9]], (4, rows)) / 3
+    table = pa.table({"prediction": s, "label": s + y, "a": a, "b": b, "store": stores})
+    names, columns = ("a", a) if hint == "scale" else (("a", "b"), (a, b))
+    options = {"group_by": "store", "center": "smooth", "max_bytes": 500_000}
+    expected = Calibrator.fit(
+        s, s + y, groups=stores, hint_columns=names, **{hint: columns}, **options
+    )
+    elements = [*shards(table.slice(50), rng, 4), *table.slice(0, 50).to_pylist()]
+    assert_fits_as(expected, elements, **{hint: names}, **options)
+
+
+def test_a_group_whose_rows_are_all_rejected_is_left_out():
+    table = pa.table(
+        {"prediction": [1, 2, 3], "label": [1, 2, 3], "scale": [1, 0, 2], "g": [*"aba"]}
+    )
+    expected = Calibrator.fit([1, 3], [1, 3], scale=[1, 2], groups=["a", "a"], group_by="g")
+    assert_fits_as(expected, [table], scale="scale", group_by="g")
 
 
 def test_each_window_gets_its_own_calibrator():

@@ -52,3 +52,11 @@ def test_copies_of_one_transform_share_their_calibrator_and_others_do_not(path):
     assert pickle.loads(sent).current() == OLD
     assert pickle.loads(pickle.dumps(FollowedFile(str(path), None))).current() == NEW
     assert [file.name for file in path.parent.iterdir()] == ["model.icp"]
+
+
+def test_a_calibrator_that_needs_another_column_is_not_taken(path, caplog):
+    (followed := FollowedFile(str(path), AT_ONCE)).current()
+    Calibrator.fit(*draw(np.random.default_rng(2), 500), scale=[1] * 500).save(path)
+    assert followed.current() == OLD
+    assert FollowedFile(str(path), AT_ONCE, hint_columns=()).current() == OLD
+    assert "another scale or band" in caplog.text

@@ -8,7 +8,7 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pytest
-from apache_beam.ml.inference.base import KeyedModelHandler, RunInference
+from apache_beam.ml.inference.base import KeyedModelHandler, PredictionResult, RunInference
 from apache_beam.ml.inference.sklearn_inference import SklearnModelHandlerNumpy
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
@@ -25,6 +25,7 @@ from icp_transforms import (
 )
 from icp_transforms.jobs.runner import run_pipeline
 from icp_transforms.transforms.arrow_coder import ArrowTableCoder
+from icp_transforms.transforms.predict import SERVED_BY
 from icp_transforms.values.columns import overwrite_reason
 
 RNG = np.random.default_rng(0)
@@ -75,7 +76,7 @@ def test_rows_get_the_in_memory_intervals(options, as_table):
     counters = check_both_paths(
         rows, PredictIntervals(CALIBRATOR, **options), expected, as_table=as_table
     )
-    assert +counters == {"scored_rows": 4}
+    assert +counters == {"scored_rows": 4, "out_of_range_rows": 2}
 
 
 @both_paths
@@ -258,3 +259,47 @@ def test_a_slice_of_a_table_is_encoded_without_its_parent():
     assert isinstance(coder, ArrowTableCoder)
     assert len(coder.encode(piece)) < 1000
     assert coder.decode(coder.encode(piece)).equals(piece, check_metadata=True)
+
+
+@pytest.mark.parametrize("as_table", [False, True])
+def test_a_scale_and_a_threshold_are_read_from_each_row(as_table):
+    scale = 1 + np.abs(PREDICTIONS)
+    scaled = Calibrator.fit(PREDICTIONS, LABELS, scale=scale, hint_columns="sigma")
+    good = [{"prediction": s, "sigma": 2.0, "cap": 1.0} for s in (0.5, 99.0)]
+    bad = [good[0] | change for change in ({"sigma": 0.0}, {"sigma": None}, {"cap": None})]
+    options = {"quantiles": [0.5], "mark_out_of_range": True}
+    expected = [
+        row | added(row["prediction"], scaled, scale=[2], threshold=1, **options) for row in good
+    ]
+    reasons = ["sigma is not positive", "sigma is null", "cap is null"]
+    transform = PredictIntervals(scaled, threshold="cap", **options)
+    counters = check_both_paths(good + bad, transform, expected, reasons, as_table=as_table)
+    assert counters["out_of_range_rows"] == 1
+
+
+def test_many_rows_out_of_range_are_logged_once(caplog):
+    rows = [{"prediction": 99.0}] * 20
+    check(rows, PredictIntervals(CALIBRATOR), [rows[0] | added(99.0)] * 20)
+    assert caplog.text.count("20 of 20 predictions lay outside") == 1
+
+
+def test_a_step_typed_as_a_prediction_result_is_scored():
+    def infer(value) -> PredictionResult:
+        return PredictionResult(example=1, inference=value)
+
+    expected = {"model_id": None, "example": 1, "prediction": 0.5, **added(0.5)}
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        scored = pipeline | beam.Create([0.5]) | beam.Map(infer) | PredictIntervals(CALIBRATOR)
+        assert_that(scored, equal_to([expected]))
+
+
+def test_a_replayed_table_gets_the_calibrator_that_served_it(tmp_path):
+    older = Calibrator.fit(PREDICTIONS, LABELS, seed=1)
+    CALIBRATOR.save(tmp_path / "model.icp")
+    older.save(tmp_path / "model.icp.versions" / f"{older.id}.icp")
+    asked = [older.id, "0123"]
+    tables = [pa.table({"prediction": [0.5]}, metadata={SERVED_BY: name}) for name in asked]
+    transform = PredictIntervals(tmp_path / "model.icp", refresh="1h")
+    check(
+        tables, transform, [older.id, CALIBRATOR.id], view=lambda t: t["calibrator_id"].to_pylist()
+    )

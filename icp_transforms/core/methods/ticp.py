@@ -2,31 +2,36 @@
 
 import numpy as np
 
+from icp_transforms.core.methods.sicp import Sicp
 from icp_transforms.core.samples import Sample, kth_smallest
 from icp_transforms.core.scores import Anchors
 
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
-class Ticp:
+class Ticp(Sicp):
     """Scores a label by its distance from the level's mean, with that label in the mean.
 
     With `d` a residual's distance from the mean of all m, and `c = (m + 1) / (m - 1)`, the
     candidates that score no higher than that row lie between `d` and `-c d`. So the upper bound is
     the k-th smallest `max(d, -c d)`, and the lower likewise. docs/guarantees.md derives it.
+    No mean enters a band's score, so with a band the bounds are SICP's.
     """
 
-    per_level = True
     fewest_rows = 2
 
     def shift(self, sample: Sample) -> float:
         return float(sample.residuals.mean())
 
     def symmetric_offsets(self, sample: Sample, rank: int) -> tuple[float, float]:
+        if sample.banded:
+            return super().symmetric_offsets(sample, rank)
         lows, highs = _spans(sample.residuals)
         return -kth_smallest(-lows, rank), kth_smallest(highs, rank)
 
     def smaller_scores(self, sample: Sample, anchors: Anchors, labels: np.ndarray) -> np.ndarray:
+        if sample.banded:
+            return super().smaller_scores(sample, anchors, labels)
         (lows, highs), observed = _spans(sample.residuals), anchors.residuals(labels)
         return np.sort(highs).searchsorted(observed) + np.sort(-lows).searchsorted(-observed)
 
