@@ -1,6 +1,6 @@
 """One small class for each format that is written. A new one also needs its line in `WRITERS`."""
 
-from typing import IO, ClassVar, Protocol
+from typing import IO, Protocol
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,7 +19,7 @@ _SAMPLE_ROWS = 10_000
 class Writer(Protocol):
     """Writes a run of tables as one file. `schema` covers the columns and types of them all."""
 
-    needs_schema: ClassVar[bool]  # False if any table may follow any other
+    needs_schema: bool  # False if any table may follow any other
 
     def __init__(self, file: IO[bytes], schema: pa.Schema) -> None: ...
 
