@@ -24,6 +24,7 @@ from icp_transforms.core.arguments import (
 )
 from icp_transforms.core.calibrator_file import Content
 from icp_transforms.core.intervals import Intervals
+from icp_transforms.core.keyed_pairs import KeyedPairs
 from icp_transforms.core.levels import Levels
 from icp_transforms.core.pairs import Pairs, concatenate
 from icp_transforms.core.scores import Score
@@ -37,7 +38,7 @@ from icp_transforms.errors import (
 from icp_transforms.io import storage
 from icp_transforms.options.fit import FitOptions, Grouping
 from icp_transforms.options.intervals import IntervalOptions
-from icp_transforms.values.keys import check_group_count, rows_by_code
+from icp_transforms.values.keys import check_group_count
 
 _THRESHOLDS = "(threshold)"  # stands for the column that `predict` is given as an array
 _CACHED_SCORERS = 8
@@ -111,16 +112,16 @@ class Calibrator:
         score = chosen_score(scale, band, hint_columns)
         rows = _calibration_rows(predictions, labels)
         rows = rows._replace(hints=hints_for(score, scale, band, rows.size))
-        by_key: dict[str | None, Pairs] = {None: rows}
+        keyed = KeyedPairs(rows, np.empty(0, int), [])
         if groups is not None:
-            codes, keys = group_codes(groups, rows.size)
-            check_group_count(len(keys))
-            by_key.update((keys[code], rows.take(where)) for code, where in rows_by_code(codes))
+            keyed = KeyedPairs(rows, *group_codes(groups, rows.size))
+            check_group_count(len(keyed.keys))
             names = names or group_names(groups)
         elif names:
             raise IcpError("group_by only names columns: pass each row's key as groups= too.")
-        fitted = fitting.fit_groups(by_key, options, score)
-        return _warned(cls(Content(fitted, options, names, score)))
+        fitted = fitting.fit_in_memory(keyed, options, score)
+        by_key = {key or None: levels for key, levels in fitted.items()}
+        return _warned(cls(Content(by_key, options, names, score)))
 
     @classmethod
     def fit_split(
@@ -237,7 +238,7 @@ class Calibrator:
         With a scale they are for a scale of 1. With a band they are what is added to its ends.
         """
         scorer = self._scorer(IntervalOptions.pick(locals()))
-        table, bounds = scorer.table, scorer.level_intervals().columns
+        table, bounds = scorer.table, scorer.by_slot
         if self._content.score.banded:
             bounds = {"lower": table.lower_offsets[:, 0], "upper": table.upper_offsets[:, 0]}
         groups = self._content.groups.values()

@@ -6,15 +6,17 @@ Per range: `range_blocks`. Per group: `fit_steps`. Per range: `summarise_range`.
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from icp_transforms.core import centering, isotonic, planning
 from icp_transforms.core.isotonic import Blocks
+from icp_transforms.core.keyed_pairs import POOLED, KeyedPairs
 from icp_transforms.core.levels import Levels, Steps
-from icp_transforms.core.pairs import Pairs, copies_below, distinct, gather
+from icp_transforms.core.pairs import Pairs, copies_below, distinct, gather, pair_hashes
 from icp_transforms.core.planning import Plan, fair_share, split_into_ranges
 from icp_transforms.core.scores import Anchors, Score
 from icp_transforms.errors import IcpError
@@ -24,7 +26,6 @@ from icp_transforms.options.fit import FitOptions
 _MOST_BLOCKS = 1_000_000
 _MOST_MARGINAL_RESIDUALS = 100_000
 _VALUES_PER_LEVEL = 8
-Key = TypeVar("Key")
 
 
 class Sampling(NamedTuple):
@@ -54,7 +55,7 @@ class RangeSummary(NamedTuple):
 def range_blocks(rows: Pairs, plan: Plan, options: FitOptions) -> Blocks:
     """The isotonic fit of the D1 rows among one range's distinct, sorted `rows`."""
     in_d1 = copies_below(rows, options.seed, [centering.fit_fraction(options)])[0]
-    blocks = _tied_blocks(Pairs(rows.predictions, rows.labels, in_d1).take(np.flatnonzero(in_d1)))
+    blocks = _tied_blocks(Pairs(rows.predictions, rows.labels, in_d1).take(in_d1.nonzero()[0]))
     if blocks.size <= 2:
         return blocks
     # The end predictions may have more rows in the next range, so they cannot be pooled yet.
@@ -82,8 +83,10 @@ def summarise_range(
 
 def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Levels:
     """Joins the ranges' summaries, given in order."""
-    joined = RangeSummary(*(np.concatenate(column) for column in zip(*summaries, strict=True)))
-    if not (np.isfinite(joined.residuals).all() and np.isfinite(joined.raw_residuals).all()):
+    joined = summaries[0]
+    if len(summaries) > 1:
+        joined = RangeSummary(*map(np.concatenate, zip(*summaries, strict=True)))
+    if plan.score.columns and np.isinf(np.append(joined.residuals, joined.raw_residuals)).any():
         raise IcpError("A scale is so near zero that its row's score overflows. Give it a floor.")
     zeros, ones, labels = joined.label_kinds.reshape(-1, 3).sum(axis=0).tolist()
     counts, sums, sizes = (
@@ -91,8 +94,9 @@ def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Lev
         for column in (joined.counts, joined.sums, joined.sizes)
     )
     # Ranges and levels both rise with the prediction, so each level's residuals are together.
-    for level_residuals in np.split(joined.residuals, np.cumsum(sizes)[:-1]):
-        level_residuals.sort()
+    for start, stop in pairwise([0, *sizes.cumsum().tolist()]):
+        joined.residuals[start:stop].sort()
+    all_filled, outer = sizes.all(), joined.outer_predictions.tolist()
     return Levels(
         steps.edges,
         steps.values,
@@ -103,14 +107,14 @@ def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Lev
         sums=sums,
         sizes=sizes,
         residuals=joined.residuals,
-        marginal_residuals=np.empty(0) if sizes.all() else np.sort(joined.marginal_residuals),
+        marginal_residuals=np.empty(0) if all_filled else np.sort(joined.marginal_residuals),
         raw_residuals=np.sort(joined.raw_residuals),
         cell_edges=plan.cell_edges,
         cell_counts=joined.cell_counts.reshape(len(summaries), -1).sum(axis=0),
         band_residuals=joined.band_residuals,
-        band_marginal_residuals=np.empty(0) if sizes.all() else joined.band_marginal_residuals,
+        band_marginal_residuals=np.empty(0) if all_filled else joined.band_marginal_residuals,
         band_raw_residuals=joined.band_raw_residuals,
-        prediction_range=np.array([joined.outer_predictions.min(), joined.outer_predictions.max()]),
+        prediction_range=np.array([min(outer), max(outer)]),
         label_values=np.array([0.0, 1.0] if zeros and ones and zeros + ones == labels else []),
     )
 
@@ -129,15 +133,23 @@ def fit_group(rows: Pairs, plan: Plan, options: FitOptions) -> Levels:
     return assemble(steps, summaries, plan)
 
 
-def fit_groups(by_key: Mapping[Key, Pairs], options: FitOptions, score: Score) -> dict[Key, Levels]:
-    """Each group's fit, in memory, within one budget of bytes."""
-    budget = planning.group_budget([rows.size for rows in by_key.values()], options, score)
-    return {key: fit_whole(rows, options, budget, score) for key, rows in by_key.items()}
+def fit_groups(
+    rows: KeyedPairs, options: FitOptions, score: Score, budget: int
+) -> dict[str, Levels]:
+    """Each group's fit, for groups whose rows are all at hand."""
+    # Hashing all rows at once costs far less than hashing each small group's, three times over.
+    hashed = rows.rows._replace(hashes=pair_hashes(rows.rows, options.seed))
+    return {
+        key: fit_group(own, _plan(own, options, budget, score), options)
+        for key, own in rows._replace(rows=hashed).by_key()
+    }
 
 
-def fit_whole(rows: Pairs, options: FitOptions, budget: int, score: Score) -> Levels:
-    """Plans and fits a group whose rows are all at hand."""
-    return fit_group(rows, _plan(rows, options, budget, score), options)
+def fit_in_memory(rows: KeyedPairs, options: FitOptions, score: Score) -> dict[str, Levels]:
+    """The pooled fit and each group's, within one budget of bytes."""
+    budget = planning.group_budget(list(rows.sizes().values()), options, score)
+    pooled = fit_group(rows.rows, _plan(rows.rows, options, budget, score), options)
+    return {POOLED: pooled} | (fit_groups(rows, options, score, budget) if rows.keys else {})
 
 
 def fit_given_split(both: Pairs, d1_size: int, options: FitOptions, score: Score) -> Levels:
@@ -218,17 +230,18 @@ def _summarise(
         residuals = anchors.residuals(rows.labels)
         raw_residuals = anchors.in_units(rows.labels - rows.predictions)
     counts = np.bincount(level, in_d2).astype(np.int64)
-    present = np.flatnonzero(counts)
-    cell_stops = np.append(np.searchsorted(rows.predictions, plan.cell_edges), rows.size)
+    present = counts.nonzero()[0]
+    cell_ends = np.concatenate([[0], rows.predictions.searchsorted(plan.cell_edges), [rows.size]])
+    before_cells = np.concatenate([[0], weights.cumsum()])[cell_ends]
     return RangeSummary(
         present,
         counts[present],
         np.bincount(level, in_d2 * rows.labels)[present].astype(np.float64),
         np.bincount(level, kept)[present].astype(np.int64),
-        np.repeat(residuals, kept),
-        np.repeat(residuals, marginal),
-        np.repeat(raw_residuals, raw),
-        np.diff(np.append(0, np.cumsum(weights))[cell_stops], prepend=0),
+        residuals.repeat(kept),
+        residuals.repeat(marginal),
+        raw_residuals.repeat(raw),
+        before_cells[1:] - before_cells[:-1],
         np.concatenate([rows.predictions[:1], rows.predictions[-1:]]),
         np.array(
             [np.count_nonzero(rows.labels == 0), np.count_nonzero(rows.labels == 1), rows.size]

@@ -32,14 +32,16 @@ class Blocks(NamedTuple):
             return self
         sums = (np.add.reduceat(column, starts) for column in self[2:])
         return Blocks(
-            self.lowest[starts], self.highest[np.append(starts[1:], self.size) - 1], *sums
+            self.lowest[starts], self.highest[np.concatenate([starts[1:], [self.size]]) - 1], *sums
         )
 
     def sliced(self, start: int, stop: int) -> "Blocks":
-        return Blocks(*(column[start:stop] for column in self))
+        return Blocks(*[column[start:stop] for column in self])
 
 
 def concatenate(parts: Sequence[Blocks]) -> Blocks:
+    if len(parts) == 1:
+        return parts[0]
     return Blocks(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
 
@@ -57,14 +59,14 @@ def pool_violators(blocks: Blocks) -> Blocks:
 
     blocks = blocks.merged(isotonic_regression(blocks.means, weights=blocks.counts).blocks[:-1])
     means = blocks.means
-    return _merge_unless(blocks, np.diff(means) > _EQUAL_MEANS * np.abs(means[1:]))
+    return _merge_unless(blocks, means[1:] - means[:-1] > _EQUAL_MEANS * np.abs(means[1:]))
 
 
 def pool_to_size(blocks: Blocks, size: int) -> Blocks:
     """Joins neighbours from the left until each holds `size` rows; a short tail joins the last."""
     if blocks.size < 2 or size <= blocks.counts.min():
         return blocks
-    before = np.concatenate([[0], np.cumsum(blocks.counts)])
+    before = np.concatenate([[0], blocks.counts.cumsum()])
     total = int(before[-1])
     size = min(size, total)
     starts = [0]
@@ -83,4 +85,4 @@ def edges_between(blocks: Blocks) -> np.ndarray:
 
 
 def _merge_unless(blocks: Blocks, apart: np.ndarray) -> Blocks:
-    return blocks if apart.all() else blocks.merged(np.flatnonzero(np.append(True, apart)))
+    return blocks if apart.all() else blocks.merged(np.concatenate([[True], apart]).nonzero()[0])

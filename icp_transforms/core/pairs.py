@@ -1,7 +1,6 @@
 """Calibration rows as a multiset, and the hash that deals them out at random."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ class Pairs(NamedTuple):
     labels: np.ndarray
     copies: np.ndarray | None = None
     hints: Mapping[str, np.ndarray] = {}  # never changed
+    hashes: np.ndarray | None = None  # `pair_hashes`, if they were worked out ahead
 
     @property
     def size(self) -> int:
@@ -33,7 +33,8 @@ class Pairs(NamedTuple):
     def take(self, positions: np.ndarray | slice) -> "Pairs":
         copies = None if self.copies is None else self.copies[positions]
         hints = {name: column[positions] for name, column in self.hints.items()}
-        return Pairs(self.predictions[positions], self.labels[positions], copies, hints)
+        hashes = None if self.hashes is None else self.hashes[positions]
+        return Pairs(self.predictions[positions], self.labels[positions], copies, hints, hashes)
 
 
 def concatenate(pieces: Sequence[Pairs]) -> Pairs:
@@ -53,7 +54,7 @@ def distinct(rows: Pairs) -> Pairs:
     rows = rows.take(rows.predictions.argsort())
     # Adding zero turns -0.0, which sorts as 0.0 but hashes otherwise, into 0.0.
     hints = {name: column + 0.0 for name, column in rows.hints.items()}
-    rows = Pairs(rows.predictions + 0.0, rows.labels + 0.0, rows.copies, hints)
+    rows = Pairs(rows.predictions + 0.0, rows.labels + 0.0, rows.copies, hints, rows.hashes)
     tied = rows.predictions[1:] == rows.predictions[:-1]
     if not tied.any():
         return rows
@@ -88,7 +89,9 @@ def gather(pieces: Iterable[Pairs]) -> Pairs:
 
 def pair_hashes(rows: Pairs, seed: int) -> np.ndarray:
     """64 bits for each row and seed. A calibrator's content depends on these."""
-    hashes = np.full(rows.size, _salt(seed))
+    if rows.hashes is not None:
+        return rows.hashes
+    hashes = np.full(rows.size, _mix(np.array([seed], np.uint64) + _GOLDEN)[0])
     for start in range(0, rows.size, _CHUNK):
         chunk = slice(start, start + _CHUNK)
         for column in (rows.predictions, rows.labels, *rows.hints.values()):
@@ -122,11 +125,6 @@ def copies_below(rows: Pairs, seed: int, thresholds: Sequence[float | np.ndarray
             limit = threshold[pair] if isinstance(threshold, np.ndarray) else threshold
             np.add.at(count, pair[draws < limit], 1)
     return counts
-
-
-@lru_cache(16)
-def _salt(seed: int) -> np.uint64:
-    return _mix(np.array([seed], np.uint64) + _GOLDEN)[0]
 
 
 def _uniform(states: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ class Plan(NamedTuple):
 
 def survey(rows: Pairs, seed: int) -> Survey:
     columns = (rows.predictions, rows.labels, *rows.hints.values())
-    if max(np.abs(column).max() for column in columns) > _LARGEST_MAGNITUDE:
+    if max(abs(column).max() for column in columns) > _LARGEST_MAGNITUDE:
         raise IcpError(
             f"A calibration value is beyond ±{_LARGEST_MAGNITUDE:g}, where sums overflow. "
             "Is it a placeholder for a missing value?"
@@ -63,11 +63,11 @@ def merge_surveys(surveys: Sequence[Survey]) -> Survey:
 def make_plan(surveyed: Survey, rows_per_range: int = ROWS_PER_RANGE) -> Plan:
     sample = np.sort(surveyed.predictions + 0.0)
     ranges = min(math.ceil(surveyed.rows / rows_per_range), max(len(sample) // 4, 1))
-    cell_edges = np.unique(_cuts(sample, min(_MOST_CELLS, max(surveyed.rows // 4, 1))))
+    cuts = _cuts(sample, min(_MOST_CELLS, max(surveyed.rows // 4, 1)))
     return Plan(
         surveyed.rows,
         _cuts(sample, ranges),
-        cell_edges[cell_edges > sample[0]],
+        cuts[cuts > np.concatenate([sample[:1], cuts])[:-1]],
         float(sample[len(sample) // 2]),
     )
 
@@ -84,6 +84,8 @@ def group_budget(group_rows: Sequence[int], options: FitOptions, score: Score) -
 
 def fair_share(demands: np.ndarray, total: float) -> float:
     """The cap for which `minimum(demands, cap)` adds up to `total`; infinite if all fit."""
+    if total == math.inf:
+        return total
     ordered = np.sort(demands)
     caps = (total - (np.cumsum(ordered) - ordered)) / np.arange(len(ordered), 0, -1)
     binding = np.flatnonzero(caps < ordered)
@@ -118,7 +120,9 @@ def _smallest(rows: int, hashes: np.ndarray, predictions: np.ndarray) -> Survey:
         shortlist = _smallest(rows, hashes[near[: 4 * _SAMPLE_SIZE]], predictions[near])
         if len(near) <= 4 * _SAMPLE_SIZE and len(shortlist.hashes) == _SAMPLE_SIZE:
             return shortlist
-    order = np.argsort(hashes)
+    order = hashes.argsort()
     ordered = hashes[order]
-    first = order[np.append(True, ordered[1:] != ordered[:-1])[: len(order)]][:_SAMPLE_SIZE]
+    first = order[np.concatenate([[True], ordered[1:] != ordered[:-1]])[: len(order)]][
+        :_SAMPLE_SIZE
+    ]
     return Survey(rows, hashes[first], predictions[first])

@@ -45,7 +45,7 @@ class Sample:
 
 
 def kth_smallest(scores: np.ndarray, rank: int) -> float:
-    return float(np.partition(scores, rank - 1)[rank - 1])
+    return np.partition(scores, rank - 1).item(rank - 1)
 
 
 def _ties(

@@ -37,8 +37,7 @@ class Scorer:
     def __init__(self, content: Content, options: IntervalOptions) -> None:
         content = getattr(content, "_content", content)  # Until every caller uses `scorer_of`.
         _check_support(content, options)
-        self.content, self.options = content, options
-        self.calibrator_id, self._score = content.id, content.score
+        self.content, self.options, self._score = content, options, content.score
         self.method, self.side = method_named(options.method), SIDES[options.side]
         alpha = content.options.alpha if options.alpha is None else options.alpha
         self._alphas = tuple(alpha) if isinstance(alpha, Sequence) else (alpha,)
@@ -58,6 +57,10 @@ class Scorer:
         self._any_fallback = self.table.guarantee.any()
         self._row_tables: dict[int, tuple[list[float], list[ScoredRow]]] = {}
 
+    @property
+    def calibrator_id(self) -> str:
+        return self.content.id
+
     def group_indices(self, keys: Sequence[str]) -> np.ndarray:
         """Each key's group, or -1 if it is unseen and to be rejected."""
         return np.array([self._group_index.get(key, self._unseen) for key in keys], np.intp)
@@ -69,7 +72,7 @@ class Scorer:
         numbers: NumberColumns = NO_NUMBERS,
     ) -> Intervals:
         """Intervals for finite float64 predictions, given group indices and `number_columns`."""
-        size, by_slot = len(predictions), self._by_slot
+        size, by_slot = len(predictions), self.by_slot
         columns = {name: np.empty(size, column.dtype) for name, column in by_slot.items()}
         # Memory that is never written costs nothing, and these two are zero for most rows.
         columns.update(guarantee=np.zeros(size, np.int8), out_of_range=np.zeros(size, bool))
@@ -80,7 +83,7 @@ class Scorer:
             self._fill({name: column[chunk] for name, column in columns.items()}, *rows, hints)
         if self.options.threshold is not None:
             columns["exceedance"] = self._exceedance(predictions, groups, numbers)
-        return Intervals(columns, self.options, self.calibrator_id)
+        return Intervals(columns, self.options, self.content.id)
 
     def score_row(
         self, prediction: float, key: str | None = None, numbers: Mapping[str, float] | None = None
@@ -125,14 +128,10 @@ class Scorer:
         numbers = dict.fromkeys(self.number_columns, nothing)
         return self.score(nothing, None, numbers).to_arrow().schema
 
-    def level_intervals(self) -> Intervals:
-        """Every slot's interval, for a row of scale 1 whose centre is the level's value."""
-        return Intervals(self._by_slot, self.options, self.calibrator_id)
-
     def infinite_warning(self) -> str | None:
         """Says how many levels give infinite intervals and what would fix it, if any do."""
         in_use = slice(0 if self._unseen == 0 else self.table.starts[1], None)
-        infinite = self.level_intervals().infinite[in_use]
+        infinite = Intervals(self.by_slot, self.options, "").infinite[in_use]
         if not infinite.any():
             return None
         alpha = min(self._alphas)
@@ -191,7 +190,8 @@ class Scorer:
             self.table.guarantee.take(slots, out=columns["guarantee"], mode="clip")
 
     @cached_property
-    def _by_slot(self) -> dict[str, np.ndarray]:
+    def by_slot(self) -> dict[str, np.ndarray]:
+        """Every slot's columns, for a row of scale 1 whose centre is the level's value."""
         return {**self._built_by_slot, "level": self.table.level, "guarantee": self.table.guarantee}
 
     @cached_property

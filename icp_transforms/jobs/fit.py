@@ -9,6 +9,7 @@ import apache_beam as beam
 from icp_transforms.core.calibrator import Calibrator, levels_of
 from icp_transforms.core.scores import score_for
 from icp_transforms.errors import IcpError
+from icp_transforms.io import storage
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import plan_input
 from icp_transforms.jobs.progress import (
@@ -79,10 +80,10 @@ def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:
 
     with output, progress_bar("Fitting"):
         rejections = Rejections.from_counters(run_pipeline(build, beam_args))
-        calibrator = Calibrator.load(candidate)
+        calibrator = Calibrator.from_bytes(data := storage.read_bytes(candidate))
         rows = int(levels_of(calibrator)[None].cell_counts.sum())
         rejections.refuse_if_most(rows)
-        calibrator.save(job.output)
+        storage.write_atomically(job.output, data)
         output.commit_rejected()
     return FitSummary(calibrator, job.output, rows, rejections, output.rejected_path)
 

@@ -1,8 +1,7 @@
 """Gathers calibration elements of any kind into large NumPy batches."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
 import apache_beam as beam
 import numpy as np
@@ -11,50 +10,17 @@ from apache_beam.metrics import Metrics
 from apache_beam.transforms.window import BoundedWindow
 from apache_beam.utils.windowed_value import WindowedValue
 
-from icp_transforms.core.pairs import Pairs, concatenate
+from icp_transforms.core.keyed_pairs import POOLED, KeyedPairs
+from icp_transforms.core.pairs import Pairs
 from icp_transforms.core.row_inputs import numbers_in, read_numbers
 from icp_transforms.core.scores import NumberColumns, Score
 from icp_transforms.transforms.elements import fields_of
 from icp_transforms.transforms.outputs import NAMESPACE
-from icp_transforms.values.keys import check_group_count, rows_by_code
+from icp_transforms.values.keys import check_group_count
 from icp_transforms.values.rows import Rejected, RowCheck, key_in, null_key_reason
 
-# The key of all rows together. No real key is empty.
-POOLED = ""
 REJECTED = "rejected"
 _BATCH_ROWS = 1_000_000
-
-
-class KeyedPairs(NamedTuple):
-    """Rows of many groups in a few arrays, which are far cheaper to move than a few for each."""
-
-    rows: Pairs
-    codes: np.ndarray  # each row's index into the keys; empty if there are no groups
-    keys: Sequence[str]
-
-    @classmethod
-    def join(cls, batches: Iterable["KeyedPairs"]) -> "KeyedPairs":
-        index: dict[str, int] = {}
-        rows, codes = [], []
-        for batch in batches:
-            new_codes = [index.setdefault(key, len(index)) for key in batch.keys]
-            rows.append(batch.rows)
-            codes.append(np.array(new_codes, np.int32)[batch.codes])
-        return cls(concatenate(rows), np.concatenate(codes), list(index))
-
-    def take(self, positions: np.ndarray) -> "KeyedPairs":
-        used, codes = np.unique(self.codes[positions], return_inverse=True)
-        keys = [self.keys[code] for code in used.tolist()]
-        return KeyedPairs(self.rows.take(positions), codes.astype(np.int32), keys)
-
-    def by_key(self) -> Iterator[tuple[str, Pairs]]:
-        for code, positions in rows_by_code(self.codes):
-            yield self.keys[code], self.rows.take(positions)
-
-    def sizes(self) -> Counter[str]:
-        """The rows of each group, and of the pooled one."""
-        counts = enumerate(np.bincount(self.codes).tolist())
-        return Counter({POOLED: self.rows.size} | {self.keys[at]: n for at, n in counts if n})
 
 
 class BatchCalibrationRows(beam.DoFn):

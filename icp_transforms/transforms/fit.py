@@ -1,7 +1,7 @@
 """`FitCalibrator`: sends large groups to be fitted in ranges, and fits small ones whole."""
 
 import logging
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,17 +13,16 @@ from apache_beam.pvalue import AsIter, AsSingleton
 from icp_transforms.core import fitting, planning
 from icp_transforms.core.calibrator import Calibrator, scorer_of
 from icp_transforms.core.calibrator_file import Content, from_table, to_table
+from icp_transforms.core.keyed_pairs import POOLED, KeyedPairs
 from icp_transforms.core.levels import Levels
-from icp_transforms.core.pairs import Pairs, concatenate
+from icp_transforms.core.pairs import Pairs
 from icp_transforms.core.scores import Score, score_for
 from icp_transforms.errors import IcpError
 from icp_transforms.options.fit import FitArguments, FitOptions
 from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.transforms.calibration_rows import (
-    POOLED,
     REJECTED,
     BatchCalibrationRows,
-    KeyedPairs,
 )
 from icp_transforms.transforms.fit_ranges import ByGroup, Collect, FitInRanges, map_pairs
 from icp_transforms.transforms.outputs import with_outputs
@@ -169,8 +168,7 @@ def _small_groups(batch: KeyedPairs, buckets: dict[str, int]) -> Iterator[tuple[
 def _fit_bucket(
     _: int, batches: Iterable[KeyedPairs], budget: int, options: FitOptions, score: Score
 ) -> pa.Table:
-    groups = KeyedPairs.join(batches).by_key()
-    return to_table({key: fitting.fit_whole(rows, options, budget, score) for key, rows in groups})
+    return to_table(fitting.fit_groups(KeyedPairs.join(batches), options, score, budget))
 
 
 def _groups_in(tables: Iterable[pa.Table]) -> dict[str | None, Levels]:
@@ -179,18 +177,17 @@ def _groups_in(tables: Iterable[pa.Table]) -> dict[str | None, Levels]:
 
 def _under_one_key(batch: KeyedPairs) -> list[ByGroup]:
     # A savepoint holds these, so their shape must stay.
-    return [("", group) for group in (_pooled(batch), *batch.by_key())]
+    return [("", group) for group in (batch.by_key() if batch.keys else [_pooled(batch)])]
 
 
 def _fit_window(
     _: str, batches: Iterable[tuple[str, Pairs]], options: FitOptions, score: Score
 ) -> dict[str, Levels]:
-    pieces = defaultdict(list)
-    for key, rows in batches:
-        pieces[key].append(rows)
-    check_group_count(len(pieces) - 1)
-    by_key = {key: concatenate(rows) for key, rows in pieces.items()}
-    return fitting.fit_groups(by_key, options, score)
+    batches = list(batches)  # State from version 0.1 holds grouped rows again, as pooled ones.
+    keyed = [KeyedPairs(rows, np.zeros(rows.size, int), [key]) for key, rows in batches if key]
+    rows = KeyedPairs.join(keyed or [KeyedPairs(rows, np.empty(0, int), []) for _, rows in batches])
+    check_group_count(len(rows.keys))
+    return fitting.fit_in_memory(rows, options, score)
 
 
 def _require_rows(_: bytes, done: Iterable[object], rejected: Iterable[Rejected]) -> None:
@@ -203,7 +200,7 @@ def _require_rows(_: bytes, done: Iterable[object], rejected: Iterable[Rejected]
 def _calibrator(
     groups: dict[str, Levels], options: FitOptions, group_by: Sequence[str], score: Score
 ) -> Calibrator:
-    by_key = {None if key == POOLED else key: levels for key, levels in groups.items()}
+    by_key = {key or None: levels for key, levels in groups.items()}
     calibrator = Calibrator(Content(by_key, options, tuple(group_by), score))
     if message := scorer_of(calibrator, IntervalOptions()).infinite_warning():
         logging.getLogger(__name__).warning(message)
