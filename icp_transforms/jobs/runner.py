@@ -15,7 +15,7 @@ from apache_beam.options.pipeline_options import (
     PipelineOptions,
     StandardOptions,
 )
-from apache_beam.runners.runner import PipelineResult, PipelineState
+from apache_beam.runners.runner import PipelineState
 
 from icp_transforms.errors import IcpError
 from icp_transforms.transforms.outputs import NAMESPACE
@@ -57,10 +57,7 @@ refuse_template = begin_batch
 
 
 def run_pipeline(
-    build: Callable[[beam.Pipeline], object],
-    beam_args: Sequence[str] = (),
-    wait: bool = True,
-    on_start: Callable[[PipelineResult], None] | None = None,
+    build: Callable[[beam.Pipeline], object], beam_args: Sequence[str] = (), wait: bool = True
 ) -> dict[str, int]:
     """Build and run a pipeline to its end, and return this package's counters by name."""
     with _quiet_logs():
@@ -71,8 +68,6 @@ def run_pipeline(
         build(pipeline)
         try:
             result = pipeline.run()
-            if on_start:
-                on_start(result)
             if not wait or not getattr(result, "has_job", True):  # A dry run has no job.
                 return Counter()
             state = result.wait_until_finish()

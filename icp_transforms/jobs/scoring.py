@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import apache_beam as beam
-import numpy as np
 import pyarrow as pa
 
 from icp_transforms.core.calibrator import Calibrator, scorer_of
@@ -35,11 +34,13 @@ class Scoring:
         self._scorer = scorer_of(calibrator, self._options)
 
     def columns(self) -> Columns:
-        return Columns([self.job.prediction], required=self.calibrator.group_by)
+        return Columns(
+            [self.job.prediction, *self._scorer.number_columns], required=self.calibrator.group_by
+        )
 
     def added(self) -> pa.Schema:
         """The columns that `apply` appends, without the prefix."""
-        return self._scorer.score(np.empty(0)).to_arrow().schema
+        return self._scorer.added_schema()
 
     def apply(self, tables: beam.PCollection, plan: InputPlan, scratch: str) -> beam.PCollection:
         """The scored tables, with `.rejected`. Workers can reach the folder `scratch`."""
@@ -47,11 +48,13 @@ class Scoring:
         # seconds to compress a large calibrator into the job's graph.
         self.calibrator.save(snapshot := f"{scratch}/calibrator.icp")
         # This input may spell a column differently from the fit's.
-        as_in_input = {name: plan.columns[name] for name in self.calibrator.group_by}
+        named = (*self.calibrator.group_by, *self._scorer.number_columns)
+        as_in_input = {name: plan.columns[name] for name in named}
+        prediction = plan.columns[self.job.prediction]
         as_in_fit = {actual: name for name, actual in as_in_input.items()}
         scored = _respelled(tables, "SpellAsInFit", as_in_fit) | PredictIntervals(
             snapshot,
-            prediction=plan.columns[self.job.prediction],
+            prediction=as_in_fit.get(prediction, prediction),
             prefix=self.job.prefix,
             **self._options.as_dict(),
         )
@@ -60,7 +63,10 @@ class Scoring:
 
     def finish(self, counters: Mapping[str, int], scratch: str) -> list[str]:
         """Runs once the output is published, and gives further lines for the summary."""
-        return []
+        note = self._scorer.out_of_range_note(
+            counters["out_of_range_rows"], counters["scored_rows"]
+        )
+        return [note] if note else []
 
 
 def _respelled(tables: beam.PCollection, step: str, names: Mapping[str, str]) -> beam.PCollection:

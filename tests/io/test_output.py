@@ -145,3 +145,9 @@ def test_a_folder_whose_shards_were_partly_replaced_is_refused_until_it_is_whole
             storage.match(pattern)
     write(folder, {"a": [4]})
     assert read_table([f"{folder}/*"]).to_pydict() == {"a": [4]}
+
+
+def test_another_tools_list_of_the_inputs_columns_is_dropped(tmp_path):
+    note = {"org.apache.spark.sql.parquet.row.metadata": "{}", "pandas": "not JSON"}
+    write(tmp_path / "out.parquet", pa.table({"a": [1]}, metadata=note))
+    assert list(pq.read_metadata(tmp_path / "out.parquet").metadata) == [b"ARROW:schema"]
