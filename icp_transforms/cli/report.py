@@ -12,13 +12,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from icp_transforms.dashboard.page import write_page
+    from icp_transforms.dashboard.status import headline
+    from icp_transforms.monitoring.incidents import IncidentLog
 
     job = from_flags(ReportJob, args)
     groups = write_page(job.input, job.output, job)
-    windows = sum(len(group.reports) for group in groups[: job.max_groups])
-    alerting = sum(bool(group.standing_alerts()) for group in groups)
+    windows = sum(
+        min(group.health.totals.windows, job.max_windows) for group in groups[: job.max_groups]
+    )
+    alerting = sum(bool(group.health.standing) for group in groups)
     print(f"Wrote {job.output}.")
     print(
         f"Windows: {windows:,}. Still in alert at the end: {alerting:,} of {len(groups):,} groups."
     )
+    print(f"{headline(IncidentLog(group.health for group in groups)).text}.")
+    if len(groups) > job.max_groups:
+        print(f"The worst {job.max_groups:,} groups have charts. Raise --max-groups for more.")
     return 0

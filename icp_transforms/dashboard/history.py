@@ -1,91 +1,95 @@
-"""Each group's recent windows, and what they say about its health now."""
+"""Each group's health now, worked out again only from the first window that changed."""
 
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import datetime
-from itertools import pairwise
-from typing import cast
+from itertools import islice
 
-from icp_transforms.monitoring.checks import CHECKS
+from icp_transforms.dashboard.store import EVER, Change, Origin, Store, seconds
+from icp_transforms.monitoring.health import GroupHealth
 from icp_transforms.monitoring.shape import ChangePoint, Report
+
+_CHECKPOINT_EVERY = 16  # windows
+_CHECKPOINTS = 12  # a group; a revision of a still older window replays the whole group
 
 
 @dataclass(frozen=True)
 class GroupHistory:
-    name: str | None
-    reports: list[Report]  # oldest first, never empty
-    change_points: list[ChangePoint]
+    health: GroupHealth
+    level_coverage: dict[int, float | None]  # in the newest window with labels
+    change_times: dict[str, float]  # of each signal's newest change point
 
-    def verdicts(self) -> dict[str, Report]:
-        """For each test, the newest window in which it gave a verdict.
-
-        Labels arrive late, so the newest windows often have few or none. A quiet window with under
-        half the rows of the one before it is therefore too thin to clear an alert.
-        """
-        verdicts: dict[str, Report] = {}
-        for before, report in pairwise([self.reports[0], *self.reports]):
-            for test, p_value in report["p_values"].items():
-                raised = test in verdicts and test in verdicts[test]["alerts"]
-                thin = 2 * _rows_tested(report, test) < _rows_tested(before, test)
-                if p_value is not None and (test in report["alerts"] or not (raised and thin)):
-                    verdicts[test] = report
-        return verdicts
-
-    def standing_alerts(self) -> dict[str, Report]:
-        return {
-            test: report for test, report in self.verdicts().items() if test in report["alerts"]
-        }
-
-    def newest_labelled(self) -> Report | None:
-        return next((report for report in reversed(self.reports) if report["labelled"]), None)
-
-    def severity(self) -> tuple[int, float, float]:
-        """Standing alerts, then coverage lost beyond the expected range, then past alerts."""
-        shortfall = 0.0
-        labelled = self.newest_labelled()
-        if labelled and labelled["expected_low"] is not None and labelled["coverage"] is not None:
-            shortfall = max(labelled["expected_low"] - labelled["coverage"], 0.0)
-        alerted = sum(bool(report["alerts"]) for report in self.reports) / len(self.reports)
-        return len(self.standing_alerts()), shortfall, alerted
+    def severity(self) -> tuple[bool, float, int, int, float]:
+        """Standing incidents by the coverage lost and their number, then alerts new and old."""
+        health, standing = self.health, self.health.standing
+        lost = max(
+            (run.totals.shortfall for run in standing), default=health.since_incidents.shortfall
+        )
+        alerted = health.totals.alerted / health.totals.windows
+        return bool(standing), lost, len(standing), len(health.unconfirmed), alerted
 
 
 class History:
-    """Keeps the highest revision of each group's newest `max_windows` windows."""
+    """Takes records in any order, and gives them up again by the file that they came from."""
 
-    def __init__(self, max_windows: int) -> None:
-        self.max_windows = max_windows
-        self._windows: dict[str | None, dict[tuple[float, float], Report]] = {}
-        self._change_points: dict[str | None, dict[tuple[float, str], ChangePoint]] = {}
+    def __init__(self) -> None:
+        self._store = Store()
+        self._groups: dict[str, GroupHistory] = {}
+        self._checkpoints: dict[str, deque[GroupHealth]] = {}
+        self._changed: dict[str, float] = {}
 
-    def add(self, records: Iterable[Report | ChangePoint]) -> None:
-        for record in records:
-            if "signal" in record:
-                point = cast(ChangePoint, record)
-                points = self._change_points.setdefault(record["group"], {})
-                points[seconds(point["time"]), point["signal"]] = point
-                continue
-            windows = self._windows.setdefault(record["group"], {})
-            window = (seconds(record["window_end"]), seconds(record["window_start"]))
-            if window not in windows or record["revision"] >= windows[window]["revision"]:
-                windows[window] = record
-            if len(windows) > self.max_windows:
-                del windows[min(windows)]
+    def close(self) -> None:
+        self._store.close()
+
+    def add(self, records: Iterable[Report | ChangePoint], origin: Origin) -> None:
+        self._note(self._store.add(record, origin) for record in records)
+
+    def drop(self, origin: Origin) -> None:
+        self._note(self._store.drop(origin))
 
     def groups(self) -> list[GroupHistory]:
         """Worst first, and by name among equals."""
-        groups = [self._group(name) for name in sorted(self._windows, key=lambda name: name or "")]
-        return sorted(groups, key=GroupHistory.severity, reverse=True)
+        while self._changed:
+            group, time = self._changed.popitem()
+            if health := self._replay(group, time):
+                self._groups[group] = self._describe(group, health)
+            else:
+                self._groups.pop(group, None)
+        by_name = (self._groups[name] for name in sorted(self._groups))
+        return sorted(by_name, key=GroupHistory.severity, reverse=True)
 
-    def _group(self, name: str | None) -> GroupHistory:
-        reports = [report for _, report in sorted(self._windows[name].items())]
-        start = seconds(reports[0]["window_start"])
-        points = sorted(self._change_points.get(name, {}).items())
-        return GroupHistory(name, reports, [point for (time, _), point in points if time >= start])
+    def reports(self, group: str | None, most: int) -> list[Report]:
+        """The group's newest reports, oldest first."""
+        return list(islice(self._store.newest(group or ""), most))[::-1]
 
+    def change_points(self, group: str | None, since: str) -> list[ChangePoint]:
+        return list(self._store.change_points(group or "", seconds(since)))
 
-def seconds(time: str) -> float:
-    return datetime.fromisoformat(time).timestamp()
+    def _note(self, changes: Iterable[Change]) -> None:
+        for group, time in changes:
+            self._changed[group] = min(time, self._changed.get(group, EVER))
 
+    def _replay(self, group: str, changed: float) -> GroupHealth | None:
+        checkpoints = self._checkpoints.setdefault(group, deque(maxlen=_CHECKPOINTS))
+        while checkpoints and checkpoints[-1].end.timestamp() >= changed:
+            checkpoints.pop()
+        health = checkpoints[-1].copy() if checkpoints else None
+        reports = self._store.heads(group, health.end.timestamp() if health else -EVER)
+        for count, report in enumerate(reports):
+            if health is None:
+                health = GroupHealth(report)
+                continue
+            is_due = count % _CHECKPOINT_EVERY == _CHECKPOINT_EVERY - 1
+            if is_due and report["window_end"] != health.newest["window_end"]:
+                checkpoints.append(health.copy())
+            health.add(report)
+        return health
 
-def _rows_tested(report: Report, test: str) -> int:
-    return report["events" if test in CHECKS and not CHECKS[test].needs_labels else "labelled"]
+    def _describe(self, group: str, health: GroupHealth) -> GroupHistory:
+        coverage = {}
+        if labelled := health.newest_labelled:
+            report = next(self._store.newest(group, seconds(labelled["window_end"])))
+            coverage = {level["level"]: level["coverage"] for level in report["levels"]}
+        points = self._store.change_points(group)
+        times = {point["signal"]: seconds(point["time"]) for point in points}
+        return GroupHistory(health, coverage, times)

@@ -1,86 +1,104 @@
 """The report page: one HTML file that holds its data, its script and plotly.js."""
 
-from collections.abc import Sequence
+import base64
+import gzip
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
 from importlib.resources import files
 from string import Template
 
 import orjson
 
-from icp_transforms.dashboard.history import GroupHistory
-from icp_transforms.dashboard.report_source import ReportSource, matching_paths
+from icp_transforms.dashboard.history import GroupHistory, History
+from icp_transforms.dashboard.report_source import ReportSource
+from icp_transforms.dashboard.status import Json, incident_data, status_data
 from icp_transforms.errors import IcpError
 from icp_transforms.extras import import_extra
-from icp_transforms.io.storage import write_atomically
-from icp_transforms.monitoring.shape import Level, Report
+from icp_transforms.io import storage
+from icp_transforms.monitoring.health import GroupHealth, Incident
+from icp_transforms.monitoring.incidents import worst_first
+from icp_transforms.monitoring.shape import Report
 from icp_transforms.options.dashboard import PageOptions
+
+_SCRIPTS = ("format.js", "charts.js", "overview.js", "page.js")
+_LEVEL_COLUMNS = (
+    *("level", "to", "value", "lower", "upper", "events", "labelled", "bias", "alert"),
+    *("coverage", "expected_coverage", "expected_low", "expected_high"),
+)
 
 
 def write_page(
     patterns: Sequence[str], output: str, options: PageOptions | None = None
 ) -> list[GroupHistory]:
     """Write the page for some report files, and return their groups, worst first."""
+    import_extra("plotly.offline", "dashboard")  # before the reading, which may be long
     options = options or PageOptions()
-    source = ReportSource(patterns, options.max_windows)
-    for pattern in patterns:
-        if not matching_paths(pattern):
-            raise IcpError(f"no file or folder matches {pattern}")
-    source.refresh()
-    if source.problems:
-        raise IcpError(source.problems[0])
-    groups = source.history.groups()
-    if not groups:
-        raise IcpError(f"no reports in {', '.join(patterns)}; `icp monitor --output` writes them")
-    write_atomically(output, render_page(page_data(groups, options.max_groups)))
+    with ReportSource(patterns) as source:
+        source.refresh()
+        if source.problems:
+            raise IcpError(source.problems[0])
+        if source.unmatched:
+            raise IcpError(f"no file matches {source.unmatched[0]}")
+        groups = source.history.groups()
+        if not groups:
+            raise IcpError(f"no reports in {', '.join(patterns)}; `icp monitor` writes them")
+        drawn = groups[: options.max_groups]
+        details = (group_data(source.history, group.health, options) for group in drawn)
+        with storage.create(output) as file:
+            file.writelines(render_page(status_data(groups), options.title, details))
     return groups
 
 
-def page_data(
-    groups: Sequence[GroupHistory], max_groups: int, problems: Sequence[str] = ()
-) -> bytes:
-    """What the page's script draws, as JSON."""
+def render_page(
+    status: Json, title: str, details: Iterable[bytes] = (), poll_seconds: float = 0
+) -> Iterator[bytes]:
+    """The page, in pieces. With `poll_seconds`, it asks its server for the details and for news."""
+    assets = files(__package__) / "assets"
+    head, _, tail = (assets / "page.html").read_text("utf-8").partition("$details")
+    texts = {
+        "title": escape(title),
+        "style": (assets / "page.css").read_text("utf-8"),
+        "plotly": import_extra("plotly.offline", "dashboard").get_plotlyjs(),
+        "script": "\n".join((assets / name).read_text("utf-8") for name in _SCRIPTS),
+        # With "<" escaped, no group name can close the script element.
+        "data": orjson.dumps(status).decode().replace("<", "\\u003c"),
+        "poll_seconds": poll_seconds,
+    }
+    yield Template(head).substitute(texts).encode()
+    for data in details:  # packed one by one: the browser unpacks only the group that it draws
+        packed = base64.b64encode(gzip.compress(data, 3, mtime=0))
+        yield b'<script class="packed" type="text/plain">%b</script>\n' % packed
+    yield Template(tail).substitute(texts).encode()
+
+
+def group_data(history: History, health: GroupHealth, options: PageOptions) -> bytes:
+    """What the charts of one group draw, as JSON."""
+    reports = history.reports(health.name, options.max_windows)
+    spans = {(run.check, run.start): run for run in _incidents_among(reports)}
+    spans |= {(run.check, run.start): run for run in (*health.ended, *health.standing)}
+    ended = sorted(health.ended, key=lambda run: run.end, reverse=True)
     return orjson.dumps(
         {
-            "group_count": len(groups),
-            "alerting_count": sum(bool(group.standing_alerts()) for group in groups),
-            "groups": [_group_data(group) for group in groups[:max_groups]],
-            "problem_count": len(problems),
-            "first_problem": problems[0] if problems else None,
+            "name": health.name,
+            "judged": bool(health.verdicts),
+            "standing": [incident_data(run, standing=True) for run in worst_first(health.standing)],
+            "ended": [incident_data(run, standing=False) for run in ended],
+            "spans": [{"name": r.check, "start": r.start, "end": r.end} for r in spans.values()],
+            "windows": [_window_data(report) for report in reports],
+            "change_points": history.change_points(health.name, reports[0]["window_start"]),
         }
     )
 
 
-def render_page(data: bytes, *, poll_seconds: float = 0) -> bytes:
-    """With `poll_seconds`, the page keeps asking its server for new data."""
-    assets = files(__package__) / "assets"
-    html = Template((assets / "page.html").read_text("utf-8")).substitute(
-        style=(assets / "page.css").read_text("utf-8"),
-        plotly=import_extra("plotly.offline", "dashboard").get_plotlyjs(),
-        charts=(assets / "charts.js").read_text("utf-8"),
-        script=(assets / "page.js").read_text("utf-8"),
-        # With "<" escaped, no group name can close the script element.
-        data=data.decode().replace("<", "\\u003c"),
-        poll_seconds=poll_seconds,
-    )
-    return html.encode()
+def _incidents_among(reports: Sequence[Report]) -> list[Incident]:
+    """Every one, where a group's health remembers only the longest."""
+    health = GroupHealth(reports[0], most_ended=len(reports) * len(reports[0]["p_values"]))
+    for report in reports[1:]:
+        health.add(report)
+    return [*health.ended, *health.standing]
 
 
-def _group_data(group: GroupHistory) -> dict[str, object]:
-    return {
-        "name": group.name,
-        "judged": bool(group.verdicts()),
-        "standing": [
-            {"name": name, "message": report["messages"][report["alerts"].index(name)]}
-            for name, report in group.standing_alerts().items()
-        ],
-        "windows": [_window_data(report) for report in group.reports],
-        "change_points": group.change_points,
-    }
-
-
-def _window_data(report: Report) -> dict[str, object]:
+def _window_data(report: Report) -> Json:
     # Levels go by column: repeating the field names would double the page's data.
-    rows = [dict(level) for level in report["levels"]]
-    return {
-        **report,
-        "levels": {name: [row[name] for row in rows] for name in Level.__annotations__},
-    }
+    levels = [dict(level) for level in report["levels"]]
+    return {**report, "levels": {name: [row[name] for row in levels] for name in _LEVEL_COLUMNS}}

@@ -1,116 +1,133 @@
-"""Follows report files, folders and globs on the local disk."""
+"""Follows report files, folders and globs, and reads only the files that are new or changed."""
 
-import glob
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import Self
 
 import orjson
 import pyarrow as pa
-import pyarrow.parquet as pq
 
+from icp_transforms.dashboard.file_rows import Row, rows_by_file
 from icp_transforms.dashboard.history import History
+from icp_transforms.dashboard.store import Origin
 from icp_transforms.errors import IcpError
+from icp_transforms.io import storage
 from icp_transforms.monitoring.shape import ChangePoint, Report, parse_record
-from icp_transforms.options.dashboard import PageOptions
 
-_SUFFIXES = {".jsonl", ".parquet"}
+_SUFFIXES = (".jsonl", ".parquet")
+_NOT_REPORTS = re.compile(r"(^|/)beam-temp|\.(rejected|late|unmatched)\.[^/]*$")
+
+
+@dataclass
+class _File:
+    entry: storage.Entry
+    origin: Origin
+    faults: int = 0
+    first_fault: str = ""
+
+    def note(self, fault: str) -> None:
+        self.faults += 1
+        self.first_fault = self.first_fault or fault
 
 
 class ReportSource:
-    """Reads what is new at each `refresh`. A bad record is listed in `problems` and passed over.
+    """Brings `history` up to date at each `refresh`. What cannot be read is listed in `problems`.
 
-    With `growing`, a last line that has no line break and does not parse is still being written.
+    With `growing`, a bad record is passed over, and a last line that has no line break and does
+    not parse is still being written. Without it, a file is read as far as its first bad record.
     """
 
-    def __init__(
-        self,
-        patterns: Sequence[str],
-        max_windows: int = PageOptions().max_windows,
-        *,
-        growing: bool = False,
-    ) -> None:
-        for pattern in patterns:
-            if "://" in pattern:
-                raise IcpError(f"{pattern}: reports are read from the local disk; copy or mount it")
-        self.history = History(max_windows)
-        self.problems: list[str] = []
+    def __init__(self, patterns: Sequence[str], *, growing: bool = False) -> None:
+        self.history = History()
+        self.unmatched: list[str] = []  # the patterns that match no file
         self._patterns = patterns
         self._growing = growing
-        self._stamps: dict[Path, tuple[int, int]] = {}
+        self._listings: dict[str, list[storage.Entry]] = {}
+        self._files: dict[str, _File] = {}
+        self._failures: dict[str, str] = {}  # of listings and reads, which are tried again
+        self._numbers = count()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.history.close()
+
+    @property
+    def problems(self) -> list[str]:
+        """The first in each file."""
+        return [
+            *self._failures.values(),
+            *(f.first_fault for f in self._files.values() if f.faults),
+        ]
+
+    @property
+    def problem_count(self) -> int:
+        return len(self._failures) + sum(file.faults for file in self._files.values())
 
     def refresh(self) -> bool:
-        """True if any file changed."""
-        stamps = {}
-        for path in self._paths():
-            try:
-                status = path.stat()
-            except OSError:  # gone since the listing, or a file of change points never written
-                continue
-            stamps[path] = (status.st_mtime_ns, status.st_size)
-        if stamps == self._stamps:
-            return False
-        if not self._stamps.items() <= stamps.items():
-            # A rewritten or deleted file may take windows away, so start afresh.
-            self.history, self.problems, self._stamps = History(self.history.max_windows), [], {}
-        for path in sorted(stamps.keys() - self._stamps.keys(), key=lambda p: (stamps[p][0], p)):
-            self.history.add(self._records(path))
-        self._stamps = stamps
-        return True
+        """True if anything changed."""
+        failures, self._failures, self.unmatched = self._failures, {}, []
+        entries = {entry.path: entry for pattern in self._patterns for entry in self._list(pattern)}
+        files = self._files
+        gone = files.keys() - entries.keys()
+        for path in gone:
+            self.history.drop(files.pop(path).origin)
+        new = [e for path, e in entries.items() if path not in files or files[path].entry != e]
+        loaded = sum(self._load(entry, rows) for entry, rows in rows_by_file(new))
+        return bool(gone or loaded) or failures != self._failures
 
-    def _paths(self) -> Iterator[Path]:
-        for pattern in self._patterns:
-            for path in matching_paths(pattern):
-                if path.is_dir():
-                    yield from _finished_files(path)
-                else:
-                    yield path
-                    yield path.parent / f"{path.stem}.change_points.jsonl"
-
-    def _records(self, path: Path) -> Iterator[Report | ChangePoint]:
+    def _list(self, pattern: str) -> list[storage.Entry]:
+        """The pattern's report files, or those that it had if it cannot be listed now."""
         try:
-            for number, row in enumerate(self._rows(path), start=1):
-                try:
-                    if row != b"":
-                        yield parse_record(orjson.loads(row) if isinstance(row, bytes) else row)
-                except orjson.JSONDecodeError:
-                    self.problems.append(f"{path}:{number}: not a line of JSON")
-                except IcpError as error:
-                    self.problems.append(f"{path}:{number}: {error}")
-        except (OSError, pa.ArrowException) as error:
-            self.problems.append(f"{path}: {error}")
+            entries = storage.match(pattern)
+            if not entries:
+                self.unmatched.append(pattern)
+            elif pattern.endswith(_SUFFIXES):
+                entries += storage.match(f"{pattern.rpartition('.')[0]}.change_points.jsonl")
+            self._listings[pattern] = [e for e in entries if self._holds_reports(e.path, pattern)]
+        except (OSError, IcpError) as error:
+            self._failures[pattern] = f"{pattern}: {error}"
+        return self._listings.get(pattern, [])
 
-    def _rows(self, path: Path) -> Iterator[bytes | dict[str, object]]:
-        if path.suffix == ".parquet":
-            with pq.ParquetFile(path) as parquet:
-                for batch in parquet.iter_batches(batch_size=256):
-                    yield from batch.to_pylist()
-            return
-        with path.open("rb") as lines:
-            for line in lines:
-                if not (self._growing and _is_unfinished(line)):
-                    yield line.strip()
+    def _holds_reports(self, path: str, pattern: str) -> bool:
+        """Not staged output, rows that were set aside, or other files that a folder holds."""
+        if path in self._files or path == pattern:
+            return True
+        asked_for = pattern.endswith("." + path.rpartition(".")[2])
+        is_listed = asked_for or path.lower().endswith(_SUFFIXES)
+        return is_listed and not _NOT_REPORTS.search(path.removeprefix(pattern))
 
-
-def matching_paths(pattern: str) -> list[Path]:
-    literal = Path(pattern)
-    return [literal] if literal.exists() else list(map(Path, glob.glob(pattern, recursive=True)))
-
-
-def _is_unfinished(line: bytes) -> bool:
-    if line.endswith(b"\n"):
-        return False
-    try:
-        orjson.loads(line)
-    except orjson.JSONDecodeError:
+    def _load(self, entry: storage.Entry, rows: Iterable[Row]) -> bool:
+        """False if the file could not be read; what it held before is then kept."""
+        file = _File(entry, Origin(next(self._numbers), entry.modified))
+        try:
+            self.history.add(self._records(file, rows), file.origin)
+        except OSError as error:
+            self.history.drop(file.origin)
+            if not (self._growing and isinstance(error, FileNotFoundError)):
+                self._failures[entry.path] = f"{entry.path}: {error}"
+            return False
+        except pa.ArrowException as error:
+            file.note(f"{entry.path}: {error}")
+        if earlier := self._files.get(entry.path):
+            self.history.drop(earlier.origin)
+        self._files[entry.path] = file
         return True
-    return False
 
-
-def _finished_files(folder: Path) -> Iterator[Path]:
-    """Report files below `folder`, without staged output and the monitor's set-aside rows."""
-    for path in folder.rglob("*"):
-        parts = path.relative_to(folder).parts
-        staged = any(part.startswith((".", "_", "beam-temp")) for part in parts)
-        set_aside = {".rejected", ".late", ".unmatched"}.intersection(path.suffixes)
-        if path.suffix in _SUFFIXES and not staged and not set_aside and path.is_file():
-            yield path
+    def _records(self, file: _File, rows: Iterable[Row]) -> Iterator[Report | ChangePoint]:
+        for number, row in enumerate(rows, start=1):
+            try:
+                if not isinstance(row, bytes):
+                    yield parse_record(row)
+                elif not row.isspace():
+                    yield parse_record(orjson.loads(row))
+            except orjson.JSONDecodeError:
+                if not (self._growing and isinstance(row, bytes) and not row.endswith(b"\n")):
+                    file.note(f"{file.entry.path}:{number}: not a line of JSON")
+            except IcpError as error:
+                file.note(f"{file.entry.path}:{number}: {error}")
+            if file.faults and not self._growing:
+                return

@@ -9,10 +9,13 @@ from icp_transforms.options.kinds import Count, OneOrMore, whole_number
 
 
 class PageOptions(Options):
-    """How much the page draws."""
+    """What the page is called, and how much it draws."""
 
+    title: str = option("Coverage report", "the words above the headline", "TEXT")
     max_windows: Count = option(500, "draw each group's newest N windows", "N")
-    max_groups: Count = option(50, "draw the worst N groups; the status counts all of them", "N")
+    max_groups: Count = option(
+        50, "draw charts for the worst N groups; the table lists all of them", "N"
+    )
 
 
 class _ReportFiles(PageOptions):

@@ -10,6 +10,7 @@ import numpy as np
 from icp_transforms import Calibrator, CoverageMonitor
 from icp_transforms.dashboard.server import DashboardServer
 from icp_transforms.options.dashboard import ServeJob
+from icp_transforms.values.times import iso_time
 
 MARKUP = '</script><b id="markup">"R&D"\\ $data</b>'
 SHOPS = [MARKUP, "north", "south"]
@@ -42,6 +43,11 @@ def reports(group=None, hours=range(4)):
     ]
 
 
+def at_hour(report, hour, hours=1):
+    start, end = (iso_time((START + 3600 * each) * 10**6) for each in (hour, hour + hours))
+    return report | {"window_start": start, "window_end": end}
+
+
 def without_labels(report):
     p_values = dict.fromkeys(report["p_values"]) | {"prediction_shift": 0.5}
     unknown = dict.fromkeys(["coverage", "expected_low", "expected_high", "bias"]) | {"labelled": 0}
@@ -57,8 +63,9 @@ def write_lines(path, records):
 
 
 @contextmanager
-def serving(folder, **options):
-    with DashboardServer(ServeJob(input=str(folder), port=0, **options), 0.1) as server:
+def serving(folder, patience_seconds=60, **options):
+    job = ServeJob(input=str(folder), port=0, **options)
+    with DashboardServer(job, 0.1, patience_seconds) as server:
         thread = threading.Thread(target=server.serve_forever, args=(0.02,))
         thread.start()
         try:

@@ -8,7 +8,16 @@ from playwright.sync_api import expect, sync_playwright
 
 from icp_transforms import Calibrator, CoverageMonitor
 from icp_transforms.dashboard.page import write_page
-from tests.dashboard.sample_reports import MARKUP, reports, serving, without_labels, write_lines
+from icp_transforms.options.dashboard import PageOptions
+from tests.dashboard.sample_reports import (
+    MARKUP,
+    SHOPS,
+    at_hour,
+    reports,
+    serving,
+    without_labels,
+    write_lines,
+)
 
 pytestmark = pytest.mark.system
 expect.set_options(timeout=30_000)
@@ -34,10 +43,15 @@ def page(browser):
     assert errors == []
 
 
-def open_report(page, folder, records):
-    write_page([write_lines(folder / "r.jsonl", records)], str(folder / "r.html"))
+def open_report(page, folder, records, **options):
+    path = write_lines(folder / "r.jsonl", records)
+    write_page([path], str(folder / "r.html"), PageOptions(**options))
     page.goto((folder / "r.html").as_uri())
-    expect(page.locator(".js-plotly-plot")).to_have_count(4)
+    page.wait_for_selector("body[data-shown]")
+
+
+def expect_shown(page, group):
+    expect(page.locator("body")).to_have_attribute("data-shown", group)
 
 
 def drawn(page, chart, trace):
@@ -49,28 +63,85 @@ def test_the_worst_group_is_shown_first_with_no_network(page, tmp_path):
     page.on("request", lambda request: requests.append(request.url))
     open_report(page, tmp_path, reports())
     south = reports("south")
-    expect(page.locator("h1")).to_have_text("Alerts in 1 of 3 groups")
-    assert sorted(page.locator("#standing span").all_inner_texts()) == sorted(south[-1]["messages"])
+    expect(page.locator("h1")).to_have_text("Incidents in 1 of 3 groups")
+    assert sorted(page.locator("#standing .message").all_inner_texts()) == sorted(
+        south[-1]["messages"]
+    )
     assert drawn(page, "coverage", "coverage")["y"] == [report["coverage"] for report in south]
     assert drawn(page, "coverage", "bias")["x"] == [f"2025-01-01T0{h}:30:00.000" for h in (2, 3)]
     assert drawn(page, "steps", "calibrated")["y"][::2] == [v["value"] for v in south[-1]["levels"]]
     assert sum(drawn(page, "mix", "this window")["y"]) == pytest.approx(1, abs=1e-3)
-    top_level = page.evaluate("document.getElementById('levels').data[0].z.at(-1)")
+    top_level = page.evaluate("document.getElementById('levels').data[0].z.at(-1)")[1:-1]
     assert top_level[-1] < -1 < top_level[0]
     assert [url for url in requests if not url.startswith(("file:", "data:", "blob:"))] == []
 
 
 def test_a_group_can_be_picked_and_its_name_stays_text(page, tmp_path):
     records = [r | {"messages": [MARKUP] * len(r["alerts"])} for r in reports()]
-    open_report(page, tmp_path, records)
-    expect(page.locator("#standing span").first).to_have_text(MARKUP)
-    page.select_option("#group", label=f"{MARKUP} · 0 alerts")
+    open_report(page, tmp_path, records, title=MARKUP)
+    expect(page.locator("#title")).to_have_text(MARKUP)
+    expect(page.locator("#standing .message").first).to_have_text(MARKUP)
+    page.select_option("#group", label=f"{MARKUP} · healthy")
+    expect_shown(page, MARKUP)
     assert drawn(page, "coverage", "coverage")["y"] == [r["coverage"] for r in reports(MARKUP)]
     assert page.locator("#markup").count() == 0
 
 
+def test_all_groups_can_be_sorted_and_found_and_those_left_out_are_told(page, tmp_path):
+    open_report(page, tmp_path, reports(), max_groups=2, max_windows=3)
+    names = page.locator("#rows td:first-child")
+    expect(names).to_have_text(["south", MARKUP, "north"])
+    expect(page.locator("#left-out")).to_contain_text("Charts for 1 of the 3 groups are left out")
+    expect(page.locator("#cut")).to_contain_text("newest 3 of 4 windows")
+    by_coverage = sorted(SHOPS, key=lambda shop: sum(r["coverage"] for r in reports(shop)))
+    for order in (by_coverage, by_coverage[::-1]):
+        page.locator("th", has_text="Coverage").click()
+        expect(names).to_have_text(order)
+    page.fill("#filter", "NOR")
+    names.click()
+    expect_shown(page, "north")
+    expect(page.locator("#undrawn")).to_be_visible()
+    expect(page.locator("#details")).to_be_hidden()
+
+
+def test_a_lone_alert_does_not_look_like_an_incident(page, tmp_path):
+    healthy = reports("north")[0]
+    alert = {"alerts": ["bias"], "messages": ["moved"], "p_values": {"bias": 1e-4}}
+    hours = [
+        at_hour(healthy | (alert if mark == "#" else {}), hour)
+        for hour, mark in enumerate("##....#")
+    ]
+    open_report(page, tmp_path, hours)
+    expect(page.locator("h1")).to_contain_text("No incident now; 1 ended. 1 recent lone alert")
+    assert drawn(page, "coverage", "bias")["marker"]["symbol"] == [
+        "square",
+        "square",
+        "circle-open",
+    ]
+    assert page.locator(".alerting").count() == 0
+
+
+def test_adaptation_moved_inputs_and_binary_labels_get_charts_of_their_own(page, tmp_path):
+    own = page.locator("#rates, #reliability, #features, #adaptation").locator("visible=true")
+    open_report(page, tmp_path, reports("north"))
+    assert own.count() == 0
+    more = {
+        "adaptation": {"share": 1.0, "shift": 2.5, "width_ratio": 1.5},
+        "probability": {"observed": 0.3, "predicted": 0.2, "brier": 0.1},
+        "features": [{"column": "<b>a</b>", "direction": "up", "p_value": 0.001, "alert": True}],
+    }
+    open_report(page, tmp_path, [report | more for report in reports("north")])
+    assert own.count() == 4
+    assert page.locator(".js-plotly-plot").first.get_attribute("id") == "rates"
+    assert drawn(page, "rates", "observed")["y"] == [0.3] * 4
+    assert drawn(page, "adaptation", "shift of the intervals")["y"] == [2.5] * 4
+    assert drawn(page, "adaptation", "width over the fixed width")["y"] == [1.5] * 4
+    expect(page.locator("#features .ytick")).to_have_text("<b>a</b>")
+
+
 def test_a_click_on_the_chart_picks_that_window(page, tmp_path):
     open_report(page, tmp_path, reports("south"))
+    page.locator("#coverage").scroll_into_view_if_needed()
     box = page.locator("#coverage .point").nth(2).bounding_box()
     page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
     expect(page.locator("#window option:checked")).to_contain_text("2025-01-01 02:00 to")
@@ -101,10 +172,11 @@ def test_the_live_page_follows_the_folder_and_says_when_the_server_is_gone(page,
         page.goto(server.url)
         expect(page.locator("h1")).to_have_text("Waiting for the first report")
         write_lines(tmp_path / "a.jsonl", reports(hours=[0, 1]))
-        expect(page.locator("h1")).to_have_text("No alerts")
-        page.select_option("#group", label="north · 0 alerts")
+        expect(page.locator("h1")).to_have_text("No incident")
+        page.select_option("#group", label="north · healthy")
+        expect_shown(page, "north")
         write_lines(tmp_path / "b.jsonl", [*reports(hours=[2, 3]), "stray"])
-        expect(page.locator("h1")).to_have_text("Alerts in 1 of 3 groups")
+        expect(page.locator("h1")).to_have_text("Incidents in 1 of 3 groups")
         expect(page.locator("#group option:checked")).to_contain_text("north")
         expect(page.locator("#problems")).to_contain_text("b.jsonl:7")
         expect(page.locator("#offline")).to_be_hidden()

@@ -11,7 +11,7 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from tests.dashboard.sample_reports import SHOPS, reports, serving, write_lines
+from tests.dashboard.sample_reports import MARKUP, SHOPS, at_hour, reports, serving, write_lines
 from tests.dashboard.test_server import get
 
 pytestmark = pytest.mark.system
@@ -61,18 +61,40 @@ def test_every_rule_is_raised_by_its_cause_and_every_panel_has_data(tmp_path):
             write_lines(folder / "a.jsonl", reports(hours=[0, 1]))
             prometheus.expect_alerts(stale)
             write_lines(folder / "b.jsonl", [*reports(hours=[2, 3]), "stray"])
-            raised = stale | {(name, "south") for name in drift} | {("IcpReportsRejected", None)}
+            raised = stale | {(name, "south") for name in drift} | {("IcpReportsUnreadable", None)}
+            prometheus.expect_alerts(raised)
+
+            lone = {"alerts": ["bias"], "messages": [""], "p_values": {"bias": 1e-4}}
+            passing = at_hour(reports("north")[0], 4)
+            moved = {"column": "temp", "direction": "up", "p_value": 1e-9, "alert": True}
+            everything = {
+                "group": MARKUP,
+                "target_coverage": 0.9,
+                "alerts": ["feature_shift"],
+                "p_values": {"feature_shift": 1e-9},
+                "features": [moved],
+                "adaptation": {"share": 1.0, "shift": 2.5, "width_ratio": 1.5},
+                "probability": {"observed": 0.3, "predicted": 0.2, "brier": 0.1},
+            }
+            later = [passing | lone, passing | {"group": "south"}, passing | lone | everything]
+            write_lines(folder / "c.jsonl", later)
+            write_lines(folder / "_stream.json", [{"last_event_at": time.time() - 700}])
+            raised |= {
+                ("IcpLoneAlert", "north"),
+                ("IcpFeatureShift", MARKUP),
+                ("IcpStreamSilent", None),
+            }
             prometheus.expect_alerts(raised)
 
             panels = json.loads((CONFIGS / "grafana_dashboard.json").read_text())["panels"]
             for query in [target["expr"] for panel in panels for target in panel["targets"]]:
                 assert prometheus.query(query.replace("$group", ".*")), query
             (coverage,) = prometheus.query('icp_coverage_ratio{group="south"}')
-            assert float(coverage["value"][1]) == reports("south")[-1]["coverage"]
+            assert float(coverage["value"][1]) == passing["coverage"]
 
             now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
-            fresh = reports("north")[-1] | {"window_end": now, "labelled": 0}
-            write_lines(folder / "c.jsonl", [fresh])
+            fresh = passing | lone | {"window_end": now, "labelled": 0}
+            write_lines(folder / "d.jsonl", [fresh])
             prometheus.expect_alerts(
                 raised ^ {("IcpReportsStale", "north"), ("IcpLabelsStale", "north")}
             )

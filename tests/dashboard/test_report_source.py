@@ -1,4 +1,5 @@
 import json
+import uuid
 
 import pytest
 from hypothesis import given
@@ -6,6 +7,7 @@ from hypothesis import strategies as st
 
 from icp_transforms.dashboard.report_source import ReportSource
 from icp_transforms.errors import IcpError
+from icp_transforms.io import storage
 from icp_transforms.monitoring.report_files import write_reports
 from icp_transforms.monitoring.shape import parse_record
 from tests.dashboard.sample_reports import reports, write_lines
@@ -18,7 +20,7 @@ def read(*paths, **options):
 
 
 def window_count(source):
-    return sum(len(group.reports) for group in source.history.groups())
+    return sum(group.health.totals.windows for group in source.history.groups())
 
 
 def test_parquet_and_json_lines_give_the_same_history(tmp_path):
@@ -26,7 +28,8 @@ def test_parquet_and_json_lines_give_the_same_history(tmp_path):
         write_reports(reports(), str(tmp_path / name))
     from_parquet = read(tmp_path / "*.parquet")
     assert window_count(from_parquet) == 12
-    assert from_parquet.history.groups() == read(tmp_path / "r.jsonl").history.groups()
+    for source in (from_parquet, read(tmp_path / "r.jsonl")):
+        assert source.history.reports("south", 9) == reports("south")
 
 
 def test_files_that_come_change_and_go_are_followed(tmp_path):
@@ -39,6 +42,54 @@ def test_files_that_come_change_and_go_are_followed(tmp_path):
     assert (source.refresh(), window_count(source)) == (True, 5)
     (tmp_path / "later/deep/b.jsonl").unlink()
     assert (source.refresh(), window_count(source)) == (True, 1)
+
+
+def test_only_the_file_that_changed_is_read_again(tmp_path, monkeypatch):
+    for hour in range(4):
+        write_lines(tmp_path / f"{hour}.jsonl", reports("south", hours=[hour]))
+    source, opened = read(tmp_path), []
+    monkeypatch.setattr(storage, "open_raw", lambda path: opened.append(path) or open(path, "rb"))  # noqa: SIM115
+    assert source.history.groups()[0].health.totals.events == 2400
+    revised = write_lines(tmp_path / "1.jsonl", [reports("south")[1] | {"events": 1600}])
+    (tmp_path / "0.jsonl").unlink()
+    source.refresh()
+    assert opened == [revised]
+    assert source.history.groups()[0].health.totals.events == 2800
+
+
+@pytest.mark.parametrize("step", ["match", "open_raw"])
+def test_a_failed_listing_or_read_loses_nothing_and_is_tried_again(tmp_path, monkeypatch, step):
+    def refuse(path):
+        raise OSError("busy")
+
+    source = read(write_lines(tmp_path / "r.jsonl", reports("north")), growing=True)
+    write_lines(tmp_path / "r.jsonl", reports())
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, step, refuse)
+        assert (source.refresh(), source.refresh()) == (True, False)
+        assert (source.problems, window_count(source)) == ([f"{tmp_path}/r.jsonl: busy"], 4)
+    assert (source.refresh(), source.problems, window_count(source)) == (True, [], 12)
+
+
+def test_an_object_store_is_read_by_the_same_rules():
+    import tests.io.test_storage  # noqa: F401  It registers memory://.
+
+    folder = f"memory://{uuid.uuid4().hex}/reports"
+    write_reports(reports("north"), f"{folder}/a.jsonl")
+    write_reports(reports("south"), f"{folder}/deep/b.parquet")
+    storage.write_atomically(f"{folder}/a.rejected.jsonl", b"stray")
+    source = read(folder)
+    assert (source.problems, window_count(source)) == ([], 8)
+    storage.delete(f"{folder}/a.jsonl")
+    assert (source.refresh(), window_count(source)) == (True, 4)
+
+
+def test_every_bad_line_is_counted_until_its_file_is_mended(tmp_path):
+    path = write_lines(tmp_path / "r.jsonl", ["stray", *reports("north"), {}])
+    source = read(path, growing=True)
+    assert (source.problem_count, len(source.problems), window_count(source)) == (2, 1, 4)
+    write_lines(tmp_path / "r.jsonl", reports("north"))
+    assert (source.refresh(), source.problem_count) == (True, 0)
 
 
 def test_staged_files_and_set_aside_rows_are_not_reports(tmp_path):
@@ -60,9 +111,10 @@ def test_change_points_beside_a_file_are_read(tmp_path):
     write_lines(
         tmp_path / "r.change_points.jsonl", [point | {"direction": "up", "message": "moved"}]
     )
-    south, *others = read(write_lines(tmp_path / "r.jsonl", reports())).history.groups()
-    assert [point["message"] for point in south.change_points] == ["moved"]
-    assert not any(group.change_points for group in others)
+    history = read(write_lines(tmp_path / "r.jsonl", reports())).history
+    assert [list(group.change_times) for group in history.groups()] == [["bias"], [], []]
+    assert history.change_points("south", point["time"])[0]["message"] == "moved"
+    assert history.change_points("south", "2025-01-01T03:00:00Z") == []
 
 
 def test_half_a_line_is_a_fault_only_in_a_finished_file(tmp_path):

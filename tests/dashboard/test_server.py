@@ -1,5 +1,8 @@
 import json
+import threading
+import time
 from urllib.error import HTTPError
+from urllib.parse import urlencode
 from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
@@ -7,8 +10,17 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from icp_transforms.dashboard.server import DashboardServer
 from icp_transforms.errors import IcpError
+from icp_transforms.io import storage
 from icp_transforms.options.dashboard import ServeJob
-from tests.dashboard.sample_reports import MARKUP, reports, serving, without_labels, write_lines
+from tests.dashboard.sample_reports import (
+    MARKUP,
+    START,
+    at_hour,
+    reports,
+    serving,
+    without_labels,
+    write_lines,
+)
 
 
 def get(url, **headers):
@@ -39,6 +51,53 @@ def test_metrics_follow_a_growing_folder(tmp_path):
     assert samples["icp_unreadable_reports",] == 1
 
 
+def test_one_passing_window_clears_the_alert_but_not_the_incident(tmp_path):
+    passing = at_hour(reports("north")[0], 4) | {"group": "south"}
+    write_lines(tmp_path / "a.jsonl", [*reports(), passing])
+    with serving(tmp_path) as server:
+        samples = scrape(server)
+    assert (samples["icp_alert", "bias", "south"], samples["icp_incident", "bias", "south"]) == (
+        0,
+        1,
+    )
+    assert samples["icp_incident_start_timestamp_seconds", "bias", "south"] == START + 2 * 3600
+    assert samples["icp_incident", "bias", "north"] == 0
+    assert ("icp_incident_start_timestamp_seconds", "bias", "north") not in samples
+
+
+def test_a_slow_listing_is_not_waited_for(tmp_path, monkeypatch):
+    write_lines(tmp_path / "a.jsonl", reports("north"))
+    listed, match = threading.Event(), storage.match
+    with serving(tmp_path, patience_seconds=0.01) as server:
+        monkeypatch.setattr(storage, "match", lambda path: listed.wait(60) and match(path))
+        write_lines(tmp_path / "b.jsonl", reports("south"))
+        before = scrape(server)
+        listed.set()
+        get(server.url + "data.json")  # this does wait
+        after = scrape(server)
+    assert ("icp_window_events", "north") in before
+    assert ("icp_window_events", "south") in after.keys() - before.keys()
+
+
+def test_the_age_of_the_last_event_grows_while_no_file_changes(tmp_path):
+    write_lines(tmp_path / "_stream.json", [{"version": 1, "last_event_at": time.time() - 700}])
+    with serving(tmp_path) as server:
+        first, second = (scrape(server)["icp_last_event_age_seconds",] for _ in range(2))
+        (tmp_path / "_stream.json").write_text("{")
+        assert scrape(server) == {("icp_unreadable_reports",): 0}
+    assert 700 < first < second < 800
+
+
+def test_any_group_can_be_asked_for(tmp_path):
+    write_lines(tmp_path / "a.jsonl", reports())
+    with serving(tmp_path, max_groups=1, max_windows=3) as server:
+        data = json.loads(get(f"{server.url}data.json?{urlencode({'group': MARKUP})}")[0])
+    assert len(data["overview"]) == 3
+    ((name, windows),) = [(group["name"], group["windows"]) for group in data["groups"]]
+    assert name == MARKUP
+    assert [w["coverage"] for w in windows] == [r["coverage"] for r in reports(MARKUP)[1:]]
+
+
 def test_unknown_coverage_has_no_sample(tmp_path):
     write_lines(tmp_path / "a.jsonl", map(without_labels, reports("north")))
     with serving(tmp_path) as server:
@@ -65,7 +124,7 @@ def test_files_and_other_host_names_are_not_served(tmp_path):
             get(server.url + "a.jsonl")
         with pytest.raises(HTTPError, match="403"):
             get(server.url, Host="other.invalid")
-        assert "Rolling coverage" in get(server.url, Host="localhost:1")[0]
+        assert "Coverage by level" in get(server.url, Host="localhost:1")[0]
 
 
 def test_a_taken_port_is_a_clear_error(tmp_path):

@@ -1,17 +1,14 @@
-// The four charts. Plotly reads markup in its strings, so it is given no text from the reports.
+// The charts. Plotly reads markup in its strings, so any text from the reports goes through `plain`.
 "use strict";
 
 const BLUE = "#2563eb", RED = "#dc2626", GREY = "#64748b", PURPLE = "#7c3aed";
 const BAND = "rgba(37, 99, 235, 0.14)";
-const ALERT_NAMES = ["undercoverage", "level_undercoverage", "bias", "prediction_shift"];
+const NEUTRAL = "#e8ecf1";
 const TIME_MARGIN = { l: 140, r: 90, t: 28, b: 44 };
 
-const percent = (share) => (share === null ? "–" : `${(100 * share).toFixed(1)}%`);
-const number = (value) =>
-  value === null ? "–" : value.toLocaleString("en", { maximumSignificantDigits: 3, maximumFractionDigits: 0, roundingPriority: "morePrecision" });
+const plain = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 const middle = (w) => (Date.parse(w.window_start) + Date.parse(w.window_end)) / 2;
-// Plotly shows a time without a zone as it is, whatever the reader's own zone.
-const utc = (time) => new Date(time).toISOString().slice(0, -1);
+const middles = ({ windows }) => windows.map((w) => utc(middle(w)));
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
 function span(from, to) {
@@ -63,69 +60,155 @@ function timeLayout(group, selected) {
   };
 }
 
+// The axis of a chart with a named row for each of `names`, and a trace that keeps it when empty.
+function namedRows(names, x, yaxis) {
+  const axis = {
+    range: [names.length - 0.5, -0.5], fixedrange: true, zeroline: false,
+    tickvals: names.map((_, i) => i), ticktext: names.map(plain),
+  };
+  return [axis, { x: [x[0]], y: [0], yaxis, opacity: 0, showlegend: false, hoverinfo: "skip" }];
+}
+
+// A bar for each incident, with a square for each of its alerts, and a ring for a lone alert.
+function alertRow(group, name, row) {
+  const spans = group.spans.filter((span) => span.name === name);
+  const alerted = group.windows.filter((w) => w.alerts.includes(name));
+  const isLone = alerted.map((w) => !spans.some(({ start, end }) => Date.parse(start) < middle(w) && middle(w) < Date.parse(end)));
+  const shared = { yaxis: "y2", showlegend: false };
+  return [
+    {
+      ...shared, x: spans.flatMap(({ start, end }) => [utc(start), utc(end), null]), y: spans.flatMap(() => [row, row, null]),
+      mode: "lines", line: { color: "#fecaca", width: 13 }, hoverinfo: "skip",
+    },
+    {
+      ...shared, name: plain(name), x: middles({ windows: alerted }), y: alerted.map(() => row), mode: "markers", hoverinfo: "x+name",
+      marker: {
+        size: isLone.map((lone) => (lone ? 7 : markerSize(group) + 1)),
+        symbol: isLone.map((lone) => (lone ? "circle-open" : "square")),
+        color: isLone.map((lone) => (lone ? GREY : RED)), opacity: 1, line: { width: isLone.map(Number) },
+      },
+    },
+  ];
+}
+
+const markerSize = ({ windows }) => (windows.length > 150 ? 4 : 6);
+
+function series(group, name, y, check) {
+  const color = group.windows.map((w) => (w.alerts.includes(check) ? RED : BLUE));
+  return {
+    name, x: middles(group), y, mode: "lines+markers",
+    line: { color: BLUE, width: markerSize(group) / 4 }, marker: { size: markerSize(group), color },
+  };
+}
+
+const guide = (name, x, y) => ({ name, x, y, mode: "lines", line: { color: "#334155", width: 1, dash: "dash" }, hoverinfo: "skip" });
+
 function drawCoverage(group, selected) {
   const { windows } = group;
-  const x = windows.map((w) => utc(middle(w)));
-  const column = (name) => windows.map((w) => w[name]);
+  const x = middles(group);
+  const column = (name) => windows.map((w) => w[name] ?? null);
   const coverage = {
-    name: "coverage", x, y: column("coverage"), mode: "lines+markers", line: { color: BLUE },
-    marker: { size: 6, color: windows.map((w) => (w.alerts.includes("undercoverage") ? RED : BLUE)) },
-    hoverinfo: "x+text",
+    ...series(group, "coverage", column("coverage"), data.checks.coverage), hoverinfo: "x+text",
     hovertext: windows.map((w) =>
       `${percent(w.coverage)} of ${number(w.labelled)} labels<br>` +
       `expected ${percent(w.expected_low)} to ${percent(w.expected_high)}`),
   };
-  const alerts = ALERT_NAMES.map((name) => {
-    const times = x.filter((_, i) => windows[i].alerts.includes(name));
-    return {
-      x: times, y: times.map(() => ALERT_NAMES.indexOf(name)), yaxis: "y2", name, mode: "markers",
-      marker: { symbol: "square", size: 9, color: RED }, showlegend: false, hoverinfo: "x+name",
-    };
-  });
+  const checks = [...new Set(windows.flatMap((w) => Object.keys(w.p_values)))];
   const changes = {
     name: "change point", x: group.change_points.map((point) => utc(point.time)),
-    y: group.change_points.map(() => ALERT_NAMES.length), yaxis: "y2", mode: "markers",
+    y: group.change_points.map(() => checks.length), yaxis: "y2", mode: "markers",
     marker: { symbol: "diamond", size: 9, color: PURPLE }, showlegend: false, hoverinfo: "x+name",
   };
-  const rows = [...ALERT_NAMES, "change point"];
+  const [rows, frame] = namedRows([...checks, "change point"], x, "y2");
   const expected = band("expected range", x, column("expected_low"), column("expected_high"));
-  // An invisible trace keeps the rows of alerts on a chart that has none.
-  const frame = { x: [x[0]], y: [0], yaxis: "y2", opacity: 0, showlegend: false, hoverinfo: "skip" };
+  const target = windows.some((w) => w.target_coverage) ? [guide("target", x, column("target_coverage"))] : [];
+  const alerts = checks.flatMap((name, row) => alertRow(group, name, row));
   const layout = timeLayout(group, selected);
-  return draw("coverage", [expected, coverage, ...alerts, changes, frame], {
+  return draw("coverage", [expected, coverage, ...target, ...alerts, changes, frame], {
     ...layout,
     xaxis: { ...layout.xaxis, anchor: "y2" },
-    yaxis: { domain: [0.38, 1], tickformat: ".1~%", zeroline: false },
-    yaxis2: {
-      domain: [0, 0.34], range: [rows.length - 0.5, -0.5], fixedrange: true, zeroline: false,
-      tickvals: rows.map((_, i) => i), ticktext: rows,
-    },
+    yaxis: { domain: [0.42, 1], tickformat: ".1~%", zeroline: false },
+    yaxis2: { ...rows, domain: [0, 0.38] },
+  });
+}
+
+function drawRates(group, selected) {
+  const rate = (name) => group.windows.map((w) => w.probability?.[name] ?? null);
+  const observed = series(group, "observed", rate("observed"), data.checks.rates);
+  return draw("rates", [observed, { ...guide("predicted", observed.x, rate("predicted")), hoverinfo: "all" }], {
+    ...timeLayout(group, selected), yaxis: { tickformat: ".1~%", zeroline: false },
+  });
+}
+
+function drawFeatures(group, selected) {
+  const columns = [...new Set(group.windows.flatMap((w) => (w.features ?? []).map(({ column }) => column)))];
+  const moves = group.windows.flatMap((w) => (w.features ?? []).filter(({ alert }) => alert).map((feature) => ({ ...feature, w })));
+  const symbols = { up: "triangle-up", down: "triangle-down" };
+  const marks = {
+    name: "moved", x: moves.map(({ w }) => utc(middle(w))), y: moves.map(({ column }) => columns.indexOf(column)),
+    mode: "markers", marker: { size: 9, color: RED, symbol: moves.map(({ direction }) => symbols[direction] ?? "square") },
+    hoverinfo: "x+text", hovertext: moves.map(({ column, direction }) => plain(`${column}: ${direction}`)),
+  };
+  const short = columns.map((name) => (name.length > 20 ? `${name.slice(0, 19)}…` : name));
+  const [yaxis, frame] = namedRows(short, middles(group), "y");
+  byId("features").style.height = `${60 + 20 * columns.length}px`;
+  return draw("features", [marks, frame], {
+    ...timeLayout(group, selected), margin: { ...TIME_MARGIN, t: 8 }, showlegend: false, yaxis,
+  });
+}
+
+function drawAdaptation(group, selected) {
+  const x = middles(group);
+  const moved = (name) => group.windows.map((w) => w.adaptation?.[name] ?? null);
+  const line = (name, y, color) => ({ name, x, y, mode: x.length > 1 ? "lines" : "markers", line: { color, width: 1.5 } });
+  const layout = timeLayout(group, selected);
+  return draw("adaptation", [
+    line("mean error of the model", group.windows.map((w) => w.bias), "#cbd5e1"),
+    line("shift of the intervals", moved("shift"), BLUE),
+    { ...line("width over the fixed width", moved("width_ratio"), PURPLE), yaxis: "y2" },
+  ], {
+    ...layout,
+    xaxis: { ...layout.xaxis, anchor: "y2" },
+    yaxis: { domain: [0.45, 1], title: { text: "label's units" } },
+    yaxis2: { domain: [0, 0.38], title: { text: "width" }, ticksuffix: "×", rangemode: "tozero" },
   });
 }
 
 // 0 is the expected coverage, and -1 and 1 are the ends of the expected range.
 function departure(levels, i) {
   const [coverage, expected] = [levels.coverage[i] ?? null, levels.expected_coverage[i] ?? null];
-  if (coverage === null || expected === null) return null;
+  if (coverage === null) return null;
   const end = coverage < expected ? levels.expected_low[i] : levels.expected_high[i];
+  if (expected === null || end === null) return 0;
   return (coverage - expected) / Math.max(Math.abs(end - expected), 1e-9);
+}
+
+// The heat map's columns, with empty ones beside a gap in time, which a cell would else stretch over.
+function timeColumns(windows) {
+  const times = windows.map(middle);
+  const length = Date.parse(windows[0].window_end) - Date.parse(windows[0].window_start);
+  const step = Math.min(length, ...times.slice(1).map((time, i) => time - times[i] || length));
+  const columns = new Map(times.flatMap((time) => [[time - step, null], [time + step, null]]));
+  times.forEach((time, i) => columns.set(time, windows[i].levels));
+  return [...columns].sort(([a], [b]) => a - b);
 }
 
 function drawLevels(group, selected) {
   const { windows } = group;
-  const x = windows.map((w) => utc(middle(w)));
+  const x = middles(group);
   const count = Math.max(...windows.map((w) => w.levels.level.length));
   const y = Array.from({ length: count }, (_, i) => i);
   const describe = (levels, i) => (i >= levels.level.length ? "" :
     `level ${i}: predictions ${levelSpan(levels, i)}<br>` +
     `${percent(levels.coverage[i])} of ${number(levels.labelled[i])} labels<br>` +
     `expected ${percent(levels.expected_low[i])} to ${percent(levels.expected_high[i])}`);
+  const columns = timeColumns(windows);
   const cells = {
     type: "heatmap", y, zmin: -2, zmax: 2, hoverinfo: "text", hoverongaps: false,
-    x: windows.length > 1 ? x : [utc(selected.window_start), utc(selected.window_end)],
-    z: y.map((i) => windows.map((w) => departure(w.levels, i))),
-    text: y.map((i) => windows.map((w) => describe(w.levels, i))),
-    colorscale: [[0, RED], [0.25, "#fecaca"], [0.5, "#f1f5f9"], [0.75, "#bfdbfe"], [1, BLUE]],
+    x: columns.map(([time]) => utc(time)),
+    z: y.map((i) => columns.map(([, levels]) => levels && departure(levels, i))),
+    text: y.map((i) => columns.map(([, levels]) => levels && describe(levels, i))),
+    colorscale: [[0, RED], [0.24, "#fca5a5"], [0.245, NEUTRAL], [0.755, NEUTRAL], [0.76, "#dbeafe"], [1, "#93c5fd"]],
     colorbar: { thickness: 10, outlinewidth: 0, xpad: 4, tickvals: [-1.5, 0, 1.5], ticktext: ["below", "within", "above"] },
   };
   const flagged = windows.flatMap((w, j) => y.filter((i) => w.levels.alert[i]).map((i) => [x[j], i]));
@@ -142,7 +225,7 @@ function drawLevels(group, selected) {
   });
 }
 
-function drawMix(selected) {
+function drawMix(_, selected) {
   const { edges, expected, observed } = selected.prediction_mix;
   const step = Math.ceil(expected.length / 16); // 64 cells would mostly show noise
   const starts = expected.map((_, i) => i).filter((i) => i % step === 0);
@@ -151,7 +234,7 @@ function drawMix(selected) {
     x: starts.map((_, bar) => bar + 0.5), hovertemplate: "%{hovertext}: %{y:.1%}<extra></extra>",
     hovertext: starts.map((i) => span(edges[i - 1] ?? null, edges[i + step - 1] ?? null)),
   };
-  const color = selected.alerts.includes("prediction_shift") ? "#f87171" : "#93c5fd";
+  const color = selected.alerts.includes(data.checks.mix) ? "#f87171" : "#93c5fd";
   const ticks = starts.map((_, bar) => bar).filter((bar) => bar && (bar % 2 === 0 || starts.length < 9));
   return draw("mix", [
     { ...hover, name: "this window", type: "bar", y: merge(observed), marker: { color } },
@@ -166,7 +249,7 @@ function drawMix(selected) {
   });
 }
 
-function drawSteps(selected) {
+function drawSteps(_, selected) {
   const { levels } = selected;
   const inner = levels.to.slice(0, -1);
   const known = [...inner, ...selected.prediction_mix.edges];
@@ -192,4 +275,17 @@ function drawSteps(selected) {
     xaxis: { title: { text: "prediction" }, zeroline: false },
     yaxis: { title: { text: "outcome" }, zeroline: false },
   });
+}
+
+function drawReliability(_, { levels }) {
+  const observed = levels.bias.map((bias, i) => (bias === null ? null : levels.value[i] + bias));
+  const top = Math.max(...levels.value, ...observed);
+  const axis = (text) => ({ title: { text }, tickformat: ".1~%", zeroline: false });
+  return draw("reliability", [
+    guide("calibrated", [0, top], [0, top]),
+    {
+      name: "level", x: levels.value, y: observed, mode: "markers", marker: { size: 8, color: BLUE },
+      hoverinfo: "x+y+text", hovertext: levels.labelled.map((count, i) => `level ${i}: ${plural(count, "label")}`),
+    },
+  ], { xaxis: axis("probability given"), yaxis: axis("share of labels that are 1") });
 }

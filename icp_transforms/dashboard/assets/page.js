@@ -1,133 +1,172 @@
-// The status, the pickers and live updates. Text from the reports only ever becomes text nodes.
+// The status, the incidents, the pickers and live updates.
 "use strict";
 
-const byId = (id) => document.getElementById(id);
 let data = JSON.parse(byId("data").textContent);
+const pollSeconds = Number(document.body.dataset.pollSeconds);
+const isLive = pollSeconds > 0;
+const packed = document.querySelectorAll("script.packed"); // the worst groups' details, in order
 // While a choice is undefined, the page follows the worst group and its newest window.
 const chosen = { group: undefined, window: undefined };
+let details; // of the group that is drawn
 
-const plural = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
-const time = (iso) => utc(iso).replace("T", " ").replace(/(:00)?\.000$/, "");
 const windowName = (w) => `${time(w.window_start)} to ${time(w.window_end)}`;
-const currentGroup = () => data.groups.find((g) => g.name === chosen.group) ?? data.groups[0];
+const currentRow = () => data.overview.find((row) => row.name === chosen.group) ?? data.overview[0];
 
-function element(tag, ...children) {
-  const node = document.createElement(tag);
-  node.append(...children); // strings become text nodes
-  return node;
-}
-
-function showMessages(id, pairs) {
-  const item = ([name, text]) => element("li", element("b", name), element("span", text));
-  byId(id).replaceChildren(...pairs.map(item));
-}
-
-function showOptions(id, labels, selected) {
-  byId(id).replaceChildren(...labels.map((label) => new Option(label)));
-  byId(id).selectedIndex = selected;
-}
-
-function status(group) {
-  if (!group) return ["", "Waiting for the first report"];
-  if (!data.groups.some((g) => g.judged)) return ["", "Too few events for a verdict"];
-  if (!data.alerting_count) return ["healthy", "No alerts"];
-  if (data.group_count === 1) return ["alerting", plural(group.standing.length, "alert")];
-  return ["alerting", `Alerts in ${data.alerting_count} of ${data.group_count} groups`];
-}
-
-function showStatus(group) {
-  const [tone, headline] = status(group);
-  byId("status").className = tone;
-  byId("headline").textContent = headline;
-  document.title = `${headline} · Coverage report`;
+function showStatus() {
+  byId("status").className = data.tone;
+  byId("headline").textContent = data.headline;
+  document.title = `${data.headline} · ${byId("title").textContent}`;
+  showFigures("facts", data.facts);
+  byId("warnings").replaceChildren(...data.warnings.map((text) => element("p.notice", text)));
   byId("problems").hidden = !data.problem_count;
   byId("problems").textContent =
-    `${plural(data.problem_count, "record")} could not be read. The first: ${data.first_problem}`;
-  byId("picker").hidden = !group || (data.group_count === 1 && group.name === null);
-  showMessages("standing", (group?.standing ?? []).map(({ name, message }) => [name, message]));
-  byId("span").textContent = "";
-  if (!group) return;
-
-  const alerted = group.windows.filter((w) => w.alerts.length).length;
-  const cut = data.groups.length < data.group_count ? ` · the worst ${data.groups.length} groups are listed` : "";
-  byId("span").textContent =
-    `as of ${time(group.windows.at(-1).window_end)} UTC · ` +
-    `alerts in ${alerted} of ${plural(group.windows.length, "window")}${cut}`;
-  const label = (g) => `${g.name ?? "(no group)"} · ${g.judged ? plural(g.standing.length, "alert") : "no verdict"}`;
-  showOptions("group", data.groups.map(label), data.groups.indexOf(group));
+    `${plural(data.problem_count ?? 0, "record")} could not be read. The first: ${data.first_problem}`;
 }
 
-function showWindow(group, selected) {
-  const labels = group.windows.map((w) => windowName(w) + (w.alerts.length ? " · alert" : ""));
-  showOptions("window", labels, group.windows.indexOf(selected));
-  const figures = {
+function incidentCard(incident, tone, ...more) {
+  const title = element("h3", `${incident.title} ${incident.when} `, element("code", incident.name));
+  return element(`li.${tone}`, title, element("p", incident.size), ...more);
+}
+
+function standingCard(incident) {
+  const { passes, passes_needed: needed } = incident;
+  const quiet = passes ? ` ${plural(passes, "window")} passed since then; ${needed} in a row end the incident.` : "";
+  const last = element("p.muted", "Last alert: ", element("span.message", incident.message), quiet);
+  const next = incident.advice ? element("p", element("b", "Next: "), incident.advice) : "";
+  return incidentCard(incident, "alerting", next, last);
+}
+
+function loneCard({ name, start, message }) {
+  const text = `A lone alert on ${day(start)}, which may be chance: `;
+  return element("li.unknown", element("p.muted", element("code", name), " ", text, message));
+}
+
+function showIncidents(row) {
+  byId("picker").hidden = data.group_count === 1 && row.name === null;
+  const label = (other) => `${groupName(other)} · ${other.standing.length ? plural(other.standing.length, "incident") : groupState(other)[1]}`;
+  showOptions("group", data.overview.map(label), data.overview.indexOf(row));
+  byId("standing").replaceChildren(...row.standing.map(standingCard), ...row.unconfirmed.map(loneCard));
+  const ended = details?.ended ?? [];
+  byId("past").hidden = !ended.length;
+  byId("past-count").textContent = plural(row.ended_count, "ended incident") +
+    (ended.length < row.ended_count ? `; the longest ${ended.length} are listed` : "");
+  byId("ended").replaceChildren(...ended.map((incident) => incidentCard(incident, "unknown")));
+  byId("undrawn").hidden = Boolean(details);
+}
+
+function showWindow(selected) {
+  const labels = details.windows.map((w) => windowName(w) + (w.alerts.length ? " · alert" : ""));
+  showOptions("window", labels, details.windows.indexOf(selected));
+  const { probability: rates, adaptation } = selected;
+  showFigures("figures", {
     events: number(selected.events),
     labelled: number(selected.labelled),
+    ...(rates && { observed: percent(rates.observed), predicted: percent(rates.predicted), "Brier score": number(rates.brier) }),
     coverage: percent(selected.coverage),
     expected: selected.expected_low === null ? "–" : `${percent(selected.expected_low)} to ${percent(selected.expected_high)}`,
     "mean width": number(selected.mean_width),
+    ...(adaptation && { "moved by": signed(adaptation.shift), "width, over fixed": number(adaptation.width_ratio) }),
     infinite: percent(selected.infinite_share),
     "calibration error": number(selected.calibration_error),
+  });
+  showMessages("messages", selected.alerts.map((name, i) => [name, selected.messages[i]]));
+}
+
+async function showCharts(row) {
+  const { windows, change_points: points } = details;
+  const selected = windows.find((w) => windowName(w) === chosen.window) ?? windows.at(-1);
+  showWindow(selected);
+  byId("cut").textContent = windows.length < row.windows ?
+    `The charts show the newest ${number(windows.length)} of ${number(row.windows)} windows. Raise --max-windows for more.` : "";
+  byId("changes").hidden = !points.length;
+  showMessages("change-points", points.map((point) => [day(point.time), point.message]));
+  const isBinary = windows.some((w) => w.probability);
+  const charts = {
+    rates: isBinary && drawRates,
+    reliability: isBinary && drawReliability,
+    coverage: drawCoverage,
+    features: windows.some((w) => w.features?.length) && drawFeatures,
+    adaptation: windows.some((w) => w.adaptation) && drawAdaptation,
+    levels: drawLevels,
+    mix: drawMix,
+    steps: drawSteps,
   };
-  byId("figures").replaceChildren(
-    ...Object.entries(figures).map(([name, value]) => element("div", element("dt", name), element("dd", value))));
-  // The newest window's alerts are already at the top.
-  const alerts = selected === group.windows.at(-1) ? [] : selected.alerts;
-  showMessages("messages", alerts.map((name, i) => [name, selected.messages[i]]));
+  for (const [id, drawChart] of Object.entries(charts)) byId(id).parentNode.hidden = !drawChart;
+  for (const chart of await Promise.all(Object.values(charts).filter(Boolean).map((drawChart) => drawChart(details, selected)))) {
+    chart.removeAllListeners("plotly_click");
+    if (chart.layout.xaxis.type === "date") chart.on("plotly_click", chooseNearestWindow);
+  }
+}
+
+async function unpack(script) {
+  const bytes = Uint8Array.from(atob(script.textContent), (letter) => letter.charCodeAt(0));
+  return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"))).json();
+}
+
+async function ask(row) {
+  const response = await fetch(`data.json?group=${encodeURIComponent(row?.name ?? "")}`, { signal: AbortSignal.timeout(60_000) });
+  if (!response.ok) throw new Error(response.statusText);
+  return response;
+}
+
+async function detailsOf(row) {
+  if (isLive) return data.groups.find(({ name }) => name === row.name) ?? (await (await ask(row)).json()).groups[0];
+  const script = packed[data.overview.indexOf(row)];
+  return details?.name === row.name ? details : script && unpack(script);
+}
+
+async function show() {
+  const row = currentRow();
+  showStatus();
+  showOverview();
+  const found = row && (await detailsOf(row));
+  if (row !== currentRow()) return; // a later choice has overtaken this one
+  details = found;
+  byId("incidents").hidden = !row;
+  byId("details").hidden = !details;
+  if (row) showIncidents(row);
+  if (details) await showCharts(row);
+  document.body.dataset.shown = row ? groupName(row) : "";
+}
+
+function chooseGroup(row) {
+  Object.assign(chosen, { group: row.name, window: undefined });
+  show();
 }
 
 function chooseWindow(index) {
-  const { windows } = currentGroup();
-  chosen.window = index === windows.length - 1 ? undefined : windowName(windows[index]);
-  show();
+  chosen.window = index === details.windows.length - 1 ? undefined : windowName(details.windows[index]);
+  showCharts(currentRow());
 }
 
 function chooseNearestWindow({ points }) {
   const text = String(points[0].x).replace(" ", "T");
   const at = Date.parse(text.includes("T") ? `${text}Z` : text);
-  const distances = currentGroup().windows.map((w) => Math.abs(middle(w) - at));
+  const distances = details.windows.map((w) => Math.abs(middle(w) - at));
   chooseWindow(distances.indexOf(Math.min(...distances)));
 }
 
-async function show() {
-  const group = currentGroup();
-  showStatus(group);
-  byId("details").hidden = !group;
-  if (!group) return;
-  const selected = group.windows.find((w) => windowName(w) === chosen.window) ?? group.windows.at(-1);
-  showWindow(group, selected);
-  byId("changes").hidden = !group.change_points.length;
-  showMessages("change-points", group.change_points.map((point) => [time(point.time), point.message]));
-  const [coverage, levels] = await Promise.all([
-    drawCoverage(group, selected), drawLevels(group, selected), drawMix(selected), drawSteps(selected),
-  ]);
-  for (const chart of [coverage, levels]) {
-    chart.removeAllListeners("plotly_click");
-    chart.on("plotly_click", chooseNearestWindow);
-  }
-}
-
-async function poll(seconds, etag) {
+async function poll(etag) {
   try {
-    const response = await fetch("data.json", { signal: AbortSignal.timeout(60_000) });
-    if (!response.ok) throw new Error(response.statusText);
+    const response = await ask(currentRow());
     if (response.headers.get("ETag") !== etag) {
       data = await response.json();
+      await show();
       etag = response.headers.get("ETag");
-      show();
     }
     byId("offline").hidden = true;
   } catch {
     byId("offline").hidden = false;
   }
-  setTimeout(poll, 1000 * seconds, seconds, etag);
+  setTimeout(poll, 1000 * pollSeconds, etag);
 }
 
-byId("group").onchange = ({ target }) => {
-  Object.assign(chosen, { group: data.groups[target.selectedIndex].name, window: undefined });
-  show();
-};
+byId("group").onchange = ({ target }) => chooseGroup(data.overview[target.selectedIndex]);
 byId("window").onchange = ({ target }) => chooseWindow(target.selectedIndex);
-show();
-const pollSeconds = Number(document.body.dataset.pollSeconds);
-if (pollSeconds) setTimeout(poll, 1000 * pollSeconds, pollSeconds);
+byId("filter").oninput = showOverview;
+if (isLive) {
+  showStatus();
+  poll();
+} else {
+  show();
+}

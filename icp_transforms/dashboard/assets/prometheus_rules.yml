@@ -1,33 +1,59 @@
 # Alerts on the metrics of `icp serve`. The monitor has already done the statistics, so the first
-# four rules have no threshold: tune its false_alarm_rate instead.
+# rules have no threshold: tune its false_alarm_rate instead. They follow incidents, which one
+# chance alert does not start and one passing window does not end.
 groups:
   - name: icp
     rules:
       - alert: IcpUndercoverage
-        expr: icp_alert{alert="undercoverage"} == 1
+        expr: icp_incident{alert="undercoverage"} == 1
         labels: {severity: critical}
         annotations:
           summary: Intervals miss too many labels{{ with $labels.group }} in {{ . }}{{ end }}
-          description: Look for the cause on the report page, then recalibrate on recent labels.
+          description: Look for the cause on the report page, then refit on recent labels or adapt.
       - alert: IcpLevelUndercoverage
-        expr: icp_alert{alert="level_undercoverage"} == 1
+        expr: icp_incident{alert="level_undercoverage"} == 1
         labels: {severity: warning}
         annotations:
           summary: Intervals miss too many labels at some predictions{{ with $labels.group }} in {{ . }}{{ end }}
           description: The report page's heat map shows which levels.
       - alert: IcpBias
-        expr: icp_alert{alert="bias"} == 1
+        expr: icp_incident{alert="bias"} == 1
         labels: {severity: warning}
         annotations:
           summary: Labels have moved away from the calibrated predictions{{ with $labels.group }} in {{ . }}{{ end }}
           description: The sign of icp_bias gives the direction.
       - alert: IcpPredictionShift
-        expr: icp_alert{alert="prediction_shift"} == 1
+        expr: icp_incident{alert="prediction_shift"} == 1
         labels: {severity: info}
         annotations:
           summary: The mix of predictions differs from calibration{{ with $labels.group }} in {{ . }}{{ end }}
           description: The model's inputs have changed. Coverage may still hold.
-      # Set these two limits to a few times your report period and your usual label delay.
+      - alert: IcpFeatureShift
+        expr: icp_incident{alert="feature_shift"} == 1
+        labels: {severity: info}
+        annotations:
+          summary: A watched input has moved from the baseline{{ with $labels.group }} in {{ . }}{{ end }}
+          description: The report page and icp_feature_alert name the column.
+      - alert: IcpLoneAlert
+        expr: icp_alert == 1 unless icp_incident == 1
+        labels: {severity: info}
+        annotations:
+          summary: One window raised {{ $labels.alert }}{{ with $labels.group }} in {{ . }}{{ end }}
+          description: It may be chance. A second alert soon after makes it an incident.
+      - alert: IcpCorrelatedEvents
+        expr: icp_correlated_events == 1
+        labels: {severity: info}
+        annotations:
+          summary: Events are correlated, so healthy windows alert more often than stated
+          description: Give the monitor a baseline of healthy, timestamped events.
+      # Set these three limits to a few times your longest gap between events, your report period
+      # and your usual label delay.
+      - alert: IcpStreamSilent
+        expr: icp_last_event_age_seconds > 600
+        labels: {severity: warning}
+        annotations:
+          summary: The streaming job has read no event for {{ $value | humanizeDuration }}
+          description: The job has stopped, or no events arrive.
       - alert: IcpReportsStale
         expr: time() - icp_window_end_timestamp_seconds > 3 * 3600
         labels: {severity: warning}

@@ -1,0 +1,151 @@
+"""The top of the page: the headline, the facts beneath it, and a row for every group."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Literal, NamedTuple
+
+from icp_transforms.dashboard.history import GroupHistory
+from icp_transforms.monitoring.checks.bias import Bias
+from icp_transforms.monitoring.checks.prediction_shift import PredictionShift
+from icp_transforms.monitoring.checks.undercoverage import Undercoverage
+from icp_transforms.monitoring.health import GroupHealth, Incident
+from icp_transforms.monitoring.incidents import IncidentLog, account, worst_first
+from icp_transforms.monitoring.shape import Report
+from icp_transforms.monitoring.totals import Totals
+from icp_transforms.options.monitor import MonitorJob
+from icp_transforms.options.score import ScoreJob
+from icp_transforms.options.spelling import as_flags
+
+Json = dict[str, object]
+_FLAGS = {*MonitorJob.model_fields, *ScoreJob.model_fields}  # that advice and warnings may name
+_MOST_CALIBRATORS = 3
+_UNITS = {"day": 86_400, "hour": 3_600, "minute": 60}
+
+
+class Headline(NamedTuple):
+    tone: Literal["unknown", "healthy", "doubtful", "alerting"]
+    text: str
+
+
+def status_data(groups: Sequence[GroupHistory]) -> Json:
+    log = IncidentLog(group.health for group in groups)
+    tone, text = headline(log)
+    return {
+        "tone": tone,
+        "headline": text,
+        "facts": _facts(log) if groups else {},
+        "warnings": [as_flags(text, _FLAGS) for text in log.warnings()],
+        "group_count": len(groups),
+        "alerting_count": sum(bool(group.health.standing) for group in groups),
+        "overview": [_row(group.health) for group in groups],
+        # The check that each chart shows.
+        "checks": {
+            "coverage": Undercoverage.name,
+            "rates": Bias.name,
+            "mix": PredictionShift.name,
+        },
+    }
+
+
+def headline(log: IncidentLog) -> Headline:
+    groups, standing = log.groups.values(), log.standing()
+    if not groups:
+        return Headline("unknown", "Waiting for the first report")
+    if standing and len(groups) == 1:
+        return Headline("alerting", _incident_headline(standing[0]))
+    if standing:
+        affected = len({incident.group for incident in standing})
+        return Headline("alerting", f"Incidents in {affected:,} of {len(groups):,} groups")
+    if not any(health.verdicts for health in groups):
+        return Headline("unknown", "Too few events for a verdict")
+    totals = Totals().plus(*(health.since_incidents for health in groups))
+    ended = sum(health.ended_count for health in groups)
+    calm = f"No incident now; {ended:,} ended" if ended else "No incident"
+    if totals.shortfall:  # windows too small to alert can still add up to a loss
+        return Headline(
+            "doubtful", f"{calm}, but coverage {'since ' * bool(ended)}is {totals.coverage_text()}"
+        )
+    if lone := sum(len(health.unconfirmed) for health in groups):
+        return Headline(
+            "healthy", f"{calm}. {_plural(lone, 'recent lone alert')}, which may be chance"
+        )
+    return Headline("healthy", calm)
+
+
+def _incident_headline(incident: Incident) -> str:
+    told, totals = account(incident, standing=True), incident.totals
+    size = totals.calibration_text() or (totals.shortfall and f"coverage {totals.coverage_text()}")
+    return f"{told.title} {told.when}" + (f": {size}" if size else "")
+
+
+def _facts(log: IncidentLog) -> dict[str, str]:
+    totals = log.totals()
+    newest = [health.newest for health in log.groups.values()]
+    by_time = sorted(log.groups.values(), key=lambda health: health.end, reverse=True)
+    names = list(dict.fromkeys(name for health in by_time for name in health.calibrators))
+    target = by_time[0].newest.get("target_coverage")
+    unlabelled = "no labels yet" + (f"; the target is {100 * target:.3g}%" if target else "")
+    facts = {
+        "Calibration": totals.calibration_text(),
+        "Coverage": totals.coverage_text() or unlabelled,
+        "Windows": f"{totals.windows:,} of {_length(by_time[0].newest)}, {log.span()}",
+        "Calibrator": ", ".join(names[:_MOST_CALIBRATORS])
+        + " and earlier ones" * (len(names) > _MOST_CALIBRATORS),
+        "Judged against": _yardstick(newest),
+    }
+    return {name: text for name, text in facts.items() if text}
+
+
+def _yardstick(newest: Sequence[Report]) -> str:
+    """Which test judged the newest windows, and the false-alarm rate that it promises."""
+    sizes = [size for report in newest if (size := report.get("baseline_windows"))]
+    rate = max(report.get("promised_rate") or report["false_alarm_rate"] for report in newest)
+    promise = f"{100 * rate:.2g}% of healthy windows alert"
+    if not sizes:
+        return f"the calibration rows; {promise}, if events are independent"
+    count = f"{min(sizes):,}" + f" to {max(sizes):,}" * (min(sizes) < max(sizes))
+    some = f" in {len(sizes):,} of {len(newest):,} groups" * (len(sizes) < len(newest))
+    return f"{count} baseline windows{some}; up to {promise}"
+
+
+def _length(report: Report) -> str:
+    start, end = map(datetime.fromisoformat, (report["window_start"], report["window_end"]))
+    seconds = (end - start).total_seconds()
+    unit = next((unit for unit, size in _UNITS.items() if seconds % size == 0), "second")
+    return _plural(seconds / _UNITS.get(unit, 1), unit)
+
+
+def _plural(count: float, noun: str) -> str:
+    return f"{count:,g} {noun}{'s' * (count != 1)}"
+
+
+def _row(health: GroupHealth) -> Json:
+    totals, labelled = health.totals, health.newest_labelled
+    return {
+        "name": health.name,
+        "judged": bool(health.verdicts),
+        "standing": [incident_data(run, standing=True) for run in worst_first(health.standing)],
+        "unconfirmed": [incident_data(run, standing=False) for run in health.unconfirmed],
+        "ended_count": health.ended_count,
+        "coverage": totals.coverage,
+        "newest_coverage": labelled["coverage"] if labelled else None,
+        "target": totals.target,
+        "short": bool(health.since_incidents.shortfall),
+        "bias": totals.bias,
+        "windows": totals.windows,
+        "alerted": totals.alerted,
+        "end": health.newest["window_end"],
+    }
+
+
+def incident_data(incident: Incident, *, standing: bool) -> Json:
+    told = account(incident, standing=standing)
+    return told._asdict() | {
+        "advice": as_flags(told.advice, _FLAGS),
+        "name": incident.check,
+        "start": incident.start,
+        "end": incident.end,
+        "message": incident.message,
+        "passes": int(incident.passes),
+        "passes_needed": round(incident.passes_needed),
+    }

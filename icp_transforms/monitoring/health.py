@@ -1,0 +1,174 @@
+"""Joins one group's alerts into incidents, window by window, in bounded memory.
+
+A window's verdict is a poor guide to the present: one healthy window in a hundred alerts by
+chance, and a small window often passes while the fault goes on. So each check's alerts form runs:
+
+- An alert opens a run, and is a *lone alert* until the run is confirmed.
+- A second alert, in a window that does not overlap the first, confirms the run as an *incident*.
+  So does a single p-value too small for chance.
+- The run ends after three passing windows in a row, and one more for each further alert, up to ten.
+"""
+
+import copy
+from datetime import datetime
+from typing import NamedTuple, Self
+
+from icp_transforms.monitoring.checks import CHECKS
+from icp_transforms.monitoring.correlation import CorrelationWatch
+from icp_transforms.monitoring.shape import Report
+from icp_transforms.monitoring.totals import Totals
+
+FEWEST_PASSES, MOST_PASSES = 3, 10
+_THIN_PASS = 0.25  # of a pass, for a window with under half the rows: its labels may be on the way
+_MOST_ENDED = 20  # incidents remembered for a group, the longest
+_MOST_NAMED = 5  # lone alerts, calibrators and moved columns remembered
+
+
+class Incident(NamedTuple):
+    """One check's run of alerts. Its figures reach from the first alert to the last."""
+
+    check: str
+    group: str | None
+    start: datetime
+    first_end: datetime
+    before: Totals  # the group's, up to the first alert
+    end: datetime
+    totals: Totals = Totals()
+    alerts: int = 0
+    strength: float = 0  # the alerts, with overlapping windows counted in proportion
+    passes: float = 0  # since the last alert, counted likewise
+    confirmed: bool = False
+    rows: int = 0  # tested by the last alert
+    message: str = ""  # of the last alert
+    adaptive: bool = False
+    columns: tuple[str, ...] = ()  # watched columns that moved with it, the latest first
+
+    @property
+    def passes_needed(self) -> float:
+        return min(FEWEST_PASSES + max(self.strength - 1, 0), MOST_PASSES)
+
+
+class Verdict(NamedTuple):
+    alert: bool
+    p_value: float
+
+
+class _Window(NamedTuple):
+    report: Report
+    start: datetime
+    end: datetime
+    fresh: float  # the share of it that the window before did not hold
+
+
+class GroupHealth:
+    """What one group's reports add up to. It takes them in time order, one revision of each."""
+
+    def __init__(self, first: Report, most_ended: int = _MOST_ENDED) -> None:
+        self.name = first["group"]
+        self.start = self.end = datetime.fromisoformat(first["window_start"])
+        self.newest = first
+        self.newest_labelled: Report | None = None
+        self.totals = self._at_last_incident = Totals()
+        self.calibrators: tuple[str, ...] = ()  # the latest first
+        self.correlation = CorrelationWatch()
+        self.verdicts: dict[str, Verdict] = {}  # each check's newest
+        self.ended: tuple[Incident, ...] = ()  # the longest first
+        self.ended_count = 0
+        self.lone: tuple[Incident, ...] = ()  # runs that ended unconfirmed, the latest first
+        self.lone_count = 0
+        self.runs: dict[str, Incident] = {}  # those that have not ended, by check
+        self._most_ended = most_ended
+        self.add(first)
+
+    @property
+    def standing(self) -> list[Incident]:
+        """The incidents that have not ended."""
+        return [run for run in self.runs.values() if run.confirmed]
+
+    @property
+    def unconfirmed(self) -> list[Incident]:
+        """Recent lone alerts, which may yet become incidents."""
+        return [run for run in self.runs.values() if not run.confirmed]
+
+    @property
+    def since_incidents(self) -> Totals:
+        """The windows after the last alert of any incident."""
+        return self.totals.minus(self._at_last_incident)
+
+    def add(self, report: Report) -> None:
+        """Reads the report's top-level fields, and neither its levels nor its prediction mix."""
+        start = datetime.fromisoformat(report["window_start"])
+        end = datetime.fromisoformat(report["window_end"])
+        fresh = 1.0 if start >= self.end else (end - self.end) / (end - start)
+        window = _Window(report, start, end, fresh)
+        before, self.totals = self.totals, self.totals.plus(Totals.of(report))
+        self.correlation = self.correlation.after(report)
+        for check, p_value in report["p_values"].items():
+            if p_value is None:
+                continue
+            verdict = Verdict(check in report["alerts"], p_value)
+            self._note_verdict(check, verdict, report)
+            if verdict.alert:
+                self._raise(check, p_value, window, before)
+            elif check in self.runs:
+                self._pass(self.runs[check], window)
+        if report["calibrator_id"] not in self.calibrators[:1]:
+            self.calibrators = _latest_first([report["calibrator_id"]], self.calibrators)
+        self.end, self.newest = end, report
+        if report["labelled"]:
+            self.newest_labelled = report
+
+    def copy(self) -> Self:
+        """A checkpoint: what is added to one leaves the other as it was."""
+        twin = copy.copy(self)
+        twin.verdicts, twin.runs = dict(self.verdicts), dict(self.runs)
+        return twin
+
+    def _note_verdict(self, check: str, verdict: Verdict, report: Report) -> None:
+        clears = not verdict.alert and check in self.verdicts and self.verdicts[check].alert
+        if not (clears and 2 * _rows_tested(check, report) < _rows_tested(check, self.newest)):
+            self.verdicts[check] = verdict
+
+    def _raise(self, check: str, p_value: float, window: _Window, before: Totals) -> None:
+        report, start, end, fresh = window
+        run = self.runs.get(check) or Incident(check, self.name, start, end, before, end)
+        beyond_chance = p_value <= report["false_alarm_rate"] ** 3
+        moved = [
+            f"{f['column']} ({f['direction']})" for f in report.get("features") or () if f["alert"]
+        ]
+        self.runs[check] = run._replace(
+            end=end,
+            totals=self.totals.minus(run.before),
+            alerts=run.alerts + 1,
+            strength=run.strength + (fresh if run.alerts else 1),
+            passes=0,
+            confirmed=run.confirmed or start >= run.first_end or beyond_chance,
+            rows=_rows_tested(check, report),
+            message=report["messages"][report["alerts"].index(check)],
+            adaptive=bool(report.get("adaptation")),
+            columns=_latest_first(moved, run.columns),
+        )
+        if self.runs[check].confirmed:
+            self._at_last_incident = self.totals
+
+    def _pass(self, run: Incident, window: _Window) -> None:
+        thin = 2 * _rows_tested(run.check, window.report) < run.rows
+        run = run._replace(passes=run.passes + window.fresh * (_THIN_PASS if thin else 1))
+        if round(run.passes - run.passes_needed, 6) < 0:
+            self.runs[run.check] = run
+            return
+        del self.runs[run.check]
+        if run.confirmed:
+            longest = sorted((run, *self.ended), key=lambda ended: -ended.strength)
+            self.ended, self.ended_count = tuple(longest[: self._most_ended]), self.ended_count + 1
+        else:
+            self.lone, self.lone_count = (run, *self.lone)[:_MOST_NAMED], self.lone_count + 1
+
+
+def _rows_tested(check: str, report: Report) -> int:
+    needs_labels = check not in CHECKS or CHECKS[check].needs_labels
+    return report["labelled"] if needs_labels else report["events"]
+
+
+def _latest_first(new: list[str], old: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*new, *old]))[:_MOST_NAMED]

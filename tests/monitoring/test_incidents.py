@@ -1,0 +1,181 @@
+import pickle
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+
+from icp_transforms import Calibrator, CoverageMonitor
+from icp_transforms.monitoring.checks import CHECKS
+from icp_transforms.monitoring.incidents import IncidentLog
+
+START = datetime(2025, 1, 1, tzinfo=UTC)
+HOUR = timedelta(hours=1)
+# An alert, an overwhelming one, a pass, a pass on few labels, and no verdict.
+P_VALUES = {"#": 1e-4, "!": 1e-9, ".": 0.5, ",": 0.5, " ": None}
+
+
+def window(hour, mark, *, check="undercoverage", hours=1, **fields):
+    alerts = [check] * (mark in "#!")
+    labelled = {",": 10, " ": 0}.get(mark, 100)
+    return {
+        "window_start": (START + hour * HOUR).isoformat(),
+        "window_end": (START + (hour + hours) * HOUR).isoformat(),
+        "group": None,
+        "calibrator_id": "a",
+        "false_alarm_rate": 0.01,
+        "events": 100,
+        "labelled": labelled,
+        "coverage": (0.5 if alerts else 0.9) if labelled else None,
+        "expected_coverage": 0.91,
+        "target_coverage": 0.9,
+        "bias": 2.0 if alerts else 0.0,
+        "p_values": {check: P_VALUES[mark]},
+        "alerts": alerts,
+        "messages": [f"hour {hour}"] * len(alerts),
+    } | fields
+
+
+def log_of(*reports):
+    log = IncidentLog()
+    for report in reports:
+        log.add(report)
+    return log
+
+
+def windows(marks, **fields):
+    return [window(hour, mark, **fields) for hour, mark in enumerate(marks)]
+
+
+def hours(runs):
+    return sorted(((run.start - START) // HOUR, (run.end - START) // HOUR) for run in runs)
+
+
+@pytest.mark.parametrize(
+    ("marks", "standing", "ended", "lone"),
+    [
+        ("..#", [], [], 1),
+        ("#...#", [], [], 2),
+        (".##", [(1, 3)], [], 0),
+        ("#..#", [(0, 4)], [], 0),
+        ("#      #", [(0, 8)], [], 0),
+        (".!", [(1, 2)], [], 0),
+        ("!..", [(0, 1)], [], 0),
+        ("!...", [], [(0, 1)], 0),
+        ("##...", [(0, 2)], [], 0),
+        ("##....", [], [(0, 2)], 0),
+        ("##...#....", [(0, 6)], [], 0),
+        ("##....##", [(6, 8)], [(0, 2)], 0),
+        ("#" * 50 + "." * 9, [(0, 50)], [], 0),
+        ("#" * 50 + "." * 10, [], [(0, 50)], 0),
+        ("##" + " " * 50, [(0, 2)], [], 0),
+        ("##" + "," * 15, [(0, 2)], [], 0),
+        ("##" + "," * 16, [], [(0, 2)], 0),
+    ],
+)
+def test_alerts_become_incidents_and_end_by_the_rule(marks, standing, ended, lone):
+    health = log_of(*windows(marks)).groups[None]
+    assert hours(health.standing) == standing
+    assert hours(health.ended) == ended
+    assert health.lone_count + len(health.unconfirmed) == lone
+
+
+def test_overlapping_windows_count_as_fewer():
+    def health(marks):
+        return log_of(*windows(marks, hours=6)).groups[None]
+
+    assert not health("#" * 6).standing  # all six hold the same bad hour
+    assert health("#" * 7).standing
+    assert health("#" * 7 + "." * 23).standing
+    assert hours(health("#" * 7 + "." * 24).ended) == [(0, 12)]
+
+
+def test_a_check_that_needs_no_labels_is_not_held_open_by_their_absence():
+    reports = windows("##,,,,", check="prediction_shift")
+    assert hours(log_of(*reports).groups[None].ended) == [(0, 2)]
+
+
+def test_chance_alerts_seldom_stand():
+    marks = np.where(np.random.default_rng(0).random(20_000) < 0.01, "#", ".")
+    health = log_of(*windows(marks)).groups[None]
+    # A chance alert is followed by another within three windows 3% of the time.
+    assert health.lone_count > 150
+    assert health.ended_count < 0.06 * health.lone_count
+
+
+def test_memory_does_not_grow_and_the_longest_incidents_are_kept():
+    def log(repeats):
+        return log_of(*windows("#" * 30 + "." * 10 + "##....#..." * repeats))
+
+    assert len(pickle.dumps(log(400))) < 1.05 * len(pickle.dumps(log(40)))
+    assert log(400).groups[None].ended_count == 401
+    assert log(400).groups[None].ended[0].alerts == 30
+
+
+def test_an_incidents_size_is_that_of_its_events():
+    rng = np.random.default_rng(0)
+    known, s = rng.uniform(size=4000), rng.uniform(size=3000)
+    calibrator = Calibrator.fit(known, known + rng.normal(scale=0.1, size=4000))
+    hour = rng.choice(6, size=3000, p=[0.1, 0.1, 0.5, 0.1, 0.1, 0.1])
+    y = s + rng.normal(scale=0.1, size=3000) + np.array([0, 0, 0.3, 0, 0.15, 0])[hour]
+    monitor = CoverageMonitor(calibrator, window="1h")
+    monitor.update({"prediction": s, "label": y, "timestamp": START.timestamp() + 3600 * hour})
+    log, served = log_of(*monitor.reports()), calibrator.predict(s)
+    covered, during = (served.lower <= y) & (y <= served.upper), (hour >= 2) & (hour <= 4)
+    incident = log.standing()[0]
+    assert (incident.check, incident.alerts, incident.totals.windows) == ("undercoverage", 2, 3)
+    assert incident.totals.coverage == pytest.approx(covered[during].mean())
+    assert incident.totals.bias == pytest.approx((y - served.calibrated)[during].mean())
+    assert log.totals().coverage == pytest.approx(covered.mean())
+
+
+def test_the_summary_tells_what_since_when_how_large_and_what_next():
+    moved = [{"column": "temp", "direction": "up", "alert": True}]
+    moved += [{"column": "wind", "direction": "down", "alert": False}]
+    reports = windows("#...##....###.", group="a", features=moved) + windows("..", group="b")
+    assert log_of(*reports).lines() == [
+        "Windows: 2025-01-01 to 2025-01-01 14:00 UTC",
+        "Coverage: 75.0% against a target of 90%",
+        "Standing incidents: 1, in 1 of 2 groups",
+        "  Intervals miss too many labels in group 'a' since 2025-01-01 10:00 (undercoverage)",
+        "    Alerts in 3 of 3 windows; coverage 50.0% against a target of 90%; mean error +2; "
+        "inputs that moved: temp (up).",
+        f"    Next: {CHECKS['undercoverage'].advice}",
+        "Ended incidents: 1",
+        "  Intervals miss too many labels in group 'a' from 2025-01-01 04:00 to 2025-01-01 06:00 "
+        "(undercoverage)",
+        "    Alerts in 2 of 2 windows; coverage 50.0% against a target of 90%; mean error +2; "
+        "inputs that moved: temp (up).",
+        "Lone alerts, which may be chance: 1. "
+        "The latest is undercoverage in group 'a' on 2025-01-01",
+    ]
+
+
+def test_a_long_summary_says_how_many_incidents_it_leaves_out():
+    log = log_of(*(report for n in range(8) for report in windows("##", group=str(n))))
+    assert log.lines()[-1] == "  and 3 more, which `icp report` shows"
+    assert sum("Next:" in line for line in log.lines()) == 1
+    assert log_of().lines() == []
+
+
+def test_a_report_with_no_target_is_held_against_its_expected_coverage():
+    lines = log_of(window(0, ".", target_coverage=None)).lines()
+    assert lines[1:] == ["Coverage: 90.0% against an expected 91%", "Standing incidents: none"]
+
+
+def test_labels_of_0_and_1_lead_with_calibration():
+    both = ["undercoverage", "bias"]
+    fields = {"p_values": dict.fromkeys(both, 1e-4), "alerts": both, "messages": ["", ""]}
+    rates = {"observed": 0.31, "predicted": 0.24, "brier": 0.2}
+    assert [run.check for run in log_of(*windows("##", **fields)).standing()] == both
+    log = log_of(*windows("##", probability=rates, **fields))
+    assert [run.check for run in log.standing()] == both[::-1]
+    assert log.lines()[1] == "Calibration: 31.0% of labels are 1, against 24.0% predicted"
+
+
+def test_adaptive_intervals_are_not_advised_to_adapt():
+    adaptation = {"share": 1.0, "shift": 2.0, "width_ratio": 1.1}
+    assert "already adapt" in log_of(*windows("##", adaptation=adaptation)).lines()[-1]
+
+
+def test_a_check_from_a_later_release_is_told_by_its_name():
+    assert "  novelty since 2025-01-01 (novelty)" in log_of(*windows("##", check="novelty")).lines()
