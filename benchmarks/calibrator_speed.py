@@ -19,14 +19,21 @@ def labelled(rows: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
     return predictions, predictions + (1 + np.abs(predictions) / 2) * rng.normal(size=rows)
 
 
-def best_seconds(work: Callable[[], object]) -> float:
-    return min(timeit.repeat(work, number=1, repeat=5))
+def median_seconds(*works: Callable[[], object]) -> np.ndarray:
+    """Each one's median of seven, taken in turns so that a slow moment falls on all alike."""
+    return np.median([[timeit.timeit(work, number=1) for work in works] for _ in range(7)], axis=0)
 
 
 def compare_scoring(rng: np.random.Generator) -> None:
     predictions, labels = labelled(1_000_000, rng)
     new = rng.normal(size=5_000_000)
     calibrator = Calibrator.fit(predictions, labels)
+    smooth = Calibrator.fit(predictions, labels, center="smooth")
+    scaled = Calibrator.fit(predictions, labels, center="smooth", scale=1 + np.abs(predictions))
+    banded = Calibrator.fit(
+        predictions, labels, center="smooth", band=(predictions - 1, predictions + 1)
+    )
+    scale, band = 1 + np.abs(new), (new - 1, new + 1)
     bins, thresholds = binning(predictions, bins=20)
     crepes = ConformalRegressor().fit(labels - predictions, bins=bins)
     identity = LinearRegression().fit([[0], [1]], [0, 1])
@@ -39,12 +46,18 @@ def compare_scoring(rng: np.random.Generator) -> None:
         "MAPIE, marginal": lambda: mapie.predict_interval(new[:, None]),
         "SICP": lambda: calibrator.predict(new),
         "TICP": lambda: calibrator.predict(new, method="ticp"),
+        "smooth": lambda: smooth.predict(new),
+        "smooth, scale": lambda: scaled.predict(new, scale=scale),
+        "smooth, band": lambda: banded.predict(new, band=band),
     }
-    seconds = {name: best_seconds(work) for name, work in contenders.items()}
+    seconds = dict(zip(contenders, median_seconds(*contenders.values()), strict=True))
     print("Score 5M rows, 1M calibration rows")
     for name, taken in seconds.items():
         speed = seconds["crepes, 20 bins"] / taken
-        print(f"  {name:16} {taken / len(new) * 1e9:6.1f} ns a row  {speed:5.1f}x crepes' speed")
+        print(
+            f"  {name:16} {taken / len(new) * 1e9:6.1f} ns a row  {speed:5.1f}x crepes' speed  "
+            f"{taken / seconds['SICP']:5.2f}x SICP's time"
+        )
 
 
 def compare_with_sccp(rng: np.random.Generator) -> None:
@@ -59,7 +72,7 @@ def compare_with_sccp(rng: np.random.Generator) -> None:
     peer.calibrate(predictions, labels, alpha=0.1)
     peer.predict_interval(new)
     theirs = time.perf_counter() - start
-    ours = best_seconds(lambda: Calibrator.fit(predictions, labels).predict(new))
+    (ours,) = median_seconds(lambda: Calibrator.fit(predictions, labels).predict(new))
     print("Fit on 1,000 rows and score 1,000")
     print(f"  SC-CP {theirs:.1f} s, SICP {ours * 1e3:.2f} ms: {theirs / ours:,.0f}x")
 

@@ -3,24 +3,26 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.arguments import Column
+from icp_transforms.core.arguments import Band, Column, chosen_score, hints_for, labelled_rows
 from icp_transforms.core.calibrator import Calibrator, levels_of
-from icp_transforms.errors import IcpError, InfiniteIntervalWarning
+from icp_transforms.core.levels import Levels
+from icp_transforms.errors import IcpError, InfiniteIntervalWarning, OutOfRangeWarning
 from icp_transforms.evaluation import sccp
-from icp_transforms.evaluation.metrics import METRICS, measure
+from icp_transforms.evaluation.metrics import measure
 from icp_transforms.evaluation.sccp import Answers
+from icp_transforms.options.evaluate import SplitOptions
 from icp_transforms.options.fit import FitOptions
 from icp_transforms.values.keys import encode_groups, rows_by_code
-from icp_transforms.values.numbers import finite_numbers
 
 METHODS = ("marginal", "sicp", "ticp", "sccp")
 IN_SAMPLE = "in_sample_calibration_error"
+Summary = dict[str, float | None]  # each figure's mean and, under `_se`, its standard error
 
 
 class Trial(NamedTuple):
@@ -31,6 +33,10 @@ class Trial(NamedTuple):
     predictions: np.ndarray
     labels: np.ndarray
     groups: np.ndarray | None = None
+    hints: Mapping[str, tuple[np.ndarray, np.ndarray]] = {}  # a scale or band for each of the parts
+
+    def with_hint(self, name: str | None) -> "Trial":
+        return self._replace(hints={name: self.hints[name]} if name else {})
 
 
 def evaluate(
@@ -47,6 +53,8 @@ def evaluate(
     center: str = "step",
     fit_fraction: float | None = None,
     max_bytes: int = 32_000_000,
+    scale: Column | None = None,
+    band: Band | None = None,
 ) -> pa.Table:
     """Splits the rows `repeats` times, calibrates on one part and measures on the other.
 
@@ -59,43 +67,63 @@ def evaluate(
         repeats: The number of random splits.
         test_fraction: The share of rows held out in each.
         seed: Chooses the splits.
-        alpha, min_level_size, center, fit_fraction, max_bytes: As in `Calibrator.fit`.
+        alpha: As in `Calibrator.fit`.
+        min_level_size: As in `Calibrator.fit`.
+        center: As in `Calibrator.fit`.
+        fit_fraction: As in `Calibrator.fit`.
+        max_bytes: As in `Calibrator.fit`.
+        scale: As in `Calibrator.fit`. SC-CP does not use it.
+        band: Likewise.
 
     Returns:
         A row for each method and group (null: all rows), with each metric's mean over the splits
         and, under the suffix `_se`, its standard error.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> predictions = rng.uniform(0, 10, 2_000)
+        >>> labels = 2 * predictions + rng.normal(size=2_000)
+        >>> results = evaluate(predictions, labels, methods=["marginal", "sicp"], center="smooth")
+        >>> [round(width) for width in results["mean_width"].to_pylist()]
+        [18, 3]
     """
-    trials = random_trials(predictions, labels, by, repeats, test_fraction, seed)
-    return compare(trials, methods, FitOptions.pick(locals()))
+    options, splits = FitOptions.pick(locals()), SplitOptions.pick(locals())
+    trials = random_trials(predictions, labels, by, scale, band, splits, options.seed)
+    return compare(trials, splits.methods, options)
 
 
 def random_trials(
     predictions: Column,
     labels: Column,
     by: Column | None,
-    repeats: int,
-    test_fraction: float,
+    scale: Column | None,
+    band: Band | None,
+    options: SplitOptions,
     seed: int,
 ) -> Iterator[Trial]:
-    predictions = finite_numbers(predictions, "predictions")
-    labels = finite_numbers(labels, "labels")
-    rows = len(labels)
-    if len(predictions) != rows or (by is not None and len(by) != rows):
-        raise IcpError("The columns to evaluate on differ in length.")
-    if repeats < 1 or seed < 0 or not 0 < test_fraction < 1:
-        raise IcpError("repeats must be at least 1, seed at least 0, test_fraction in (0, 1).")
-    held_out = round(rows * test_fraction)
+    predictions, labels, *_ = labelled_rows(predictions, labels)
+    rows, hints = len(labels), {}
+    for given in ((scale, None), (None, band)):
+        score = chosen_score(*given, None)
+        if score.columns:
+            hints[score.name] = np.column_stack([*hints_for(score, *given, rows).values()])
+    held_out = round(rows * options.test_fraction)
     if not 0 < held_out < rows:
         raise IcpError(f"{rows} rows are too few to split into calibration and test rows.")
     groups = None
     if by is not None:
         codes, keys = encode_groups([by])
+        if len(codes) != rows:
+            raise IcpError("The columns to evaluate on differ in length.")
         groups = np.array([*keys, "(null)"], object)[codes]
     rng = np.random.default_rng(seed)
-    for _ in range(repeats):
+    for _ in range(options.repeats):
         test, fit = np.split(rng.permutation(rows), [held_out])
         test_groups = None if groups is None else groups[test]
-        yield Trial(predictions[fit], labels[fit], predictions[test], labels[test], test_groups)
+        parts = {name: (columns[fit], columns[test]) for name, columns in hints.items()}
+        yield Trial(
+            predictions[fit], labels[fit], predictions[test], labels[test], test_groups, parts
+        )
 
 
 def compare(
@@ -103,11 +131,9 @@ def compare(
 ) -> pa.Table:
     found = defaultdict(list)
     for number, trial in enumerate(trials):
-        calibrator, by_method = fit_methods(
-            trial, methods, options.model_copy(update={"seed": number})
-        )
+        fitted, by_method = fit_methods(trial, methods, options.model_copy(update={"seed": number}))
         # Every method is judged on the same levels, so that their figures compare.
-        levels = levels_of(calibrator)[None].level_of(trial.predictions)
+        levels = fitted.level_of(trial.predictions)
         subsets: dict[str | None, np.ndarray | slice] = {None: slice(None)}
         if trial.groups is not None:
             codes, keys = encode_groups([trial.groups])
@@ -115,41 +141,42 @@ def compare(
         for method, answers in by_method.items():
             for group, rows in subsets.items():
                 part = Answers(*(column[rows] for column in answers))
-                figures = measure(part, trial.labels[rows], levels[rows], calibrator.alpha)
-                own = method == "ticp" and group is None
-                figures[IN_SAMPLE] = _ticp_error_on_its_own_rows(calibrator) if own else math.nan
+                figures = measure(part, trial.labels[rows], levels[rows], options.alpha)
+                own = method == "ticp" and group is None and not trial.hints
+                figures[IN_SAMPLE] = _ticp_error_on_its_own_rows(fitted) if own else math.nan
                 found[group, method].append(figures)
     order = sorted(found, key=lambda key: (key[0] or "", METHODS.index(key[1])))
     return pa.Table.from_pylist(
-        [{"group": g, "method": m, **_summary(found[g, m])} for g, m in order]
+        [{"group": g, "method": m, **summarise(found[g, m])} for g, m in order]
     )
 
 
 def fit_methods(
     trial: Trial, methods: Sequence[str] | None, options: FitOptions
-) -> tuple[Calibrator, dict[str, Answers]]:
+) -> tuple[Levels, dict[str, Answers]]:
     calibration = trial.calibration_predictions, trial.calibration_labels
     if methods is None:
         methods = METHODS if len(calibration[0]) <= sccp.MAX_ROWS else METHODS[:-1]
     if not methods or set(methods) - set(METHODS):
         raise IcpError(f"methods must be among {', '.join(METHODS)}; got {methods!r}.")
     by_method = {}
+    fit_hints, hints = ({name: each[at] for name, each in trial.hints.items()} for at in (0, 1))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InfiniteIntervalWarning)  # The share is a metric here.
-        calibrator = Calibrator.fit(*calibration, **options.as_dict())
+        warnings.simplefilter("ignore", OutOfRangeWarning)
+        calibrator = Calibrator.fit(*calibration, **options.as_dict(), **fit_hints)
         for method in methods:
             if method == "sccp":
                 model = sccp.SelfCalibratingConformal(*calibration, calibrator.alpha)
                 by_method[method] = model.predict(trial.predictions)
             else:
-                result = calibrator.predict(trial.predictions, method=method)
+                result = calibrator.predict(trial.predictions, method=method, **hints)
                 by_method[method] = Answers(result.calibrated, result.lower, result.upper)
-    return calibrator, by_method
+    return levels_of(calibrator)[None], by_method
 
 
-def _ticp_error_on_its_own_rows(calibrator: Calibrator) -> float:
+def _ticp_error_on_its_own_rows(levels: Levels) -> float:
     """Zero by construction for the step fit, since TICP's prediction is these rows' mean."""
-    levels = levels_of(calibrator)[None]
     if levels.smooth or not levels.counts.any():
         return math.nan
     filled = np.flatnonzero(levels.sizes).tolist()
@@ -159,13 +186,13 @@ def _ticp_error_on_its_own_rows(calibrator: Calibrator) -> float:
     )
 
 
-def _summary(splits: list[dict[str, float]]) -> dict[str, float | None]:
-    summary = {}
-    for name in (*METRICS, IN_SAMPLE):
+def summarise(splits: list[dict[str, float]]) -> Summary:
+    summary: Summary = {}
+    for name in splits[0]:
         values = np.array([split[name] for split in splits])
         values = values[~np.isnan(values)]
         summary[name] = float(values.mean()) if len(values) else None
         if name != IN_SAMPLE:
-            error = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else None
+            error = float(values.std(ddof=1)) / len(values) ** 0.5 if len(values) > 1 else None
             summary[f"{name}_se"] = error
     return summary

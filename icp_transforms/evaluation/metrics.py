@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from icp_transforms.evaluation.sccp import Answers
+from icp_transforms.values.keys import rows_by_code
 
 METRICS = (
     "coverage",
@@ -46,6 +47,25 @@ def measure(
 def calibration_error(calibrated: np.ndarray, labels: np.ndarray, levels: np.ndarray) -> float:
     """`sum over levels of |sum of (label - calibrated)| / rows`."""
     return float(np.abs(np.bincount(levels, labels - calibrated)).sum() / len(labels))
+
+
+def point_errors(calibrated: np.ndarray, labels: np.ndarray, binary: bool) -> dict[str, float]:
+    """The mean of `|label - calibrated|`, and of its square: for 0/1 labels, the Brier score."""
+    errors = labels - calibrated
+    squared = "brier_score" if binary else "mean_squared_error"
+    return {"mean_absolute_error": _mean(np.abs(errors)), squared: _mean(errors**2)}
+
+
+def reliability(
+    raw: np.ndarray, calibrated: np.ndarray, labels: np.ndarray
+) -> list[dict[str, float]]:
+    """The mean prediction beside the share of ones, in each tenth of the raw predictions."""
+    tenths = np.searchsorted(np.quantile(raw, np.arange(1, 10) / 10), raw)
+    columns = {"raw": raw, "calibrated": calibrated, "share_of_ones": labels}
+    return [
+        {"rows": len(rows)} | {name: _mean(column[rows]) for name, column in columns.items()}
+        for _, rows in rows_by_code(tenths)
+    ]
 
 
 def _mean(values: np.ndarray) -> float:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from icp_transforms.errors import IcpError
 from icp_transforms.evaluation import datasets, synthetic
@@ -97,4 +96,4 @@ def _cells(results: list[dict[str, Any]], group: str | None) -> dict[str, str]:
 
 
 def _section(title: str, rows: list[dict[str, Any]]) -> str:
-    return f"## {title}\n\n{text_table(pa.Table.from_pylist(rows), list(rows[0]))}"
+    return f"## {title}\n\n{text_table(rows, list(rows[0]))}"

@@ -9,6 +9,7 @@ import apache_beam as beam
 from icp_transforms.core.calibrator import Calibrator, levels_of
 from icp_transforms.core.scores import score_for
 from icp_transforms.errors import IcpError
+from icp_transforms.evaluation.step_cost import step_cost_note
 from icp_transforms.io import storage
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import plan_input
@@ -23,6 +24,11 @@ from icp_transforms.jobs.runner import begin_batch, run_pipeline
 from icp_transforms.options.fit import FitArguments, FitJob
 from icp_transforms.transforms.files import ReadTables, WriteRejected
 from icp_transforms.transforms.fit import FitCalibrator
+
+_BINARY_NOTE = (
+    "The labels are 0 and 1, so the calibrated predictions are probabilities. For more, use "
+    "icp score --method ticp --probability-range --label-set"
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,10 @@ class FitSummary:
             f"Fitted calibrator {self.calibrator.id} on {rows_text(self.rows)}: {shape}, "
             f"alpha {self.calibrator.alpha:g}. Wrote {self.output}"
         )
-        return "\n".join([headline, *self.rejections.lines(self.rejected_path)])
+        notes = [_BINARY_NOTE * self.calibrator.binary, step_cost_note(self.calibrator)]
+        return "\n".join(
+            [headline, *self.rejections.lines(self.rejected_path), *filter(None, notes)]
+        )
 
 
 def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:

@@ -1,14 +1,19 @@
 import json
 import math
+import re
+import shlex
 
 import numpy as np
 import pytest
+from sklearn.calibration import calibration_curve
 from sklearn.isotonic import IsotonicRegression
+from sklearn.metrics import brier_score_loss
 
-from icp_transforms import IcpError, evaluate
+from icp_transforms import Calibrator, IcpError, evaluate
 from icp_transforms.cli.main import main
-from icp_transforms.evaluation.metrics import measure
+from icp_transforms.evaluation.metrics import measure, point_errors, reliability
 from icp_transforms.evaluation.sccp import Answers, SelfCalibratingConformal
+from icp_transforms.evaluation.step_cost import step_cost_note
 
 
 @pytest.mark.parametrize("prediction", [-9, -0.55, 0.0, 0.33, 9])
@@ -67,3 +72,95 @@ def test_the_command_writes_a_table_json_and_a_figure(tmp_path, monkeypatch, cap
     assert "zero by construction: 0.0000" in capsys.readouterr().out
     assert len(json.loads((tmp_path / "out.json").read_text())["results"]) == 4
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def evaluated(tmp_path, columns, flags=""):
+    """The JSON that `icp evaluate` writes."""
+    path, output = tmp_path / "my rows.csv", tmp_path / "out.json"
+    np.savetxt(
+        path, np.column_stack([*columns.values()]), "%s", ",", header=",".join(columns), comments=""
+    )
+    command = ["evaluate", "--input", str(path), "--output", str(output), *flags.split()]
+    assert main([*command, "--methods", "sicp", "--repeats", "3"]) == 0
+    return json.loads(output.read_text())
+
+
+@pytest.mark.parametrize("useful", ["scale", "band"])
+def test_the_recommended_command_fits_with_the_hint_that_knows_the_noise(useful, tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    s, noise, junk = rng.uniform(0, 100, 3_000), *np.exp(rng.normal(size=(2, 3_000)))
+    sigma, half = (noise, junk) if useful == "scale" else (junk, 1.64 * noise)
+    columns = {"prediction": s, "y": s + noise * rng.normal(size=3_000), "sigma": sigma}
+    columns |= {"lo": s - half, "hi": s + half}
+    report = evaluated(tmp_path, columns, "--label y --scale sigma --band lo hi")
+    command = shlex.split(report["recommendation"]["command"])
+    assert capsys.readouterr().out.strip().endswith(report["recommendation"]["command"])
+    assert len(report["fits"]) == 7
+    assert report["fits"][0]["mean_absolute_error"] == pytest.approx(0.8 * noise.mean(), rel=0.1)
+    assert main([*command[1:], "--output", str(tmp_path / "model.icp")]) == 0
+    expected = ("sigma",) if useful == "scale" else ("lo", "hi")
+    assert Calibrator.load(tmp_path / "model.icp").hint_columns == expected
+
+
+@pytest.mark.parametrize(("trend", "center"), [(100, "smooth"), (0, "step")])
+def test_the_default_is_recommended_unless_another_centre_is_better(trend, center, tmp_path):
+    rng = np.random.default_rng(0)
+    s = rng.uniform(size=3_000) if trend else np.zeros(3_000)
+    report = evaluated(tmp_path, {"prediction": s, "label": trend * s + rng.normal(size=3_000)})
+    assert report["recommendation"]["center"] == center
+    assert ("--center" in report["recommendation"]["command"]) == (center == "smooth")
+
+
+def test_with_too_few_rows_the_advice_says_so(tmp_path):
+    report = evaluated(tmp_path, {"prediction": np.arange(8.0), "label": np.arange(8.0)})
+    assert "Every interval was infinite" in report["recommendation"]["why"]
+
+
+def test_0_1_labels_get_a_brier_score_and_a_reliability_diagram(tmp_path, capsys):
+    s, draws = np.random.default_rng(0).uniform(size=(2, 4_000))
+    figure = tmp_path / "figure.svg"
+    report = evaluated(tmp_path, {"prediction": s, "label": draws < s**2}, f"--figure {figure}")
+    raw, *fits = (row["brier_score"] for row in report["fits"])
+    # The integrals of s^2 (1 - s^2), and of that plus (s - s^2)^2.
+    assert (raw, min(fits)) == pytest.approx((1 / 6, 2 / 15), abs=0.006)
+    assert len(report["reliability"]) == 10
+    assert "share of ones" in capsys.readouterr().out
+    assert "reliability" in figure.read_text()
+
+
+def test_the_brier_score_and_the_reliability_curve_are_scikit_learns():
+    s, draws = np.random.default_rng(0).uniform(size=(2, 500))
+    y = 1.0 * (draws < s)
+    assert point_errors(s, y, True)["brier_score"] == pytest.approx(brier_score_loss(y, s))
+    curve = [(row["share_of_ones"], row["raw"]) for row in reliability(s, s, y)]
+    np.testing.assert_allclose(
+        np.transpose(curve), calibration_curve(y, s, n_bins=10, strategy="quantile")
+    )
+
+
+def test_evaluate_takes_a_scale():
+    rng = np.random.default_rng(0)
+    s, noise = rng.uniform(size=2_000), np.exp(rng.normal(size=2_000))
+    y = s + noise * rng.normal(size=2_000)
+    plain, scaled = (
+        evaluate(s, y, scale=scale, methods=["sicp"], repeats=2)["interval_score"][0].as_py()
+        for scale in (None, noise)
+    )
+    assert scaled < 0.7 * plain
+
+
+def test_a_fit_says_what_its_steps_cost_only_when_that_is_much():
+    rng = np.random.default_rng(0)
+    s, noise = rng.uniform(0, 100, 20_000), rng.normal(size=20_000)
+    sharp = Calibrator.fit(s[:2_000], (s + noise)[:2_000])
+    steps, raw = (sharp.predict(s, method=method) for method in ("sicp", "marginal"))
+    note = step_cost_note(sharp)
+    width, error = map(float, re.search(r"([\d.]+) times.* by (\d+)%", note).groups())
+    assert width == pytest.approx(
+        np.mean(steps.upper - steps.lower) / (raw.upper - raw.lower)[0], abs=0.1
+    )
+    assert 1 + error / 100 == pytest.approx(
+        np.abs(s + noise - steps.calibrated).mean() / 0.8, rel=0.05
+    )
+    assert step_cost_note(Calibrator.fit(s[:2_000], (s + noise)[:2_000], center="smooth")) is None
+    assert step_cost_note(Calibrator.fit(s, s + 20 * noise)) is None
