@@ -5,6 +5,7 @@ Half of a set trains the classifier. The rest is dealt 20 times, 60% to calibrat
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,7 @@ def brier_scores(raw: np.ndarray, labels: np.ndarray, seed: int) -> dict[str, fl
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
+    warnings.filterwarnings("ignore", module="venn_abers")
     for name in ("bio", "bike", "star"):
         data = datasets.load(name, parser.parse_args().folder)
         labels = (data.outcomes > np.median(data.outcomes)).astype(int)

@@ -1,4 +1,7 @@
-"""`FitCalibrator`: sends large groups to be fitted in ranges, and fits small ones whole."""
+"""`FitCalibrator`: sends large groups to be fitted in ranges, and fits small ones whole.
+
+Fitted groups travel as Arrow tables: pickling their many small arrays would be slow.
+"""
 
 import logging
 from collections import Counter
@@ -14,7 +17,6 @@ from icp_transforms.core import fitting, planning
 from icp_transforms.core.calibrator import Calibrator, scorer_of
 from icp_transforms.core.calibrator_file import Content, from_table, to_table
 from icp_transforms.core.keyed_pairs import POOLED, KeyedPairs
-from icp_transforms.core.levels import Levels
 from icp_transforms.core.pairs import Pairs
 from icp_transforms.core.scores import Score, score_for
 from icp_transforms.errors import IcpError
@@ -101,18 +103,16 @@ class FitCalibrator(beam.PTransform):
         options, score = self._options, self._score
         if not self._group_by:
             pooled = batches | "Pool" >> beam.Map(_pooled).with_output_types(ByGroup)
-            return pooled | FitInRanges(options, score, None) | "CollectGroups" >> Collect(dict)
+            return pooled | FitInRanges(options, score, None) | "CollectGroups" >> Collect(list)
         sizes = (
             batches | "Count" >> beam.Map(lambda batch: batch.sizes()) | "AddUp" >> Collect(_total)
         )
         budget = AsSingleton(sizes | "Budget" >> beam.Map(_budget, options, score))
         buckets = AsSingleton(sizes | "Buckets" >> beam.Map(_buckets).with_output_types(Any))
-        # Fitted groups travel as Arrow tables: pickling their many small arrays would be slow.
         large = (
             batches
             | "Large" >> beam.FlatMap(_large_groups, buckets).with_output_types(ByGroup)
             | FitInRanges(options, score, budget)
-            | "AsTables" >> map_pairs(lambda key, levels: to_table({key: levels}), gives=Any)
         )
         small = (
             batches
@@ -120,7 +120,7 @@ class FitCalibrator(beam.PTransform):
             | "GatherBuckets" >> beam.GroupByKey()
             | "FitBuckets" >> map_pairs(_fit_bucket, budget, options, score, gives=Any)
         )
-        return (large, small) | beam.Flatten() | "CollectGroups" >> Collect(_groups_in)
+        return (large, small) | beam.Flatten() | "CollectGroups" >> Collect(list)
 
 
 def _pooled(batch: KeyedPairs) -> ByGroup:
@@ -171,10 +171,6 @@ def _fit_bucket(
     return to_table(fitting.fit_groups(KeyedPairs.join(batches), options, score, budget))
 
 
-def _groups_in(tables: Iterable[pa.Table]) -> dict[str | None, Levels]:
-    return {key: levels for table in tables for key, levels in from_table(table).items()}
-
-
 def _under_one_key(batch: KeyedPairs) -> list[ByGroup]:
     # A savepoint holds these, so their shape must stay.
     return [("", group) for group in (batch.by_key() if batch.keys else [_pooled(batch)])]
@@ -182,12 +178,12 @@ def _under_one_key(batch: KeyedPairs) -> list[ByGroup]:
 
 def _fit_window(
     _: str, batches: Iterable[tuple[str, Pairs]], options: FitOptions, score: Score
-) -> dict[str, Levels]:
+) -> list[pa.Table]:
     batches = list(batches)  # State from version 0.1 holds grouped rows again, as pooled ones.
     keyed = [KeyedPairs(rows, np.zeros(rows.size, int), [key]) for key, rows in batches if key]
     rows = KeyedPairs.join(keyed or [KeyedPairs(rows, np.empty(0, int), []) for _, rows in batches])
     check_group_count(len(rows.keys))
-    return fitting.fit_in_memory(rows, options, score)
+    return [to_table(fitting.fit_in_memory(rows, options, score))]
 
 
 def _require_rows(_: bytes, done: Iterable[object], rejected: Iterable[Rejected]) -> None:
@@ -198,9 +194,9 @@ def _require_rows(_: bytes, done: Iterable[object], rejected: Iterable[Rejected]
 
 
 def _calibrator(
-    groups: dict[str, Levels], options: FitOptions, group_by: Sequence[str], score: Score
+    tables: list[pa.Table], options: FitOptions, group_by: Sequence[str], score: Score
 ) -> Calibrator:
-    by_key = {key or None: levels for key, levels in groups.items()}
+    by_key = {key or None: levels for each in tables for key, levels in from_table(each).items()}
     calibrator = Calibrator(Content(by_key, options, tuple(group_by), score))
     if message := scorer_of(calibrator, IntervalOptions()).infinite_warning():
         logging.getLogger(__name__).warning(message)

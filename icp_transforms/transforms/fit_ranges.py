@@ -5,9 +5,11 @@ from operator import itemgetter
 from typing import Any, TypeVar
 
 import apache_beam as beam
+import pyarrow as pa
 from apache_beam.pvalue import AsSideInput, AsSingleton
 
 from icp_transforms.core import fitting, planning
+from icp_transforms.core.calibrator_file import to_table
 from icp_transforms.core.fitting import RangeSummary, Sampling
 from icp_transforms.core.isotonic import Blocks
 from icp_transforms.core.levels import Steps
@@ -25,7 +27,7 @@ _Value = TypeVar("_Value")
 
 
 class FitInRanges(beam.PTransform):
-    """From `(group, Pairs)` to `(group, Levels)`.
+    """From `(group, Pairs)` to a table of each group's levels.
 
     `budget` is a side input if other groups share it. Without one, these groups are all there is.
     """
@@ -62,7 +64,7 @@ class FitInRanges(beam.PTransform):
             ranges
             | "Summarise" >> map_pairs(_summarise, steps, options)
             | "GatherSummaries" >> beam.GroupByKey()
-            | "Assemble" >> map_pairs(_assemble, steps)
+            | "Assemble" >> map_pairs(_assemble, steps, gives=Any)
         )
 
 
@@ -150,6 +152,6 @@ def _summarise(
 
 def _assemble(
     key: str, summaries: Iterable[tuple[int, RangeSummary]], fitted: dict[str, _Fitted]
-) -> ByGroup:
+) -> pa.Table:
     steps, _, plan = fitted[key]
-    return key, fitting.assemble(steps, _in_order(summaries), plan)
+    return to_table({key: fitting.assemble(steps, _in_order(summaries), plan)})
