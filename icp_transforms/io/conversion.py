@@ -1,73 +1,151 @@
 """Gives the columns that a job computes with one type, whatever a file spelled them as."""
 
-import re
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Self
 
+import numpy as np
+import orjson
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from icp_transforms.errors import IcpError
+from icp_transforms.io import totals
+from icp_transforms.io.column_types import ColumnType
+from icp_transforms.io.formats.base import Items
+from icp_transforms.io.schemas import RAW_LINE
 from icp_transforms.options.reading import ReadOptions
-from icp_transforms.values.numbers import NULL
+from icp_transforms.values import arrays
+from icp_transforms.values.notation import NumberReader
+from icp_transforms.values.numbers import NOT_A_NUMBER, NULL, as_floats, parse_numbers
 from icp_transforms.values.rows import Rejected, RowCheck
-from icp_transforms.values.times import parse_timestamps
-
-_GROUPED_OR_COMMA = r"^\s*[+-]?\d[\d.]*([, '\x{a0}\x{202f}]\d[\d.]*)+\s*$"
+from icp_transforms.values.times import TimeReader, period_starts
 
 
-def convert(
-    table: pa.Table,
-    numbers: Sequence[str],
-    timestamps: Sequence[str],
-    options: ReadOptions,
-    typed: bool,
-) -> Iterator[pa.Table | Rejected]:
-    """Empty cells become nulls, for the job to judge. Other bad cells cost their row, as it was."""
-    converted, check = table, RowCheck(table)
-    for name in [*numbers, *timestamps]:
-        column = table[name]
-        if name in timestamps:
-            if pa.types.is_timestamp(column.type):
-                continue
-            values, problems = parse_timestamps(column, options.date_order)
-            nulls = None if problems is None else problems > 0
+@dataclass(frozen=True)
+class Conversion:
+    """How one file spells its numbers and times. The readers learn from what they are shown."""
+
+    numbers: dict[str, NumberReader]
+    times: dict[str, TimeReader]
+    is_typed: bool  # The file's own number types stay.
+    types: dict[str, ColumnType] = field(default_factory=dict)  # of text that passes through
+
+    @classmethod
+    def start(
+        cls, numbers: list[str], times: list[str], options: ReadOptions, is_typed: bool, mark: str
+    ) -> Self:
+        """`mark` is the file's delimiter."""
+        return cls(
+            {n: NumberReader(n, options.decimal, options.thousands, mark == ",") for n in numbers},
+            {name: TimeReader(options.date_order, options.time_format, name) for name in times},
+            is_typed,
+        )
+
+    @property
+    def readers(self) -> dict[str, NumberReader | TimeReader]:
+        return {**self.numbers, **self.times}
+
+    @property
+    def is_open(self) -> bool:
+        """Whether more rows could settle a doubt. One column's decimal mark serves the others."""
+        has_mark = any(reader.shown_mark for reader in self.numbers.values())
+        doubtful = self.times if has_mark else self.readers
+        return any(reader.is_open for reader in doubtful.values())
+
+    @property
+    def weight(self) -> int:
+        """How many of the file's columns have settled something."""
+        marks = sum(bool(reader.shown_mark) for reader in self.numbers.values())
+        return marks + sum(not reader.is_open for reader in self.times.values())
+
+    def can_use(self, table: pa.Table) -> bool:
+        """Whether some row has plain numbers or gaps in all the columns of numbers."""
+        usable = np.ones(table.num_rows, bool)
+        for name in set(self.numbers) & set(table.column_names):
+            if (problems := parse_numbers(table[name]).problems) is not None:
+                usable &= problems != NOT_A_NUMBER
+        return bool(usable.any())
+
+    def see(self, table: pa.Table) -> None:
+        for name, reader in self.readers.items():
+            if name in table.column_names:
+                reader.see(_column(table, name))
+
+    def borrow(self, others: list[Self]) -> None:
+        """Lets the file's other columns, and then files like it, settle what a column has not."""
+        for reader in self.numbers.values():
+            reader.borrow(list(self.numbers.values()))
+        for reader in self.numbers.values():
+            reader.borrow(each for other in others for each in other.numbers.values())
+        for name, times in self.times.items():
+            times.borrow(other.times[name] for other in others)
+
+    def settle(self) -> list[str]:
+        """Raises `Ambiguous`, or else gives what was assumed."""
+        return [note for reader in self.readers.values() if (note := reader.settle())]
+
+    def marks(self, name: str) -> NumberReader:
+        """A reader for another of the file's columns."""
+        like = next(iter(self.numbers.values()), NumberReader(name))
+        return NumberReader(name, like.decimal, like.thousands)
+
+    def convert(self, table: pa.Table, sums: totals.Totals, is_last: bool) -> Items:
+        """A cell that is no number or no time costs its row. The job judges gaps and infinities."""
+        present = table.column_names
+        numbers = {n: reader.read(table[n]) for n, reader in self.numbers.items() if n in present}
+        times = {
+            name: reader.read(_column(table, name))
+            for name, reader in self.times.items()
+            if name in present and not pa.types.is_timestamp(table[name].type)
+        }
+        check, changed = RowCheck(table), {}
+        values = {name: parsed.values for name, parsed in numbers.items()}
+        check.reject(np.array(sums.find(table, values, is_last), int), totals.REASON)
+        for name, parsed in numbers.items():
+            kind = table[name].type
+            if not self.is_typed or not (arrays.is_numeric(kind) or pa.types.is_boolean(kind)):
+                changed[name] = as_floats(parsed, table[name])
+            if parsed.problems is not None:
+                check.reject(parsed.problems == NOT_A_NUMBER, f"{name} is not a number")
+        for name, (micros, problems) in times.items():
+            gaps = None if problems is None else problems > 0
+            changed[name] = pa.array(micros, pa.timestamp("us", "UTC"), mask=gaps)
             if problems is not None:
                 check.reject(problems > NULL, f"{name} is not a time")
-            array = pa.array(values, pa.timestamp("us", "UTC"), mask=nulls)
-        else:
-            if column.type in (pa.string(), pa.large_string()):
-                column = _in_plain_notation(column, name, options)
-            elif typed:
-                continue
-            array = pa.array(check.numbers(name, NULL, column=column), from_pandas=True)
-        converted = converted.set_column(table.column_names.index(name), name, array)
-    if check.reasons:
-        yield from check.rejected()
-        converted = converted.filter(check.usable())
-    if converted.num_rows:
-        yield converted
+        yield from map(_whole_record, check.rejected())
+        converted = _with_columns(table, changed)
+        if check.reasons:
+            converted = converted.filter(check.usable())
+        typed = {n: kind.cast(converted[n], self.marks(n)) for n, kind in self.types.items()}
+        if converted.num_rows:
+            yield _with_columns(converted, typed)
 
 
-def _in_plain_notation(column: pa.ChunkedArray, name: str, options: ReadOptions) -> pa.ChunkedArray:
-    if options.decimal is None and options.thousands is None:
-        try:
-            return column.cast(pa.float64())
-        except pa.ArrowInvalid:
-            marked = column.filter(pc.match_substring_regex(column, _GROUPED_OR_COMMA))
-        if len(marked):
-            raise IcpError(
-                f"The column {name!r} holds {marked[0].as_py()!r}, with a decimal comma or a "
-                'thousands separator. Say which with `decimal=","` or `thousands=MARK`.'
-            )
-        return column
-    decimal = options.decimal or ("," if options.thousands == "." else ".")
-    if options.thousands == decimal:
-        raise IcpError("`decimal` and `thousands` must be different marks.")
-    if options.thousands:
-        mark = r"[ \x{a0}\x{202f}]" if options.thousands.isspace() else re.escape(options.thousands)
-        grouped = pc.match_substring_regex(column, rf"^\s*[+-]?\d{{1,3}}({mark}\d{{3}})+(\D|$)")
-        column = pc.if_else(grouped, pc.replace_substring_regex(column, mark, ""), column)
-    if decimal == ",":
-        # A point that is left has no agreed meaning here, so the cell must not read as a number.
-        column = pc.replace_substring(pc.replace_substring(column, ".", "?"), ",", ".")
-    return column
+def _column(table: pa.Table, name: str) -> arrays.ArrowColumn:
+    """Until pandas is loaded, its Periods look like plain counts."""
+    metadata = table.schema.field(name).metadata or {}
+    if metadata.get(b"ARROW:extension:name") == b"pandas.period":
+        return period_starts(table[name], metadata[b"ARROW:extension:metadata"])
+    return table[name]
+
+
+def _with_columns(table: pa.Table, columns: dict[str, arrays.ArrowColumn]) -> pa.Table:
+    for name, column in columns.items():
+        table = table.set_column(table.column_names.index(name), name, column)
+    return _without_pandas_types(table, columns) if columns else table
+
+
+def _without_pandas_types(table: pa.Table, names: Collection[str]) -> pa.Table:
+    """pandas would try to give a converted column its old type back."""
+    described = table.schema.pandas_metadata
+    if not described:
+        return table
+    for column in described.get("columns", ()):
+        if column.get("field_name") in names:
+            column.update(pandas_type="object", numpy_type="object", metadata=None)
+    return table.replace_schema_metadata(table.schema.metadata | {b"pandas": json.dumps(described)})
+
+
+def _whole_record(rejected: Rejected) -> Rejected:
+    line = rejected.row.get(RAW_LINE)
+    return rejected if line is None else Rejected(orjson.loads(line), rejected.reason)

@@ -5,16 +5,18 @@ from collections.abc import Iterable
 
 import pyarrow as pa
 
-from icp_transforms.io.formats.jsonl import as_text
+from icp_transforms.values.json_text import as_texts
+
+RAW_LINE = "icp.line"  # a column of each row's own bytes: one object in strict JSON, ending in }
 
 
 def common_schema(schemas: Iterable[pa.Schema]) -> pa.Schema:
     """Every column, in the widest of its types; as text where its types have nothing in common."""
-    types: dict[str, set[pa.DataType]] = defaultdict(set)
+    fields: dict[str, list[pa.Field]] = defaultdict(list)
     for schema in schemas:
         for field in schema:
-            types[field.name].add(field.type)
-    return pa.schema({name: _widest(kinds) for name, kinds in types.items()})
+            fields[field.name].append(field)
+    return pa.schema(map(_widest, fields.values()))
 
 
 def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
@@ -23,15 +25,18 @@ def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
         if field.name not in table.column_names:
             columns.append(pa.nulls(table.num_rows, field.type))
         elif pa.types.is_nested(table[field.name].type) and field.type == pa.string():
-            columns.append(as_text(table[field.name].to_pylist()))
+            columns.append(as_texts(table[field.name].to_pylist()))
         else:
             columns.append(table[field.name].cast(field.type))
     return pa.Table.from_arrays(columns, schema=schema)
 
 
-def _widest(kinds: set[pa.DataType]) -> pa.DataType:
+def _widest(fields: list[pa.Field]) -> pa.Field:
+    name, kinds = fields[0].name, {str(field.type): field.type for field in fields}
+    if len(kinds) == 1:  # The metadata may be all that marks an extension type.
+        return fields[0].with_nullable(True)
     try:
-        schemas = [pa.schema({"column": kind}) for kind in sorted(kinds, key=str)]
-        return pa.unify_schemas(schemas, promote_options="permissive")[0].type
+        schemas = [pa.schema({name: kinds[kind]}) for kind in sorted(kinds)]
+        return pa.unify_schemas(schemas, promote_options="permissive")[0]
     except pa.ArrowException:
-        return pa.string()
+        return pa.field(name, pa.string())

@@ -1,18 +1,31 @@
-"""Finds and opens input files, locally without Beam and elsewhere through it."""
+"""An input file, and its content whatever it is compressed with."""
 
-import glob
-import os
-from collections.abc import Sequence
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import IO, NamedTuple
 
 import pyarrow as pa
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.storage import open_raw, read_bytes
+from icp_transforms.io import storage
 
 MAX_LINE_BYTES = 16 << 20
-_HEAD_BYTES = 1 << 20
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
+HEAD_BYTES = 1 << 20
+_COMPRESSIONS = {
+    "gzip": rb"\x1f\x8b",
+    "zstd": rb"\x28\xb5\x2f\xfd",
+    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "lz4": rb"\x04\x22\x4d\x18",
+    "xz": rb"\xfd7zXZ\x00",
+    "zip": rb"PK\x03\x04",
+}
+_WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
+_DAMAGE = (pa.ArrowException, OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
 
 class Source(NamedTuple):
@@ -20,62 +33,68 @@ class Source(NamedTuple):
 
     path: str
     size: int
+    partition: tuple[tuple[str, object], ...] = ()  # the columns that its folders stand for
     compression: str | None = None
-
-    def open_raw(self) -> IO[bytes]:
-        return open_raw(self.path) if "://" in self.path else pa.OSFile(self.path)
-
-    def open(self, span: range | None = None) -> pa.NativeFile:
-        """The content, decompressed, or the whole lines that begin in a span of its bytes."""
-        if span is None:
-            return pa.input_stream(self.open_raw(), compression=self.compression)
-        with open_raw(self.path) as file:
-            if span.start:
-                file.seek(span.start - 1)
-                file.readline(MAX_LINE_BYTES)
-            data = file.read(max(span.stop - file.tell(), 0))
-            rest = file.readline(MAX_LINE_BYTES) if data and not data.endswith(b"\n") else b""
-        if len(rest) == MAX_LINE_BYTES:
-            raise IcpError(f"{self.path} has a line of over {MAX_LINE_BYTES >> 20} MB.")
-        return pa.BufferReader(data + rest)
 
     def peek(self) -> tuple["Source", bytes]:
         """This file with its compression, and the start of its content."""
-        head = read_bytes(self.path, _HEAD_BYTES)
-        found = (name for magic, name in _COMPRESSIONS.items() if head.startswith(magic))
+        head = storage.read_bytes(self.path, HEAD_BYTES) if self.size else b""
+        found = (name for name, magic in _COMPRESSIONS.items() if re.match(magic, head))
         file = self._replace(compression=next(found, None))
-        if not file.compression:
-            return file, head
+        if file.compression is None or (file.compression == "zip" and self._is_workbook()):
+            return self, head
         with file.open() as stream:
-            return file, stream.read(_HEAD_BYTES)
+            return file, stream.read(HEAD_BYTES)
+
+    @contextmanager
+    def open(self, span: range | None = None) -> Iterator[IO[bytes]]:
+        """The content, decompressed, or the whole lines that begin in a span of its bytes."""
+        with ExitStack() as stack:
+            file = stack.enter_context(storage.open_raw(self.path))
+            if span is not None:
+                file = io.BytesIO(self._lines_in(file, span))
+            elif self.compression == "xz":
+                file = stack.enter_context(lzma.open(file))
+            elif self.compression == "zip":
+                file = stack.enter_context(self._only_member(zipfile.ZipFile(file)))
+            elif self.compression:
+                file = stack.enter_context(pa.input_stream(file, compression=self.compression))
+            yield file
+
+    def open_seekable(self) -> pa.NativeFile:
+        """For formats that are read from their end. A compressed file is unpacked in memory."""
+        if not self.compression:
+            return storage.open_arrow(self.path)
+        with self.open() as stream:
+            return pa.BufferReader(stream.read())
+
+    def _lines_in(self, file: IO[bytes], span: range) -> bytes:
+        if span.start:
+            file.seek(span.start - 1)
+            file.readline(MAX_LINE_BYTES + 2)
+        data = file.read(max(span.stop - file.tell(), 0))
+        is_cut = data and not data.endswith(b"\n")
+        return data + file.readline(MAX_LINE_BYTES + 2) if is_cut else data
+
+    def _is_workbook(self) -> bool:
+        with storage.open_raw(self.path) as file:
+            return not _WORKBOOK_PARTS.isdisjoint(zipfile.ZipFile(file).namelist())
+
+    def _only_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
+        names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__)", name)]
+        if len(names) != 1:
+            raise IcpError(f"{self.path} is a zip archive of {len(names):,} files. Unpack it.")
+        try:
+            return archive.open(names[0])
+        except RuntimeError as error:  # a password, or a rare compression
+            raise IcpError(f"Cannot unpack {self.path}: {error}.") from error
 
 
-def find_files(patterns: Sequence[str]) -> list[Source]:
-    """The files behind paths, globs and folders: each once, in name order within a pattern."""
-    found: dict[str, int] = {}
-    for pattern in map(os.fspath, patterns):
-        matches = _remote_matches(pattern) if "://" in pattern else _local_matches(pattern)
-        if not matches:
-            raise IcpError(f"No file matches {pattern}.")
-        found.update(sorted(matches))
-    return [Source(path, size) for path, size in found.items()]
-
-
-def _local_matches(pattern: str) -> list[tuple[str, int]]:
-    if os.path.isdir(pattern):
-        paths = glob.glob(os.path.join(glob.escape(pattern), "[!_]*"))
-    else:
-        paths = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
-    return [
-        (os.path.abspath(path), os.path.getsize(path)) for path in paths if os.path.isfile(path)
-    ]
-
-
-def _remote_matches(pattern: str) -> list[tuple[str, int]]:
-    from apache_beam.io.filesystems import FileSystems
-
+@contextmanager
+def explained(path: str) -> Iterator[None]:
+    """Turns a failure to read the file into an error that names it."""
     try:
-        (result,) = FileSystems.match([pattern])
-    except (OSError, ValueError) as error:
-        raise IcpError(f"Cannot list {pattern}: {error}") from error
-    return [(match.path, match.size_in_bytes) for match in result.metadata_list]
+        yield
+    except _DAMAGE as error:
+        cause = getattr(error, "strerror", None) or error
+        raise IcpError(f"Cannot read {path}: {cause}") from error

@@ -31,10 +31,14 @@ def progress_bar(verb: str) -> Iterator[None]:
             _bars.pop()
 
 
+def show_progress(rows: int) -> None:
+    if _bars:
+        _bars[-1].update(rows)
+
+
 class ShowProgress(beam.DoFn):
     def process(self, table: pa.Table) -> None:
-        if _bars:
-            _bars[-1].update(table.num_rows)
+        show_progress(table.num_rows)
 
 
 class CountRejected(beam.DoFn):
@@ -78,4 +82,8 @@ class Rejections:
 
 
 def rows_text(count: int) -> str:
-    return "1 row" if count == 1 else f"{count:,} rows"
+    return counted(count, "row")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -1,5 +1,6 @@
 """What a user can say about input files, where the files themselves do not."""
 
+import re
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, StringConstraints
@@ -16,7 +17,15 @@ def _some(paths: tuple[str, ...]) -> tuple[str, ...]:
     return paths
 
 
-FormatName = Literal["csv", "jsonl", "parquet"]  # each a module in io/formats
+def _time_format(text: str) -> str:
+    units = ("epoch", "s", "ms", "us", "ns", "spreadsheet")
+    if text not in units and not re.search("%[YyGcx]", text):
+        raise ValueError(f"must be {', '.join(units)} or a pattern with a year, not {text!r}")
+    return text
+
+
+# Each is a module in io/formats.
+FormatName = Literal["csv", "json", "jsonl", "parquet", "arrow", "orc", "avro", "xlsx"]
 Paths = Annotated[OneOrMore, AfterValidator(_some)]
 _Mark = Annotated[str, StringConstraints(min_length=1, max_length=1)]
 _Delimiter = Annotated[
@@ -31,20 +40,26 @@ class DateOrder(Options, title=_TITLE):
         Literal["dmy", "mdy"] | None,
         BeforeValidator(lambda text: text.lower() if isinstance(text, str) else text),
     ] = option(None, "for dates like 01/02/2024")
+    time_format: Annotated[str, AfterValidator(_time_format)] | None = option(
+        None,
+        "what times count (epoch, s, ms, us, ns, spreadsheet), or a pattern such as %Y%m%d",
+        "FORMAT",
+    )
 
 
 class ReadOptions(DateOrder, title=_TITLE):
     """Every field is optional: by default it is read off the file."""
 
-    format: FormatName | None = option(None, "default: by name")
+    format: FormatName | None = option(None, "default: by the file's first bytes, or else its name")
     encoding: str | None = option(None, "such as cp1252 (default: UTF-8, or a byte-order mark's)")
     delimiter: _Delimiter | None = option(
         None, "between CSV cells: a character, or tab (default: read off the header)"
     )
     decimal: Literal[".", ","] | None = option(None, "'.' or ','", "MARK")
     thousands: _Mark | None = option(None, "between groups of three digits", "MARK")
+    sheet: str | None = option(None, "of a workbook (default: the one with the columns)", "NAME")
 
 
 class InputFiles(Options):
-    input: Paths = option(REQUIRED, "CSV, JSON Lines or Parquet files, or globs of them", "PATH")
+    input: Paths = option(REQUIRED, "files, folders or globs: CSV, Parquet, JSON and more", "PATH")
     read: ReadOptions = ReadOptions()

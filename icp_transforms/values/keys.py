@@ -1,16 +1,28 @@
 """Group keys. A key is text, so that 7 from Parquet and "7" from CSV name the same group."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, time
 from decimal import Decimal
 from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from icp_transforms.errors import IcpError
+from icp_transforms.values import arrays
+from icp_transforms.values.arrays import ArrowColumn
 from icp_transforms.values.columns import Column
 
 MAX_GROUPS = 100_000
+
+# A whole number as pandas writes it in a column with gaps, as R does, and as Java does.
+_WHOLE = r"-?(?:0|[1-9]\d{0,40})\.0+|-?[1-9](?:\.\d{1,16})?[eE]\+\d\d?|-?[1-9]\.\d{1,16}E\d\d?"
+_MOMENT = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*(?:Z|[+-][\d:]+)?"
+_RESPELLED = re.compile(f"({_WHOLE})|({_MOMENT})|True|False|TRUE|FALSE", re.ASCII)
+_NOT_ITS_OWN_KEY = rf"[^ -~]|^ | $|^$|^(?:{_RESPELLED.pattern})$"
 
 
 def group_key(values: Sequence[object]) -> str | None:
@@ -18,6 +30,8 @@ def group_key(values: Sequence[object]) -> str | None:
 
     >>> group_key([7.0]), group_key(["north", 7]), group_key(["north", None])
     ('7', 'north|7', None)
+    >>> [group_key([text]) for text in ("7.0", "TRUE", "007", "1.10")]
+    ['7', 'true', '007', '1.10']
     """
     parts = []
     for value in values:
@@ -33,8 +47,42 @@ def group_key(values: Sequence[object]) -> str | None:
     return "|".join(parts)
 
 
+def key_column(column: Column) -> pa.Array:
+    """`group_key` of each value alone, at Arrow's speed where the values allow it."""
+    array = arrays.to_arrow(column)
+    if isinstance(array, pa.ChunkedArray):
+        array = array.combine_chunks()
+    if array is not None and pa.types.is_floating(array.type):
+        with suppress(pa.ArrowException):
+            array = array.cast(pa.int64())
+    if array is not None and pa.types.is_integer(array.type):
+        return array.cast(pa.string())
+    if array is not None and arrays.is_text(array.type):
+        return _text_keys(array.cast(pa.string()))
+    codes, values = _factorize(column)
+    return pa.array([group_key([value]) for value in values], pa.string()).take(codes)
+
+
+def key_index(stored: Iterable[str | None]) -> dict[str | None, int]:
+    """Each stored key's position. One that an earlier release spelled "1.0" is also found as "1".
+
+    >>> key_index(["1.0", "a|True"])
+    {'1.0': 0, 'a|True': 1, '1': 0, 'a|true': 1}
+    """
+    index = {key: position for position, key in enumerate(stored)}
+    for key, position in list(index.items()):
+        if key:
+            parts = re.split(r"(?<!\\)\|", key)
+            index.setdefault("|".join(map(_respelled, parts)), position)
+    return index
+
+
 def encode_groups(columns: Sequence[Column]) -> tuple[np.ndarray, list[str]]:
-    """Each row's index into the distinct keys (-1 for a null key), and those keys."""
+    """Each row's index into the distinct keys (-1 for a null key), and those keys.
+
+    A frame, a table or a two-dimensional array stands for all of its columns.
+    """
+    columns = [each for column in columns for each in _columns_of(column)]
     codes, distinct = _factorize(columns[0])
     rows = [(value,) for value in distinct]
     for column in columns[1:]:
@@ -70,34 +118,74 @@ def check_group_count(count: int) -> None:
 
 def _text(value: object) -> str | None:
     if type(value) is str:
-        return normalize("NFC", value.strip())  # macOS spells an accented letter as two
-    if isinstance(value, np.generic):
+        # macOS spells an accented letter as two.
+        return _respelled(normalize("NFC", value.strip()))
+    if isinstance(value, np.float32):
+        value = float(str(value))  # 1.1, where its float64 is 1.100000023841858
+    elif isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    elif isinstance(value, np.generic):
         value = value.item()
-    if value is None or str(value) in ("<NA>", "NaT") or value != value:
+    if value is None or value is np.ma.masked or str(value) in ("<NA>", "NaT") or value != value:
         return None
-    if isinstance(value, bool):
-        return str(value).lower()
     if isinstance(value, float | Decimal):
         return str(int(value)) if float(value).is_integer() else repr(float(value))
     if isinstance(value, bytes):
-        return value.decode("utf-8", "backslashreplace")
-    return str(value).strip()
+        return _text(value.decode("utf-8", "backslashreplace"))
+    return _text(str(value))
+
+
+def _respelled(text: str) -> str:
+    """One spelling for a whole number, a moment or a truth value, whichever program wrote it."""
+    found = _RESPELLED.fullmatch(text)
+    if found is None:
+        return text
+    if found[1]:
+        number = Decimal(text)
+        return str(int(number)) if number == int(number) else text
+    if not found[2]:
+        return text.lower()
+    try:
+        moment = datetime.fromisoformat(text)
+        moment = moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+    except (ValueError, OverflowError):
+        return text
+    if re.search(r"\.\d{6}0*[1-9]", text):  # Nanoseconds may be all that tells two ids apart.
+        return text
+    return str(moment.date() if moment.time() == time() else moment)
+
+
+def _text_keys(texts: pa.Array) -> pa.Array:
+    odd = arrays.matches(texts, _NOT_ITS_OWN_KEY)
+    if not odd.any():
+        return texts
+    keys = pc.replace_substring_regex(texts.filter(odd), r"^([1-9]\d{0,40})\.0+$", r"\1")
+    if (still_odd := arrays.matches(keys, _NOT_ITS_OWN_KEY)).any():
+        rest = [_text(text) or None for text in keys.filter(still_odd).to_pylist()]
+        keys = pc.replace_with_mask(keys, still_odd, pa.array(rest, pa.string()))
+    return pc.replace_with_mask(texts, odd, keys)
+
+
+def _columns_of(column: Column) -> list[Column]:
+    if isinstance(column, pa.Table | pa.RecordBatch):
+        return list(column.columns)
+    if hasattr(column, "get_columns"):  # Polars
+        return list(column.get_columns())
+    if getattr(column, "ndim", 1) != 2:
+        return [column]
+    if hasattr(column, "items"):  # pandas
+        return [each for _, each in column.items()]
+    return list(np.transpose(column))
 
 
 def _factorize(column: Column) -> tuple[np.ndarray, list[object]]:
-    if hasattr(column, "to_arrow"):
-        column = column.to_arrow()
-    try:
-        array = column if isinstance(column, pa.Array | pa.ChunkedArray) else pa.array(column)
-        if isinstance(array, pa.ChunkedArray):
-            array = array.combine_chunks()
-        if pa.types.is_dictionary(array.type):
-            array = array.dictionary_decode()
-        encoded = array.dictionary_encode(null_encoding="encode")
-    except (pa.ArrowException, OverflowError):
-        # Mixed or nested values: every row stands for itself until the keys are compared.
-        values = column.to_pylist() if hasattr(column, "to_pylist") else list(column)
-        return np.arange(len(values)), values
-    if pa.types.is_null(array.type):
-        return np.zeros(len(array), np.int64), [None]
-    return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
+    array: ArrowColumn | None = arrays.to_arrow(column)
+    if array is not None and not isinstance(array.type, pa.ExtensionType):
+        with suppress(pa.ArrowException):
+            codes, values = arrays.distinct(array)
+            if pa.types.is_float32(values.type):
+                return codes, list(values.to_numpy(zero_copy_only=False))
+            return codes, values.to_pylist()
+    # Mixed or nested values: every row stands for itself until the keys are compared.
+    each = arrays.to_list(column)
+    return np.arange(len(each)), each

@@ -11,6 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from icp_transforms.errors import IcpError
+from icp_transforms.values import arrays
+from icp_transforms.values.arrays import ArrowColumn
 from icp_transforms.values.columns import Column
 
 PROBLEMS = ("", "is null", "is NaN", "is infinite", "is not a number")
@@ -19,6 +21,9 @@ NULL, NAN, INFINITE, NOT_A_NUMBER = 1, 2, 3, 4
 _NULL_SPELLINGS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n"})
 # Stricter than float(), which also takes "1_000".
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.ASCII)
+# A model's one output, as a list or an array of it is written into a cell.
+_WRAPPED = re.compile(r"(?:array\(|tensor\(|np\.float\d\d\()?[\[ ]*([^\[\]() ]+)[\] ]*\)?")
+_PLAIN_SIGNS = str.maketrans("\u2212０１２３４５６７８９．－＋", "-0123456789.-+")  # noqa: RUF001
 
 
 class Numbers(NamedTuple):
@@ -35,19 +40,16 @@ def parse_number(value: object) -> float | str:
     (2.5, 'is null', 'is not a number')
     """
     if type(value) is not float:
-        if value is None:
+        if value is None or value is np.ma.masked:
             return PROBLEMS[NULL]
         if isinstance(value, str):
-            value = value.strip().lower().replace("\N{MINUS SIGN}", "-")
+            value = value.strip().lower()
             if value in _NULL_SPELLINGS:
                 return PROBLEMS[NULL]
-            value = {"true": "1", "false": "0"}.get(value, value)
-            if not _NUMBER.fullmatch(value):
+            if not _NUMBER.fullmatch(value) and not (value := _respelled(value)):
                 return PROBLEMS[NOT_A_NUMBER]
-        elif isinstance(value, np.ndarray) and value.size == 1:
-            return parse_number(value.item())
         elif not isinstance(value, Real | Decimal | np.bool_):
-            return PROBLEMS[NULL if str(value) == "<NA>" else NOT_A_NUMBER]
+            return _parse_only_item(value)
         try:
             value = float(value)
         except OverflowError:
@@ -63,7 +65,7 @@ def parse_numbers(column: Column) -> Numbers:
     """Reads a list, or a NumPy, Arrow, pandas or Polars column."""
     if hasattr(column, "to_arrow"):
         column = column.to_arrow()
-    if isinstance(column, pa.Array | pa.ChunkedArray):
+    if isinstance(column, ArrowColumn):
         return _parse_arrow(column)
     if np.ma.isMaskedArray(column):
         column = column.tolist()
@@ -93,24 +95,56 @@ def finite_numbers(column: Column, name: str) -> np.ndarray:
     return values
 
 
-def _parse_arrow(column: pa.Array | pa.ChunkedArray) -> Numbers:
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
+def as_floats(numbers: Numbers, column: ArrowColumn) -> pa.Array:
+    """What was read from `column`, with its NaN and infinities, and null for any other problem."""
+    values, problems = numbers
+    if problems is None:
+        return pa.array(values)
+    if len(infinite := np.flatnonzero(problems == INFINITE)):
+        codes, spellings = arrays.distinct(_as_text(column.take(infinite)))
+        is_negative = arrays.matches(spellings, r"^[^\w]*[-\x{2212}]")
+        values = values.copy()
+        values[infinite] = np.where(is_negative[codes], -np.inf, np.inf)
+    return pa.array(values, mask=(problems == NULL) | (problems == NOT_A_NUMBER))
+
+
+def _as_text(column: ArrowColumn) -> ArrowColumn:
+    texts = arrays.cast_or_none(column, pa.string())
+    return pa.array(map(str, column.to_pylist())) if texts is None else texts
+
+
+def _respelled(text: str) -> str:
+    """The text as float() reads it, or nothing if it is no number."""
+    text = {"true": "1", "false": "0"}.get(text) or text.translate(_PLAIN_SIGNS)
+    wrapped = _WRAPPED.fullmatch(text)
+    if not wrapped or text.count("[") != text.count("]") or text.count("(") != text.count(")"):
+        return ""
+    return wrapped[1] if _NUMBER.fullmatch(wrapped[1]) else ""
+
+
+def _parse_only_item(value: object) -> float | str:
+    """A list, an array or a tensor of one number stands for that number."""
+    if hasattr(value, "tolist") and not isinstance(value, np.generic):
+        value = [value.tolist()]
+    if not isinstance(value, list | tuple):
+        return PROBLEMS[NULL if str(value) in ("<NA>", "NaT") else NOT_A_NUMBER]
+    for _ in range(8):
+        if isinstance(value, list | tuple) and len(value) == 1:
+            value = value[0]
+    return PROBLEMS[NOT_A_NUMBER] if isinstance(value, list | tuple) else parse_number(value)
+
+
+def _parse_arrow(column: ArrowColumn) -> Numbers:
+    column = arrays.plain(column)
     kind = column.type
     if pa.types.is_decimal(kind):
         # Arrow's direct cast is not correctly rounded; its text parser is.
         column = column.cast(pa.string())
-    elif not (
-        pa.types.is_floating(kind)
-        or pa.types.is_integer(kind)
-        or pa.types.is_boolean(kind)
-        or pa.types.is_string(kind)
-        or pa.types.is_large_string(kind)
-    ):
+    elif _holds_single_items(column):
+        return _parse_arrow(pc.list_flatten(column))
+    elif not (arrays.is_numeric(kind) or arrays.is_text(kind) or pa.types.is_boolean(kind)):
         return _parse_each(column.to_pylist())
-    try:
-        floats = column.cast(pa.float64(), safe=False)
-    except pa.ArrowInvalid:
+    if (floats := arrays.cast_or_none(column, pa.float64())) is None:
         return _parse_mixed_text(column)
     numbers = _check_finite(floats.to_numpy(zero_copy_only=False))
     if numbers.problems is not None and floats.null_count:
@@ -118,7 +152,14 @@ def _parse_arrow(column: pa.Array | pa.ChunkedArray) -> Numbers:
     return numbers
 
 
-def _parse_mixed_text(column: pa.Array | pa.ChunkedArray) -> Numbers:
+def _holds_single_items(column: ArrowColumn) -> bool:
+    is_list = isinstance(column.type, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    if not is_list or column.null_count:
+        return False
+    return pc.all(pc.equal(pc.list_value_length(column), 1), min_count=0).as_py()
+
+
+def _parse_mixed_text(column: ArrowColumn) -> Numbers:
     """Keeps the plain numbers at Arrow's speed and looks at the rest one by one."""
     plain = pc.match_substring_regex(column, r"^-?\d{1,40}(\.\d+)?([eE][+-]?\d\d?)?$")
     plain = plain.fill_null(False)

@@ -9,7 +9,7 @@ import pyarrow as pa
 from icp_transforms.values.columns import Column, missing_column
 from icp_transforms.values.keys import encode_groups, group_key
 from icp_transforms.values.numbers import NULL, PROBLEMS, parse_number, parse_numbers
-from icp_transforms.values.times import EARLIEST, LATEST, parse_timestamps
+from icp_transforms.values.times import EARLIEST, LATEST, TimeReader
 
 Rows: TypeAlias = pa.Table | Sequence[Mapping[str, Any]]
 
@@ -54,9 +54,10 @@ class RowCheck:
                     self.reject(problems == code, f"{name} {text}")
         return values
 
-    def times(self, name: str, date_order: str | None) -> np.ndarray:
-        """In microseconds since the epoch."""
-        times, problems = parse_timestamps(self.required(name), date_order)
+    def times(self, name: str, reader: TimeReader | str | None) -> np.ndarray:
+        """In microseconds since the epoch. A reader that is kept remembers earlier batches."""
+        reader = reader if isinstance(reader, TimeReader) else TimeReader(reader, name=name)
+        times, problems = reader.read(self.required(name))
         if problems is not None:
             self.reject(problems == NULL, f"{name} is null")
             self.reject(problems != 0, f"{name} is not a time")

@@ -1,140 +1,160 @@
 """Reads CSV with every cell as text, so that what only passes through stays as it was."""
 
 import codecs
-import csv
-from collections.abc import Sequence
+import logging
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from icp_transforms.errors import IcpError
-from icp_transforms.io.formats.base import Items, Reader, Span
-from icp_transforms.io.sources import Source
-from icp_transforms.options.reading import ReadOptions
+from icp_transforms.io import code_pages, storage, text
+from icp_transforms.io.formats import csv_rows, headers
+from icp_transforms.io.formats.base import Items, Reader, Request, Span
+from icp_transforms.io.formats.csv_layout import find_layout
+from icp_transforms.io.sources import HEAD_BYTES, Source
 from icp_transforms.values.columns import find_column
 from icp_transforms.values.rows import Rejected
 
-_BLOCK_BYTES = 4 << 20
-_HEADER_SEARCH_LINES = 50
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_LOG = logging.getLogger(__name__)
 
 
-def encoding_of(start: bytes, options: ReadOptions) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if options.encoding:
-        try:
-            b"a".decode(options.encoding, "ignore")
-            return codecs.lookup(options.encoding).name
-        except (LookupError, ValueError) as error:
-            raise IcpError(f"{options.encoding!r} is not a known encoding.") from error
-    if b"\0" in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8"
-
-
-def wrong_encoding(path: str, encoding: str) -> IcpError:
-    return IcpError(f'{path} is not {encoding} text. Name its encoding, as in `encoding="cp1252"`.')
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CsvReader(Reader):
-    is_typed = False
-    names: tuple[str, ...] = ()
-    encoding: str = "utf-8"
-    delimiter: str = ","
+    is_all_text = is_sheet = True
+    request: Request
+    encoding: str | None = None  # None is UTF-8 until that fails.
     lines_to_skip: int = 0
 
     @classmethod
-    def inspect(cls, file: Source, head: bytes, options: ReadOptions, asked: Sequence[str]) -> Self:
-        """The header is the first line that holds most of the asked names, then most cells."""
-        encoding = encoding_of(head, options)
+    def inspect(cls, file: Source, head: bytes, request: Request) -> Self:
+        encoding = text.known_encoding(head, request.options.encoding)
+        if encoding or text.is_utf8(head):
+            return cls._laid_out(file, head, request, encoding)
+        pages = tuple(code_pages.pages_that_spell(request.names, head))
+        page = _code_page(cls._laid_out(file, head, request, pages[0], "replace"), file, pages)
+        assumed = None if page == code_pages.ANY else f"the encoding is {page}"
+        return replace(cls._laid_out(file, head, request, page, "replace"), assumed=assumed)
+
+    @classmethod
+    def _laid_out(
+        cls,
+        file: Source,
+        head: bytes,
+        request: Request,
+        encoding: str | None,
+        errors: str = "strict",
+    ) -> Self:
         try:
-            text = codecs.getincrementaldecoder(encoding)().decode(head).lstrip("\ufeff")
+            start = text.decoded(head, encoding or text.UTF8, errors)
         except UnicodeError as error:
-            raise wrong_encoding(file.path, encoding) from error
-        lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n", _HEADER_SEARCH_LINES)
-        best, best_rank = cls(), (0, 0)
-        for number, line in enumerate(lines[:_HEADER_SEARCH_LINES]):
-            for delimiter in options.delimiter or ",;\t|":
-                try:
-                    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                except (csv.Error, ValueError):
-                    continue
-                names = [cell.strip() for cell in cells]
-                rank = sum(find_column(name, names) is not None for name in asked), len(names)
-                cells_count = best.lines_to_skip in (0, number + 1)
-                if any(names) and (rank > best_rank if cells_count else rank[0] > best_rank[0]):
-                    best, best_rank = cls(tuple(names), encoding, delimiter, number + 1), rank
-        names = [name or f"column_{position + 1}" for position, name in enumerate(best.names)]
-        if repeated := {name for name in names if names.count(name) > 1}:
-            raise IcpError(f"{file.path} has more than one column called {min(repeated)!r}.")
-        return replace(best, names=tuple(names))
+            raise code_pages.wrong_encoding(file.path, encoding or text.UTF8) from error
+        start += "\n" * (len(head) < HEAD_BYTES)
+        layout = find_layout(start, request.options.delimiter, request.names, file.path)
+        return cls(
+            names=headers.column_names(layout.cells, request.names, file.path),
+            delimiter=layout.delimiter,
+            lines_to_skip=layout.lines_to_skip,
+            encoding=encoding,
+            request=request,
+        )
 
     def length(self, file: Source) -> int:
         """It can be cut if every quoted cell ends on its own line. Only local files are scanned."""
-        if "://" in file.path or file.compression or self.encoding != "utf-8":
+        if not storage.is_local(file.path) or not text.has_plain_line_ends(self.encoding):
             return 1
-        mark = f"\\x{ord(self.delimiter):02x}"
-        quoted, plain = r'"(?:[^"\n]|"")*', rf'(?:[^"{mark}\n][^{mark}\n]*)?'
-        left_open = rf'(?m)^(?:(?:{quoted}")?{plain}{mark})*{quoted}$'
-        with open(file.path, "rb") as raw:
-            if not raw.readline(1 << 20).endswith(b"\n"):
+        with file.open() as stream:
+            if not stream.readline(HEAD_BYTES).endswith(b"\n"):
                 return 1
-            raw.seek(0)
-            while block := raw.read(_BLOCK_BYTES) + raw.readline(_BLOCK_BYTES):
-                block = block.removeprefix(codecs.BOM_UTF8)
-                if b'"' in block and pc.match_substring_regex(pa.scalar(block), left_open).as_py():
+            stream.seek(0)
+            while block := stream.read(text.BLOCK_BYTES) + stream.readline(text.BLOCK_BYTES):
+                lines = block.removeprefix(codecs.BOM_UTF8)
+                if csv_rows.leaves_a_quote_open(lines, self.delimiter):
                     return 1
         return file.size
 
+    def sample(self, file: Source, head: bytes, columns: Sequence[str]) -> Items:
+        lines = text.first_lines(head, self.encoding or text.UTF8, text.SAMPLE_BYTES)
+        return self._parse(self._below_header(lines), file.path, columns)
+
     def read(self, file: Source, span: Span, columns: Sequence[str] | None) -> Items:
+        blocks = self._blocks(file, span)
+        for rows in blocks if span else csv_rows.whole_rows(blocks, self.delimiter, file.path):
+            if isinstance(rows, Rejected):
+                yield rows
+            else:
+                yield from self._parse(rows, file.path, columns)
+
+    def _blocks(self, file: Source, span: Span) -> Iterator[bytes]:
+        with file.open(span) as stream:
+            blocks = text.blocks(stream, file.path, self.encoding, lambda: _late_page(self, file))
+            if not (span and span.start):
+                yield self._below_header(next(blocks, b""))
+            yield from blocks
+
+    def _below_header(self, block: bytes) -> bytes:
+        above = re.match(rb"(?:[^\r\n]*+(?:\r\n?|\n|\Z)){%d}" % self.lines_to_skip, block)
+        return block[above.end() :] if above else b""
+
+    def _parse(self, rows: bytes, path: str, columns: Sequence[str] | None) -> Items:
         ragged: list[Rejected] = []
 
         def set_aside(row: pyarrow.csv.InvalidRow) -> str:
-            if row.text.strip(f' \t"{self.delimiter}'):
+            if row.text.strip(f' \t"\x1a{self.delimiter}'):
                 reason = f"the line has {row.actual_columns} cells, the header {len(self.names)}"
-                ragged.append(Rejected({"file": file.path, "line": row.text}, reason))
+                ragged.append(Rejected({"file": path, "line": row.text}, reason))
             return "skip"
 
-        reading = pyarrow.csv.ReadOptions(
-            column_names=self.names,
-            skip_rows=0 if span and span.start else self.lines_to_skip,
-            # So that Python checks the bytes: Arrow prints a traceback for a bad ragged row.
-            encoding="utf-8-sig" if self.encoding == "utf-8" else self.encoding,
-            block_size=_BLOCK_BYTES,
-            use_threads=False,
+        if not rows.removeprefix(codecs.BOM_UTF8):
+            return
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(rows),
+            pyarrow.csv.ReadOptions(
+                column_names=self.names, block_size=len(rows) + 1, use_threads=False
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=set_aside
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(self.names, pa.string()),
+                include_columns=columns,
+                check_utf8=False,
+            ),
         )
-        parsing = pyarrow.csv.ParseOptions(
-            delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=set_aside
-        )
-        as_text = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(self.names, pa.string()))
-        try:
-            with file.open(span) as stream:
-                for batch in pyarrow.csv.open_csv(stream, reading, parsing, as_text):
-                    table = _without_blank_rows(pa.Table.from_batches([batch]))
-                    yield table.select(list(columns or self.names))
-                    while ragged:
-                        yield ragged.pop(0)
-        except UnicodeError as error:
-            raise wrong_encoding(file.path, self.encoding) from error
-        except pa.ArrowInvalid as error:
-            if "straddl" in str(error):
-                message = f"{file.path} has a row of over 4 MB, or an unclosed quote."
-                raise IcpError(message) from error
-            if not any(words in str(error) for words in ("Empty CSV", "Could not skip initial")):
-                raise
+        yield _without_blank_rows(table)
         yield from ragged
+
+
+def _code_page(reader: CsvReader, file: Source, pages: tuple[str, ...]) -> str:
+    """Decides from the whole file, and only from the cells that the job uses or passes on."""
+    request = reader.request
+    named = {find_column(name, reader.names) for name in request.names}
+    used: set[bytes] = set()
+    passing = {name.encode(pages[0], "replace") for name in reader.names if not name.isascii()}
+    for item in replace(reader, encoding=code_pages.ANY).read(file, None, None):
+        for name in item.column_names if isinstance(item, pa.Table) else ():
+            cells = used if name in named else passing
+            odd = item[name].filter(pc.invert(pc.string_is_ascii(item[name])))
+            room = max(code_pages.ENOUGH_CELLS - len(cells), 0)
+            cells.update(cell.encode(code_pages.ANY) for cell in odd.unique()[:room].to_pylist())
+    if request.only_named:
+        passing = set()
+    if used or passing:
+        return code_pages.choose(file.path, pages, used, passing)
+    return code_pages.ANY if all(name.isascii() for name in request.names) else pages[0]
+
+
+@lru_cache(16)
+def _late_page(reader: CsvReader, file: Source) -> str:
+    """For a file whose first accent lies past what the plan looked at."""
+    page = _code_page(reader, file, tuple(code_pages.pages_that_spell((), b"")))
+    if page != code_pages.ANY:
+        _LOG.warning("Assumed: the encoding of %s is %s", file.path, page)
+    return page
 
 
 def _without_blank_rows(table: pa.Table) -> pa.Table:

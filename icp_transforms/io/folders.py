@@ -1,0 +1,125 @@
+"""Which files a path stands for: a file, a glob, a partitioned folder or a table."""
+
+import os
+import posixpath
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from urllib.parse import unquote
+
+from icp_transforms.errors import IcpError
+from icp_transforms.io import storage, table_folders
+from icp_transforms.io.sources import Source
+from icp_transforms.io.storage import Entry
+from icp_transforms.values.columns import loosely
+
+_PARTITION = re.compile(r"([^=.][^=]*)=(.*)")
+_NULL_PARTITIONS = ("__HIVE_DEFAULT_PARTITION__", "")
+_NOT_ROWS = re.compile(
+    r"(^|/)(~\$[^/]*|readme[^/]*|thumbs\.db|desktop\.ini)$|\.(crc|icp|md|html|png|pdf|ya?ml)$"
+    r"|\.(rejected|unmatched|change_points)\.jsonl$",
+    re.IGNORECASE,
+)
+
+
+def find_files(
+    patterns: Sequence[str], asked: Sequence[str] = ()
+) -> tuple[list[Source], list[str]]:
+    """The files, each once and in name order within a pattern, and notes on what was left out.
+
+    A folder such as `store=7` gives its files that column. One that the pattern itself names does
+    so only for a column that is `asked` for.
+    """
+    found: dict[str, Source] = {}
+    notes: list[str] = []
+    for pattern in map(os.fspath, patterns):
+        try:
+            files = _files_of(storage.absolute(pattern), asked, notes)
+        except OSError as error:
+            raise IcpError(f"Cannot list {pattern}: {error.strerror or error}.") from error
+        if files is None:
+            raise IcpError(f"No file matches {pattern}.")
+        found.update((file.path, file) for file in files)
+    return _with_typed_partitions(list(found.values())), notes
+
+
+def _files_of(pattern: str, asked: Sequence[str], notes: list[str]) -> list[Source] | None:
+    entries = storage.match(pattern, hidden=True)
+    if not entries:
+        return None
+    is_file = entries[0].path == pattern
+    is_glob = not is_file and not entries[0].path.startswith(f"{pattern}/")
+    root = posixpath.dirname(pattern) if is_file or is_glob else pattern
+    while not all(entry.path.startswith(root.rstrip("/") + "/") for entry in entries):
+        root = posixpath.dirname(root)
+    if not is_file:
+        if (live := table_folders.live_files(root, entries, is_glob)) is not None:
+            notes.append(f"{root} is a Delta table, read at its latest version")
+            return live
+        any_name = not is_glob or set(posixpath.basename(pattern)) == {"*"}
+        entries = [each for each in entries if _holds_rows(_below(root, each), any_name)]
+    if not is_file and not is_glob:
+        entries = _without_plain_subfolders(root, entries, notes)
+    wanted = set(map(loosely, asked))
+    above = [pair for pair in _partition(root) if loosely(pair[0]) in wanted]
+    return [
+        Source(path, size, tuple(dict(above + _partition(posixpath.dirname(below))).items()))
+        for path, size, below in ((e.path, e.size, _below(root, e)) for e in entries)
+    ] or None
+
+
+def _below(root: str, entry: Entry) -> str:
+    return entry.path[len(root) :].lstrip("/")
+
+
+def _holds_rows(path: str, any_name: bool) -> bool:
+    """Writers keep their own notes beside the rows, such as _SUCCESS and _temporary/."""
+    *folders, name = path.split("/")
+    if any(each.startswith((".", "_")) and not _PARTITION.fullmatch(each) for each in folders):
+        return False
+    if name == "_rejected.jsonl":
+        return False
+    return not (any_name and (name.startswith((".", "_")) or _NOT_ROWS.search(name)))
+
+
+def _without_plain_subfolders(root: str, entries: list[Entry], notes: list[str]) -> list[Entry]:
+    """Beside files of the folder's own, a subfolder such as old/ may well hold other data."""
+    paths = [_below(root, entry) for entry in entries]
+    kept = [
+        entry
+        for entry, path in zip(entries, paths, strict=True)
+        if "/" not in path or _partition(posixpath.dirname(path))
+    ]
+    if len(kept) == len(entries) or all("/" in path for path in paths):
+        return entries
+    notes.append(
+        f"the subfolders of {root} are not meant, which leaves out {len(entries) - len(kept):,} "
+        f"of its files ('{root}/**' reads them all)"
+    )
+    return kept
+
+
+def _partition(folder: str) -> list[tuple[str, object]]:
+    pairs = (found.groups() for name in folder.split("/") if (found := _PARTITION.fullmatch(name)))
+    return [
+        (unquote(key), None if text in _NULL_PARTITIONS else unquote(text)) for key, text in pairs
+    ]
+
+
+def _with_typed_partitions(files: list[Source]) -> list[Source]:
+    """Every file gets every partition column, as whole numbers if that changes no value."""
+    values: dict[str, set[object]] = defaultdict(set)
+    for file in files:
+        for key, value in file.partition:
+            values[key].add(value)
+    whole = {
+        key
+        for key, texts in values.items()
+        if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", str(text)) for text in texts - {None})
+    }
+
+    def typed(own: dict[str, object]) -> tuple[tuple[str, object], ...]:
+        pairs = ((key, own.get(key)) for key in values)
+        return tuple((k, int(str(v)) if k in whole and v is not None else v) for k, v in pairs)
+
+    return [file._replace(partition=typed(dict(file.partition))) for file in files]

@@ -1,0 +1,70 @@
+"""Columns, as users hold them and as Arrow does."""
+
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from icp_transforms.values.columns import Column
+
+ArrowColumn: TypeAlias = pa.Array | pa.ChunkedArray
+
+
+def to_arrow(column: Column) -> ArrowColumn | None:
+    """The column in a plain Arrow type, or None if its values have no one type."""
+    if hasattr(column, "to_arrow"):
+        column = column.to_arrow()
+    try:
+        array = column if isinstance(column, ArrowColumn) else pa.array(column)
+    except (pa.ArrowException, OverflowError, TypeError):
+        return None
+    return plain(array)
+
+
+def plain(array: ArrowColumn) -> ArrowColumn:
+    """Without a dictionary or Polars' string views, which few of Arrow's functions take."""
+    if pa.types.is_dictionary(array.type):
+        array = array.cast(pa.dictionary(array.type.index_type, _plain(array.type.value_type)))
+        return array.cast(array.type.value_type)
+    return array.cast(_plain(array.type)) if pa.types.is_string_view(array.type) else array
+
+
+def to_list(column: Column) -> list[object]:
+    return column.to_pylist() if isinstance(column, ArrowColumn) else list(column)
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+
+
+def matches(texts: ArrowColumn, pattern: str) -> np.ndarray:
+    """Which of the texts hold the RE2 pattern. A null does not."""
+    found = pc.match_substring_regex(texts, pattern).fill_null(False)
+    return found.to_numpy(zero_copy_only=False)
+
+
+def cast_or_none(texts: ArrowColumn, kind: pa.DataType) -> ArrowColumn | None:
+    """A cast that fails takes ten times as long as one that works, so a few values go first."""
+    try:
+        texts[:16].cast(kind, safe=False)
+        return texts.cast(kind, safe=False)
+    except pa.ArrowException:
+        return None
+
+
+def distinct(column: ArrowColumn) -> tuple[np.ndarray, pa.Array]:
+    """Each row's index into the distinct values, and those values, null among them."""
+    array = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if pa.types.is_null(array.type):
+        return np.zeros(len(array), np.int64), pa.nulls(1)
+    encoded = array.dictionary_encode(null_encoding="encode")
+    return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    return pa.large_string() if pa.types.is_string_view(kind) else kind
