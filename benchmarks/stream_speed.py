@@ -1,40 +1,59 @@
-"""The streaming job on Flink with Kafka: its rate, its delay, and its memory over a long run.
+"""The streaming job on Flink with Kafka, in each shape: its rate, its state and its delay.
 
-python -m tests.engines.isolate -m benchmarks.stream_speed [--minutes 20]
+python -m tests.engines.isolate -m benchmarks.stream_speed inline labels groups
+python -m tests.engines.isolate -m benchmarks.stream_speed inline --load 70000 --minutes 20
 """
 
 import argparse
+import re
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import orjson
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, TopicPartition
 
+from benchmarks.stream_load import ID_BYTES, PARTITIONS, Load, new_topic
 from tests.engines.servers import Flink, Kafka, Process, WorkerPool, stream_job, wait_for
-from tests.monitoring.events import draw, fit
+from tests.monitoring.events import fit
 
-PARTITIONS = 8
 FLAGS = ["--streaming", "--checkpointing_interval=10000", "--max_bundle_time_mills=100"]
-# Six fused stages in each of two slots. With fewer workers, both readers may share one and its GIL.
+# With fewer workers, both readers may share one and its GIL.
 FLAGS += ["--sdk_worker_parallelism=12"]
-RNG = np.random.default_rng(0)
-BODIES = [
-    b'"prediction":%r,"label":%r}' % (s, y) for s, y in np.transpose(draw(RNG, 10**6)).tolist()
-]
+WINDOWS, WINDOWS_AN_EVENT = {"window": "1m", "period": "15s"}, 4
+BACKLOG_RATE = 50_000  # events in a second of event time
+WARM_SHARE = 0.25  # of a backlog, which warms the JVM and is not timed
 
 
-class Running(NamedTuple):
-    job: Process
-    flink: Flink
-    pool: WorkerPool
-    consumer: Consumer
-    output: str
+class Shape(NamedTuple):
+    groups: int = 0
+    has_label_topic: bool = False
+    adapt: str | None = None
+    scores: bool = True
+
+
+SHAPES = {
+    "pass-through": Shape(scores=False),
+    "inline": Shape(),
+    "labels": Shape(has_label_topic=True),
+    "groups": Shape(groups=2000),
+    "adapt": Shape(has_label_topic=True, adapt="15s"),
+}
+
+
+class Running:
+    def __init__(self, kafka: Kafka, flink: Flink, pool: WorkerPool) -> None:
+        self.flink, self.pool = flink, pool
+        self.output, self.reports = new_topic(kafka), new_topic(kafka)
+        settings = {"bootstrap.servers": kafka.servers, "group.id": "benchmark", "log_level": 0}
+        self.consumer = Consumer(settings)
+        self._labelled: dict[tuple[str, str | None], int] = {}
+        self.job: Process
 
     def ends(self) -> list[TopicPartition]:
         places = [TopicPartition(self.output, number, -1) for number in range(PARTITIONS)]
@@ -43,132 +62,136 @@ class Running(NamedTuple):
     def written(self) -> int:
         return sum(max(place.offset, 0) for place in self.ends())
 
+    def labels_reported(self) -> float:
+        if not self.consumer.assignment():
+            self.consumer.assign([TopicPartition(self.reports, n, 0) for n in range(PARTITIONS)])
+        for record in self.consumer.consume(100_000, 0):
+            if "labelled" in (report := orjson.loads(record.value())):
+                self._labelled[report["window_start"], report["group"]] = report["labelled"]
+        return sum(self._labelled.values()) / WINDOWS_AN_EVENT
 
-class Load:
-    """Sends events of about 100 bytes, each stamped with the time at which it is sent."""
+    def cpu_seconds(self) -> np.ndarray:
+        """Of Flink, and of the Python workers."""
+        sides = [self.flink.process], self.pool.workers()
+        return np.array([sum(sum(each.cpu_times()[:2]) for each in side) for side in sides])
 
-    def __init__(self, kafka: Kafka, **settings: str) -> None:
-        self.topic, self.sent = kafka.new_topic(PARTITIONS, **settings), 0
-        self._producer = Producer({"bootstrap.servers": kafka.servers, "log_level": 0})
-
-    def send(self, count: int) -> None:
-        for start in range(0, count, 1000):
-            size, now = min(1000, count - start), time.time_ns() // 1000
-            partition = int(RNG.integers(PARTITIONS))
-            for number, body in enumerate(RNG.integers(len(BODIES), size=size).tolist(), self.sent):
-                message = b'{"id":%d,"timestamp":%d,%b' % (number, now, BODIES[body])
-                self._producer.produce(self.topic, message, partition=partition)
-            self.sent += size
-            if len(self._producer) > 50_000:
-                self._producer.flush()
-        self._producer.poll(0)
-
-    def send_steadily(self, rate: float, seconds: float) -> None:
-        start, first = time.monotonic(), self.sent
-        while (elapsed := time.monotonic() - start) < seconds:
-            self.send(first + int(rate * elapsed) - self.sent)
-            time.sleep(0.02)
-
-    def flush(self) -> None:
-        self._producer.flush()
+    def checkpoints(self) -> list[tuple[int, int]]:
+        """The bytes and the milliseconds of each one that has finished."""
+        pattern = r"Completed checkpoint \d+ for job \w+ \((\d+) bytes, checkpointDuration=(\d+)"
+        return [
+            (int(size), int(ms)) for size, ms in re.findall(pattern, self.flink.log.read_text())
+        ]
 
 
 @contextmanager
-def running(kafka: Kafka, source: str, *, scores: bool, **settings: str) -> Iterator[Running]:
-    output = kafka.new_topic(PARTITIONS, **settings, **{"message.timestamp.type": "LogAppendTime"})
-    consumer = Consumer(
-        {"bootstrap.servers": kafka.servers, "group.id": "benchmark", "log_level": 0}
-    )
+def running(kafka: Kafka, load: Load, shape: Shape) -> Iterator[Running]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        with Flink(folder, ["-Xms1g", "-Xmx1g"]) as flink, WorkerPool(folder) as pool:
-            flags = [*flink.flags, *pool.flags, *FLAGS]
-            addresses = kafka.address(source), kafka.address(output)
-            baseline = [sys.executable, Path(__file__).with_name("stream_pass_through.py")]
-            job = Process([*baseline, *addresses, *flags], folder / "job.log")
-            if scores:
-                job = stream_job(folder, stream_section(folder, *addresses), flags)
-            with job:
-                yield Running(job, flink, pool, consumer, output)
+        with Flink(folder, ["-Xms2g", "-Xmx2g"]) as flink, WorkerPool(folder) as pool:
+            run, flags = Running(kafka, flink, pool), [*flink.flags, *pool.flags, *FLAGS]
+            topics = {"input": load.topic, "output": run.output, "reports": run.reports}
+            section = {key: kafka.address(topic) for key, topic in topics.items()}
+            if load.label_topic:
+                section |= {"labels": kafka.address(load.label_topic), "horizon": "10m"}
+            if shape.adapt:
+                section["adapt"] = shape.adapt
+            if shape.scores:
+                section |= {"calibrator": fitted(folder, shape), "dead_letters": f"{name}/dead"}
+                run.job = stream_job(folder, section | WINDOWS, flags)
+            else:
+                baseline = [sys.executable, Path(__file__).with_name("stream_pass_through.py")]
+                addresses = section["input"], section["output"]
+                run.job = Process([*baseline, *addresses, *flags], folder / "job.log")
+            with run.job:
+                yield run
 
 
-def stream_section(folder: Path, source: str, output: str) -> dict[str, Any]:
-    fit(np.random.default_rng(1), 100_000).save(folder / "model.icp")
-    files = {"calibrator": "model.icp", "reports": "reports", "dead_letters": "dead"}
-    paths = {key: str(folder / name) for key, name in files.items()}
-    return paths | {"input": source, "output": output, "window": "1m", "period": "15s"}
+def fitted(folder: Path, shape: Shape) -> str:
+    rows, grouped = max(100_000, 500 * shape.groups), {}
+    if shape.groups:
+        stores = np.resize([f"s{number}" for number in range(shape.groups)], rows)
+        grouped = {"groups": stores, "group_by": "store"}
+    fit(np.random.default_rng(1), rows, **grouped).save(folder / "model.icp")
+    return str(folder / "model.icp")
 
 
-def rate_on_backlog(kafka: Kafka, load: Load, *, scores: bool) -> float:
-    """Events a second from 40% of the backlog to 80%, when the JVM is warm."""
-    with running(kafka, load.topic, scores=scores) as run:
-        marks = []
-        for share in (0.4, 0.8):
-            wait_for(lambda goal=share * load.sent: run.written() >= goal, "output", run.job)
-            marks.append((run.written(), time.monotonic()))
-    return (marks[1][0] - marks[0][0]) / (marks[1][1] - marks[0][1])
+def work_off(kafka: Kafka, shape: Shape, backlog: int) -> None:
+    """Prints the rate at which events are both written and, with their labels, in the reports."""
+    load = Load(kafka, shape.groups, shape.has_label_topic)
+    load.send_backlog(backlog, BACKLOG_RATE)
+    with running(kafka, load, shape) as run:
+        wait_for(lambda: run.written() >= WARM_SHARE * backlog, "output", run.job)
+        events, start, cpu = backlog - run.written(), time.monotonic(), run.cpu_seconds()
+        wait_for(lambda: run.written() >= backlog, "output", run.job)
+        if shape.scores:
+            wait_for(lambda: run.labels_reported() >= backlog, "every label's report", run.job)
+        rate = events / (time.monotonic() - start)
+        flink, workers = (run.cpu_seconds() - cpu) / events * 1e6
+        print(f"  {rate:,.0f} events/s; CPU µs an event: Flink {flink:.1f}, workers {workers:.1f}")
+        seconds = [round(ms / 1e3, 1) for _, ms in run.checkpoints()]
+        print(f"  seconds that each checkpoint took: {seconds}")
+        if shape.has_label_topic:
+            wait_for(lambda: len(run.checkpoints()) > len(seconds) + 1, "a checkpoint", run.job)
+            held = run.checkpoints()[-1][0] / backlog
+            print(f"  state: {held:.0f} bytes for each id held, the id's {ID_BYTES} included")
 
 
-def run_steadily(kafka: Kafka, rate: float, minutes: int, *, scores: bool) -> None:
-    """Prints memory for each minute, then the delay at this rate and at half of it."""
-    brief = {"retention.ms": "240000", "segment.bytes": str(32 << 20), "file.delete.delay.ms": "0"}
-    load = Load(kafka, **brief)
-    with running(kafka, load.topic, scores=scores, **brief) as run:
+def run_steadily(kafka: Kafka, shape: Shape, rate: float, minutes: int) -> None:
+    """Prints the memory after each minute, then the delay over half a minute."""
+    load = Load(kafka, shape.groups, shape.has_label_topic)
+    with running(kafka, load, shape) as run:
         load.send_steadily(100, 1)
         wait_for(run.written, "the job to start", run.job)
-        load.send_steadily(rate / 2, 30)
+        load.send_steadily(rate / 2, 20)
         for minute in range(1, minutes + 1):
-            taken = len(run.flink.checkpoint_sizes())
             load.send_steadily(rate, 60)
-            state = np.median(run.flink.checkpoint_sizes()[taken:]) / 1e3
             workers = sum(worker.memory_info().rss for worker in run.pool.workers()) / 1e6
             print(
-                f"minute {minute}: {load.sent - run.written():,} events behind, "
-                f"checkpoint {state:,.0f} KB, workers {workers:,.0f} MB, "
+                f"  minute {minute}: {load.sent - run.written():,} events behind, "
+                f"checkpoint {run.checkpoints()[-1][0] / 1e3:,.0f} KB, workers {workers:,.0f} MB, "
                 f"Flink {run.flink.process.memory_info().rss / 1e6:,.0f} MB"
             )
-        for speed in (rate, rate / 2):
-            median, tail = np.quantile(delays(load, run, speed), [0.5, 0.99])
-            print(f"delay at {speed:,.0f}/s: median {median:.2f} s, 99th percentile {tail:.2f} s")
-        print(f"sent {load.sent:,}, written {run.written():,}")
+        wait_for(lambda: run.written() >= load.sent, "output", run.job)
+        first, starts, cpu = load.sent, run.ends(), time.process_time()
+        load.send_steadily(rate, 30)
+        share = (time.process_time() - cpu) / 30
+        wait_for(lambda: run.written() >= load.sent, "output", run.job)
+        median, tail = np.quantile(delays(run.consumer, starts, load.sent - first), [0.5, 0.99])
+        print(f"  delay at {rate:,.0f}/s: median {median:.2f} s, 99th percentile {tail:.2f} s")
+        print(
+            f"  the load took {share:.2f} of a core; sent {load.sent:,}, written {run.written():,}"
+        )
 
 
-def delays(load: Load, run: Running, rate: float) -> list[float]:
-    """Seconds from sending an event to the broker's storing its result, over a minute."""
-    first, starts = load.sent, run.ends()
-    load.send_steadily(rate, 60)
-    load.flush()
-    wait_for(lambda: run.written() >= load.sent, "output", run.job)
-    run.consumer.assign(starts)
+def delays(consumer: Consumer, starts: list[TopicPartition], count: int) -> list[float]:
+    """Seconds from when each event was due to be sent to the broker's storing its result."""
+    consumer.assign(starts)
     found: list[float] = []
-    while len(found) < load.sent - first:
-        for record in run.consumer.consume(100_000, 1):
-            if (event := orjson.loads(record.value()))["id"] >= first:
-                found.append(record.timestamp()[1] / 1e3 - event["timestamp"] / 1e6)
-    run.consumer.unassign()
+    while len(found) < count:
+        found += [
+            record.timestamp()[1] / 1e3 - orjson.loads(record.value())["timestamp"] / 1e6
+            for record in consumer.consume(100_000, 1)
+        ]
     return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--backlog", type=int, default=10_000_000)
-    parser.add_argument("--minutes", type=int, default=20, help="of the long run")
+    parser.add_argument("shapes", nargs="+", choices=SHAPES)
+    parser.add_argument("--backlog", type=int, default=4_000_000)
     parser.add_argument(
-        "--load", type=float, help="events a second, in place of measuring the rate"
+        "--load", type=float, help="events a second: measure the delay at this rate"
     )
+    parser.add_argument("--minutes", type=int, default=1, help="of that load before it is measured")
     args = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
     with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder)) as kafka:
-        if not args.load:
-            backlog = Load(kafka)
-            backlog.send(args.backlog)
-            backlog.flush()
-            passed, scored = (rate_on_backlog(kafka, backlog, scores=s) for s in (False, True))
-            print(f"events/s: pass-through {passed:,.0f}, job {scored:,.0f}: {scored / passed:.2f}")
-            args.load = scored / 2
-        for name, minutes, scores in (("pass-through", 1, False), ("job", args.minutes, True)):
-            print(f"The {name} at {args.load:,.0f} events/s")
-            run_steadily(kafka, args.load, minutes, scores=scores)
+        for name in args.shapes:
+            print(name)
+            if args.load:
+                run_steadily(kafka, SHAPES[name], args.load, args.minutes)
+            else:
+                work_off(kafka, SHAPES[name], args.backlog)
 
 
 if __name__ == "__main__":

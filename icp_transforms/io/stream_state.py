@@ -40,6 +40,7 @@ class StateCoder(beam.coders.Coder, Generic[Value]):
         to_plain: Turns a value into plain data. Without it, values are plain already.
         from_plain: Turns plain data, of this version or an earlier one, into a value.
         from_pickle: Turns what `load_pickle` makes of release 0.1.0's state into a value.
+        compresses: Whether tables are compressed, which suits those that are kept for long.
     """
 
     def __init__(
@@ -49,8 +50,9 @@ class StateCoder(beam.coders.Coder, Generic[Value]):
         to_plain: Callable[[Value], Any] | None = None,
         from_plain: Callable[[Any, int], Value] | None = None,
         from_pickle: Callable[[Any], Value] | None = None,
+        compresses: bool = False,
     ) -> None:
-        self._kind, self._version = kind, version
+        self._kind, self._version, self._compresses = kind, version, compresses
         self._to_plain, self._from_plain, self._from_pickle = to_plain, from_plain, from_pickle
 
     def encode(self, value: Value) -> bytes:
@@ -59,7 +61,9 @@ class StateCoder(beam.coders.Coder, Generic[Value]):
         def set_aside(part: object) -> dict[str, int]:
             if not isinstance(part, bytes | pa.Table):
                 raise TypeError(f"{type(part).__name__} is not plain data")
-            parts.append(part if isinstance(part, bytes) else table_to_bytes(part))
+            parts.append(
+                part if isinstance(part, bytes) else table_to_bytes(part, self._compresses)
+            )
             return {_BYTES if isinstance(part, bytes) else _TABLE: len(parts[-1])}
 
         plain = self._to_plain(value) if self._to_plain else value
@@ -96,10 +100,11 @@ def _with_parts(plain: Any, parts: io.BytesIO) -> Any:
     return {name: _with_parts(item, parts) for name, item in plain.items()}
 
 
-def table_to_bytes(table: pa.Table) -> bytes:
+def table_to_bytes(table: pa.Table, compress: bool = False) -> bytes:
     """The table as an Arrow IPC stream. Pickling a slice would copy its whole parent."""
     sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
+    options = pa.ipc.IpcWriteOptions(compression="zstd" if compress else None, use_threads=False)
+    with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
         writer.write_table(table)
     return sink.getvalue().to_pybytes()
 

@@ -1,73 +1,262 @@
-"""One group's slices as event time passes: what to report now, and what to forget."""
+"""Some groups' slices as event time passes: what to report now, and what to forget."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from icp_transforms.io.stream_state import Pickled
 from icp_transforms.monitoring.change_points import ChangeFinder
 from icp_transforms.monitoring.counts import Counts, merge
 from icp_transforms.monitoring.judge import Judge
 from icp_transforms.monitoring.schedule import Schedule
 from icp_transforms.monitoring.shape import ChangePoint
+from icp_transforms.values.keys import key_index, rows_by_code
+
+Entry = dict[str, Any]  # plain data, which a journal stores
+
+_LONG_AGO = -(2**62)
+_GROUP_BYTES = 2000  # about what a record, or a group's detectors, take in memory
+
+
+class Due(NamedTuple):
+    """A window's merged counts, with the revision of each group's report."""
+
+    counts: Counts
+    revisions: list[int]
+
+
+class Added(NamedTuple):
+    """What `Timeline.add` did not take, and the ends of the windows that it opened.
+
+    A record is too early until some counts have brought the reference of its fit.
+    """
+
+    too_late: Counts
+    too_early: Counts
+    ends: list[int]
+
+
+class SavedDetectors(NamedTuple):
+    """A group's `ChangeFinder.state()`, and the event time at which it was saved."""
+
+    state: bytes
+    clock: int
+
+
+def revision_of(report: Mapping[str, Any]) -> int:
+    """A revision that needs no memory of earlier ones: the report's events plus its labels.
+
+    It is above any count of revisions, as each adds a row. So the highest stays the fullest when a
+    restarted job cuts the same rows into other revisions.
+    """
+    return report["events"] + report["labelled"]
+
+
+def wake_times(schedule: Schedule, lateness: int, start: int) -> set[int]:
+    """When the slice at `start` is first due, when its detectors are, and when it is forgotten."""
+    first_end = schedule.windows_over(start)[0] + schedule.window
+    return {first_end, start + schedule.slice + lateness, schedule.last_end(start) + lateness}
+
+
+def detectors_in(released_state: Iterable[object]) -> dict[str, SavedDetectors]:
+    """Each group's change detectors, out of what `pickles_in` finds in a savepoint of 0.1.0.
+
+    A replay of the source rebuilds all else that a timeline holds.
+    """
+    found = {}
+    for old in released_state:
+        if isinstance(old, Pickled) and old.class_name == "Timeline":
+            group, series = (old.fields["_changes"].fields[name] for name in ("_group", "_series"))
+            finder = ChangeFinder.from_release(group, {n: one.fields for n, one in series.items()})
+            clock = max(old.fields["_clock"], _LONG_AGO)
+            found[group or ""] = SavedDetectors(finder.state(), clock)
+    states = list(found.values())
+    return {group or "": states[at] for group, at in key_index(found).items()}
 
 
 class Timeline:
     """Holds the slices of open windows only, so its size does not grow with the stream.
 
-    A window is due at its end, and again after each late slice until `lateness` has passed too.
+    A window is due at its end. Late counts revise it until `lateness` has passed too.
+
+    Args:
+        schedule: The windows.
+        lateness: In microseconds.
+        detector: As `ChangeFinder` takes it.
+        saved: The detectors of an earlier job, by group.
+        reports_open: Whether `report_open` is ever called.
     """
 
-    def __init__(self, schedule: Schedule, lateness: int, changes: ChangeFinder) -> None:
-        self._schedule = schedule
-        self._lateness = lateness
-        self._changes = changes
-        self._clock = float("-inf")
+    def __init__(
+        self,
+        schedule: Schedule,
+        lateness: int,
+        detector: object,
+        saved: Mapping[str, SavedDetectors],
+        reports_open: bool,
+    ) -> None:
+        self._schedule, self._lateness = schedule, lateness
+        self._detector, self._saved, self._reports_open = detector, saved, reports_open
+        self._clock = self._detected_until = self._restored_at = _LONG_AGO
         self._slices: dict[int, Counts] = {}
-        self._unsettled: set[int] = set()  # slices that the change detectors have yet to see
-        self._changed: set[int] = set()  # windows with counts that no report has shown
-        self._revisions: dict[int, int] = {}
+        self._references: dict[str, bytes] = {}
+        self._finders: dict[str, bytes] = {}  # by group
+        self._changed: dict[int, set[str]] = {}  # by window, the groups with counts yet to be shown
+        self._reported: dict[int, Counter[str]] = {}  # by window, how often each group was
+        self._changes: list[Entry] = []
 
-    def is_too_late(self, start: int) -> bool:
-        return self._schedule.last_end(start) + self._lateness <= self._clock
+    def __len__(self) -> int:
+        return 1 + len(self._finders) + sum(map(len, self._slices.values()))
 
-    def add(self, start: int, counts: Counts) -> set[int]:
-        """Take a slice's counts, and return the new times at which `advance` has work to do."""
-        schedule, times = self._schedule, set()
-        if start not in self._slices:
-            times.add(schedule.last_end(start) + self._lateness)
-            if (settled := start + schedule.slice + self._lateness) > self._clock:
-                self._unsettled.add(start)
-                times.add(settled)
-        self._slices[start] = (
-            merge([self._slices[start], counts]) if start in self._slices else counts
+    @property
+    def nbytes(self) -> int:
+        return _GROUP_BYTES * len(self)
+
+    def add(self, counts: Counts) -> Added:
+        """Takes merged counts."""
+        opened = set(self._changed)
+        if new := {f: data for f, data in counts.references.items() if f not in self._references}:
+            self._record({"references": new})
+        is_late = self._closing(counts.starts) <= self._clock
+        is_known = np.fromiter(map(self._references.__contains__, counts.fits), bool, len(counts))
+        if len(usable := counts.take(is_known & ~is_late)):
+            self._changes.append({"counts": usable.to_bytes(references=False)})
+            self._add(usable)
+        ends = [window + self._schedule.window for window in self._changed.keys() - opened]
+        ends = [end for end in ends if end > self._clock]
+        return Added(counts.take(is_late), counts.take(~is_late & ~is_known), ends)
+
+    def advance(self, now: int, judge: Judge | None) -> tuple[list[Due], list[ChangePoint]]:
+        """The windows that end or close by `now`, and any change points, which wait for a judge."""
+        before, now = self._clock, max(self._clock, now)
+        due = self._report(
+            window
+            for window, end in self._changed_windows(now)
+            if before < end or window not in self._reported or end + self._lateness <= now
         )
-        for window in schedule.windows_over(start):
-            if window not in self._changed and not self._is_closed(window):
-                self._changed.add(window)
-                times.add(window + schedule.window)
-        return times
+        points = []
+        for start in sorted(self._slices):
+            if judge and self._detected_until < self._settling(start) <= now:
+                points += self._detect(start, judge)
+        self._record({"clock": now, "detected_until": now if judge else self._detected_until})
+        return due, points
 
-    def advance(
-        self, now: int, judge: Judge
-    ) -> tuple[list[tuple[Counts, list[int]]], list[ChangePoint]]:
-        """The windows that are due, as (counts, revisions), and any change points."""
-        schedule = self._schedule
-        self._clock = max(self._clock, now)
-        due = []
-        for window in sorted(w for w in self._changed if w + schedule.window <= self._clock):
-            self._changed.remove(window)
-            self._revisions[window] = self._revisions.get(window, -1) + 1
-            held = (c for s, c in self._slices.items() if window <= s < window + schedule.window)
-            counts = merge(each.moved(np.full(len(each), window)) for each in held)
-            due.append((counts, [self._revisions[window]]))
+    def revise(self) -> list[Due]:
+        """The windows that have ended, and have had late counts since their last report."""
+        return self._report(window for window, _ in self._changed_windows(self._clock))
 
-        found = []
-        last_settled = self._clock - self._lateness - schedule.slice
-        for start in sorted(start for start in self._unsettled if start <= last_settled):
-            self._unsettled.remove(start)
-            found += self._changes.update(start, judge.scores(self._slices[start])[0].tolist())
+    def report_open(self) -> list[Due]:
+        """Every window with counts that no report has shown, even if it has not ended."""
+        return self._report(self._changed)
 
-        self._slices = {s: counts for s, counts in self._slices.items() if not self.is_too_late(s)}
-        self._revisions = {w: n for w, n in self._revisions.items() if not self._is_closed(w)}
-        return due, found
+    def _changed_windows(self, ended_by: int) -> list[tuple[int, int]]:
+        ends = ((window, window + self._schedule.window) for window in self._changed)
+        return [(window, end) for window, end in ends if end <= ended_by]
 
-    def _is_closed(self, window: int) -> bool:
-        return window + self._schedule.window + self._lateness <= self._clock
+    def _report(self, windows: Iterable[int]) -> list[Due]:
+        due = [self._due(window) for window in sorted(windows)]
+        if due:
+            self._record({"reported": [int(each.counts.starts[0]) for each in due]})
+        return due
+
+    def _due(self, window: int) -> Due:
+        end, changed = window + self._schedule.window, self._changed[window]
+        parts = (part for start, part in self._slices.items() if window <= start < end)
+        counts = merge(part.moved(np.full(len(part), window)) for part in parts)
+        counts = counts.take(np.fromiter(map(changed.__contains__, counts.groups), bool))
+        firsts, reported = counts.firsts(), self._reported.get(window, Counter())
+        revisions = [reported[group] for group in counts.groups[firsts]]
+        first_report = window if self._reports_open else end
+        if (self._lateness or self._reports_open) and first_report <= self._restored_at:
+            # Revisions since the checkpoint are forgotten, so these are `revision_of` each report.
+            revisions = np.add.reduceat(counts.events + counts.labelled, firsts).tolist()
+        return Due(counts.with_references(self._references), revisions)
+
+    def _detect(self, start: int, judge: Judge) -> list[ChangePoint]:
+        if self._detector is None:
+            return []
+        counts = self._slices[start].with_references(self._references)
+        points, states = [], {}
+        for group, scores in zip(counts.keys()[0], judge.scores(counts).tolist(), strict=True):
+            saved = self._saved.get(group)
+            if saved and self._settling(start) <= saved.clock:
+                continue  # a replayed slice, which the saved detectors have seen
+            if state := self._finders.get(group) or (saved and saved.state):
+                finder = ChangeFinder.restore(group or None, state)
+            else:
+                finder = ChangeFinder(group or None, self._detector)
+            points += finder.update(start, scores)
+            states[group] = finder.state()
+        self._record({"finders": list(states.items())})
+        return points
+
+    def _settling(self, start: int) -> int:
+        return start + self._schedule.slice + self._lateness
+
+    def _closing(self, starts: np.ndarray | int) -> Any:
+        return self._schedule.last_end(starts) + self._lateness
+
+    def _is_open(self, window: int) -> bool:
+        return window + self._schedule.window + self._lateness > self._clock
+
+    def _add(self, counts: Counts) -> None:
+        starts, codes = np.unique(counts.starts, return_inverse=True)
+        for code, records in rows_by_code(codes):
+            start, part = int(starts[code]), counts.take(records)
+            groups = set(part.groups.tolist())
+            for window in filter(self._is_open, self._schedule.windows_over(start)):
+                self._changed.setdefault(window, set()).update(groups)
+            known = self._slices.get(start)
+            self._slices[start] = part if known is None else merge([known, part])
+
+    def _forget(self) -> None:
+        self._reported = {w: groups for w, groups in self._reported.items() if self._is_open(w)}
+        kept = {s: c for s, c in self._slices.items() if self._closing(s) > self._detected_until}
+        if len(kept) < len(self._slices):
+            used = set().union(*(part.fits.tolist() for part in kept.values()))
+            self._references = {f: data for f, data in self._references.items() if f in used}
+        self._slices = kept
+
+    def _record(self, entry: Entry) -> None:
+        self._apply(entry)
+        self._changes.append(entry)
+
+    def apply(self, entry: Entry) -> None:
+        self._restored_at = time.time_ns() // 1000
+        self._apply(entry)
+
+    def _apply(self, entry: Entry) -> None:
+        match entry:
+            case {"references": references}:
+                self._references |= references
+            case {"counts": data}:
+                self._add(Counts.from_bytes(data))
+            case {"reported": windows}:
+                for window in windows:
+                    self._reported.setdefault(window, Counter()).update(self._changed.pop(window))
+            case {"finders": states}:
+                self._finders.update(states)
+            case {"clock": clock, "detected_until": detected_until}:
+                self._clock, self._detected_until = clock, detected_until
+                self._forget()
+            case {"changed": changed, "revisions": revisions}:
+                self._changed = {window: set(groups) for window, groups in changed}
+                self._reported = {window: Counter(dict(groups)) for window, groups in revisions}
+
+    def take_changes(self) -> list[Entry]:
+        changes, self._changes = self._changes, []
+        return changes
+
+    def snapshot(self) -> list[Entry]:
+        changed = [(window, list(groups)) for window, groups in self._changed.items()]
+        revisions = [(window, list(groups.items())) for window, groups in self._reported.items()]
+        return [
+            {"clock": self._clock, "detected_until": self._detected_until},
+            {"references": self._references},
+            *({"counts": part.to_bytes(references=False)} for part in self._slices.values()),
+            {"changed": changed, "revisions": revisions},
+            {"finders": list(self._finders.items())},
+        ]

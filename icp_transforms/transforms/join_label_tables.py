@@ -1,98 +1,139 @@
 """Joins labels to bounded events by id, on Arrow tables."""
 
-import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
+from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 
-from icp_transforms.io.schemas import common_schema, conform
 from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
-from icp_transforms.transforms.outputs import with_outputs
-from icp_transforms.values.keys import encode_groups, rows_by_code
-from icp_transforms.values.numbers import parse_numbers
-from icp_transforms.values.rows import Rejected, RowCheck, rows_at
+from icp_transforms.labels.held import KEY, TIME, VALUE, concatenate
+from icp_transforms.labels.matching import NO_TIME, NOTHING, Outcome, Side, match_labels
+from icp_transforms.labels.overlap import Overlap
+from icp_transforms.transforms.join_columns import (
+    JoinColumns,
+    RefuseEmptyJoin,
+    split_by_key,
+    unmatched,
+)
+from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
+from icp_transforms.values.rows import RowCheck
+from icp_transforms.values.times import TimeReader
 
-_KEY = "icp.join_key"
+_OWN_COLUMNS = [KEY, TIME, VALUE]
+_NO_ROWS = pa.schema({KEY: pa.string(), TIME: pa.int64(), VALUE: pa.float64()}).empty_table()
 
 
 class JoinLabelTables(beam.PTransform):
-    """Gives every event once, with its label if it has one. An event's own label stands.
+    """Gives every event once, with its label if `match_labels` finds it one.
 
-    `.unmatched` holds labels with no event and repeats, and `.rejected` the unusable ones.
+    `.unmatched` holds the labels that were not used and `.rejected` the unusable ones. The
+    pipeline fails if next to nothing matches.
+
+    Args:
+        labels: Tables with an id and a label.
+        id: The column that joins them.
+        label: The column that holds the label.
+        shards: How many parts to join apart. One part must fit in memory.
+        timestamp: The column of times, on either side that has it. They tell repeated ids apart.
+        date_order: For times that are still text.
+        time_format: Likewise.
+        label_time: A column to add, with the time of the label that was joined, in microseconds.
     """
 
-    def __init__(self, labels: beam.PCollection, *, id: str, label: str, shards: int) -> None:
+    def __init__(
+        self,
+        labels: beam.PCollection,
+        *,
+        id: str,
+        label: str,
+        shards: int,
+        timestamp: str | None = None,
+        date_order: str | None = None,
+        time_format: str | None = None,
+        label_time: str | None = None,
+    ) -> None:
         super().__init__()
-        self._labels, self._id, self._label, self._shards = labels, id, label, shards
+        self._labels, self._shards, self._label_time = labels, shards, label_time
+        self._event_columns, self._label_columns = (
+            JoinColumns(id, label, timestamp, TimeReader(date_order, time_format)) for _ in range(2)
+        )
 
     def expand(self, events: beam.PCollection) -> beam.PCollection:
         labels = self._labels | "CheckLabels" >> beam.FlatMap(
-            _usable_labels, self._id, self._label
+            _read_labels, self._label_columns
         ).with_outputs("rejected", main="usable")
+        events = events | "KeyEvents" >> beam.Map(_read_events, self._event_columns)
         sides = {
-            name: tables
-            | f"Shard {name}"
-            >> beam.FlatMap(_shard, self._id, self._shards).with_output_types(tuple[int, bytes])
+            name: tables | f"Shard {name}" >> beam.FlatMap(_shard, self._shards)
             for name, tables in (("events", events), ("labels", labels.usable))
         }
+        join = beam.FlatMap(_join, self._event_columns.label, self._label_time)
         joined = (
             sides
             | beam.CoGroupByKey()
-            | "Join" >> beam.FlatMap(_join, self._label).with_outputs("unmatched", main="events")
+            | "Join" >> join.with_outputs("unmatched", "overlap", main="events")
         )
+        joined.overlap | RefuseEmptyJoin()
+        joined.events.element_type = pa.Table
         return with_outputs(joined.events, unmatched=joined.unmatched, rejected=labels.rejected)
 
 
-def _usable_labels(table: pa.Table, id: str, label: str) -> Iterator[Any]:
+def _read_labels(table: pa.Table, columns: JoinColumns) -> Iterator[Any]:
     check = RowCheck(table)
-    labels, _ = check.numbers(label), check.keys([id])
+    values, keys = check.numbers(columns.label), columns.keys(check)
     yield from (TaggedOutput("rejected", row) for row in check.rejected())
-    yield pa.table({id: table[id], label: labels}).filter(check.usable())
+    shown = {
+        name: table[name] for name in (columns.id, columns.timestamp) if name in table.schema.names
+    }
+    table = pa.table({**shown, KEY: keys, TIME: columns.times(check), VALUE: values})
+    yield table.filter(check.usable()) if check.reasons else table
 
 
-def _shard(table: pa.Table, id: str, shards: int) -> Iterator[tuple[int, bytes]]:
-    codes, keys = encode_groups([table[id]])
-    # The code of a null id, -1, picks the last entry.
-    table = table.append_column(
-        _KEY, pa.array([*keys, None], pa.string()).take(codes % (len(keys) + 1))
-    )
-    shard_of_key = np.array([*(zlib.crc32(key.encode()) % shards for key in keys), 0])
-    for shard, rows in rows_by_code(shard_of_key[codes]):
-        yield shard, table_to_bytes(table.take(rows))
+def _read_events(table: pa.Table, columns: JoinColumns) -> pa.Table:
+    check = RowCheck(table)
+    own = {KEY: columns.keys(check), TIME: columns.times(check), VALUE: columns.own_labels(check)}
+    for name, column in own.items():
+        table = table.append_column(name, [column])
+    return table.drop_columns(columns.label) if columns.label in table.column_names else table
 
 
-def _join(shard: tuple[int, dict[str, Iterable[bytes]]], label: str) -> Iterator[Any]:
-    sides = shard[1]
-    events = map(table_from_bytes, sides["events"])
-    label_tables = [table_from_bytes(data) for data in sides["labels"]]
-    if not label_tables:
-        yield from (table.drop_columns(_KEY) for table in events)
-        return
-    schema = common_schema(table.schema for table in label_tables)
-    # Sorted, so that which of two labels counts does not depend on the order of arrival.
-    labels = (
-        pa.concat_tables(conform(table, schema) for table in label_tables)
-        .sort_by(label)
-        .combine_chunks()
-    )
-    keys, values = labels[_KEY].chunk(0), labels[label].to_numpy()
-    used = np.zeros(labels.num_rows, bool)
-    for table in events:
-        found = pc.index_in(table[_KEY], keys).fill_null(-1).to_numpy()
-        merged = np.full(table.num_rows, np.nan)
-        if label in table.column_names:
-            merged = parse_numbers(table[label]).values.copy()
-            table = table.drop_columns(label)
-        takes = (found >= 0) & np.isnan(merged)
-        merged[takes], used[found[takes]] = values[found[takes]], True
-        yield table.drop_columns(_KEY).append_column(label, pa.array(merged, mask=np.isnan(merged)))
-    unused = np.flatnonzero(~used)
-    first = pc.index_in(keys.take(unused), keys).to_numpy()
-    reasons = np.where(used[first], "its event has a label", "no unlabelled event has its id")
-    for row in map(Rejected, rows_at(labels.drop_columns(_KEY), unused.tolist()), reasons.tolist()):
-        yield TaggedOutput("unmatched", row)
+def _shard(table: pa.Table, shards: int) -> Iterator[tuple[int, bytes]]:
+    return ((shard, table_to_bytes(rows)) for shard, rows in split_by_key(table, shards))
+
+
+def _join(
+    shard: tuple[int, dict[str, Iterable[bytes]]], label: str, label_time: str | None
+) -> Iterator[Any]:
+    event_tables = list(map(table_from_bytes, shard[1]["events"]))
+    label_rows = concatenate(list(map(table_from_bytes, shard[1]["labels"])) or [_NO_ROWS])
+    events = _side(concatenate([_NO_ROWS, *(table.select(_OWN_COLUMNS) for table in event_tables)]))
+    labels = _side(label_rows)
+    taken, _, outcomes = match_labels(events, labels)
+    Metrics.counter(NAMESPACE, "matched_labels").inc(int((outcomes == Outcome.MATCHED).sum()))
+    yield TaggedOutput("overlap", Overlap.of_events(events.keys, np.isnan(events.values), taken))
+    yield TaggedOutput("overlap", Overlap.of_labels(labels.keys, outcomes))
+
+    values = np.where(taken == NOTHING, events.values, np.append(labels.values, np.nan)[taken])
+    added = {label: pa.array(values, mask=np.isnan(values))}
+    if label_time:
+        times = np.append(labels.times, NO_TIME)[taken]
+        added[label_time] = pa.array(times, mask=times == NO_TIME)
+    start = 0
+    for table in event_tables:
+        table = table.drop_columns(_OWN_COLUMNS)
+        for name, column in added.items():
+            table = table.append_column(name, column.slice(start, len(table)))
+        start += len(table)
+        yield table
+
+    unused = np.flatnonzero(outcomes != Outcome.MATCHED)
+    shown = label_rows.drop_columns([KEY, TIME]).rename_columns({VALUE: label})
+    yield from unmatched(shown.take(unused).to_pylist(), outcomes[unused])
+
+
+def _side(table: pa.Table) -> Side:
+    return Side(table[KEY], table[TIME].to_numpy(), table[VALUE].to_numpy())

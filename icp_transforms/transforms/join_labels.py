@@ -1,41 +1,45 @@
 """`JoinLabels`: matches a stream of labels to a stream of scored events."""
 
-from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.coders import PickleCoder
-from apache_beam.metrics import Metrics
-from apache_beam.pvalue import TaggedOutput
-from apache_beam.transforms.timeutil import TimeDomain
-from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
-from apache_beam.utils.timestamp import Timestamp
+import pyarrow as pa
 
 from icp_transforms.transforms.elements import fields_of
-from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
-from icp_transforms.transforms.prism import keep_bundles_whole
+from icp_transforms.transforms.join_stream import LabelledCopies
+from icp_transforms.transforms.outputs import with_outputs
 from icp_transforms.values.durations import parse_duration
-from icp_transforms.values.keys import group_key
-from icp_transforms.values.numbers import parse_number
-from icp_transforms.values.rows import Rejected
-
-_Keyed = tuple[str, Any]
 
 
 class JoinLabels(beam.PTransform):
     """Passes each event on at once, and follows it with a labelled copy when its label comes.
 
     The copy has the event's timestamp and `label_only=True`, so `MonitorCoverage` counts it in the
-    event's window; give that an `allowed_lateness` of at least `horizon`. Both inputs are rows in
-    the global window, stamped with event time. The first label of an id counts. The result's
-    `.unmatched` holds the other labels and `.rejected` the unusable ones, each with the reason.
+    event's window; give that an `allowed_lateness` of at least `horizon`. Both inputs are rows or
+    Arrow tables in the global window, stamped with event time. A label belongs to the latest event
+    of its id at or before it, or else to the first one after. An event's earliest label counts.
+
+    The result's `.labelled` holds the copies alone, `.unmatched` the labels that were not used and
+    `.rejected` the unusable ones, each with the reason.
 
     Args:
-        labels: A PCollection of rows with an id and a label.
+        labels: A PCollection of rows or tables with an id and a label.
         horizon: How far apart in event time a label and its event may be. State is kept that long.
         id: The field that joins them.
         label: The field that holds the label.
+        timestamp: The field with each row's time, which tables usually need. A row without one has
+            its element's time.
+        date_order: "dmy" or "mdy", for dates such as 01/02/2024.
+        time_format: How times are written, where they could be read in two ways.
+
+    Examples:
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     events = pipeline | "Events" >> beam.Create([{"id": "a", "prediction": 4.2}])
+        ...     labels = pipeline | "Labels" >> beam.Create([{"id": "a", "label": 4.9}])
+        ...     joined = events | JoinLabels(labels, horizon="6h")
+        ...     _ = joined.labelled | beam.Map(print)
+        {'id': 'a', 'prediction': 4.2, 'label': 4.9, 'label_only': True}
     """
 
     def __init__(
@@ -45,93 +49,34 @@ class JoinLabels(beam.PTransform):
         horizon: str | float | timedelta,
         id: str = "id",
         label: str = "label",
+        timestamp: str | None = None,
+        date_order: str | None = None,
+        time_format: str | None = None,
     ) -> None:
         super().__init__()
-        self._labels, self._id, self._label = labels, id, label
-        self._horizon = parse_duration(horizon)
+        self._copies = LabelledCopies(
+            labels,
+            horizon=parse_duration(horizon),
+            id=id,
+            label=label,
+            timestamp=timestamp,
+            date_order=date_order,
+            time_format=time_format,
+            keep_of_labels=None,
+        )
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
-        keep_bundles_whole(rows.pipeline)
-        names = self._id, self._label
-        events = rows | "AsDicts" >> beam.Map(lambda row: dict(fields_of(row)))
-        waiting = events | "KeyEvents" >> beam.FlatMap(_key_event, *names).with_output_types(_Keyed)
-        labels = self._labels | "KeyLabels" >> beam.FlatMap(_key_label, *names).with_outputs(
-            "rejected", main="keyed"
+        events = rows
+        if rows.element_type is not pa.Table:
+            events = rows | "AsDicts" >> beam.Map(_as_dict)
+        copies = labelled = events | "Copies" >> self._copies
+        if not rows.windowing.is_default():
+            labelled = copies | "Rewindow" >> beam.WindowInto(rows.windowing)
+        joined = (events, labelled) | "EventsAndCopies" >> beam.Flatten()
+        return with_outputs(
+            joined, labelled=labelled, unmatched=copies.unmatched, rejected=copies.rejected
         )
-        labels.keyed.element_type = waiting.element_type
-        matched = (
-            (waiting, labels.keyed)
-            | "Both" >> beam.Flatten()
-            | "Match"
-            >> beam.ParDo(_Match(self._label, self._horizon)).with_outputs(
-                "unmatched", main="copies"
-            )
-        )
-        joined = (events, matched.copies) | "EventsAndCopies" >> beam.Flatten()
-        return with_outputs(joined, unmatched=matched.unmatched, rejected=labels.rejected)
 
 
-def _key_event(row: Any, id: str, label: str) -> Iterator[Any]:
-    key = group_key([row.get(id)])
-    if key is not None and isinstance(parse_number(row.get(label)), str):
-        yield key, ("event", row)
-
-
-def _key_label(element: Any, id: str, label: str) -> Iterator[Any]:
-    row = dict(fields_of(element))
-    key, number = group_key([row.get(id)]), parse_number(row.get(label))
-    if key is None or isinstance(number, str):
-        Metrics.counter(NAMESPACE, "rejected_rows").inc()
-        reason = f"{id} is null" if key is None else f"{label} {number}"
-        yield TaggedOutput("rejected", Rejected(element, reason))
-    else:
-        yield key, ("label", row)
-
-
-class _Match(beam.DoFn):
-    """Holds an id's first "event" and first "label", each as (microseconds, row)."""
-
-    HELD = ReadModifyWriteStateSpec("held", PickleCoder())
-    EXPIRY = TimerSpec("expiry", TimeDomain.WATERMARK)
-    _HELD = beam.DoFn.StateParam(HELD)
-    _EXPIRY = beam.DoFn.TimerParam(EXPIRY)
-
-    def __init__(self, label: str, horizon: int) -> None:
-        self._label, self._horizon = label, horizon
-
-    def process(
-        self,
-        element: _Keyed,
-        timestamp: Any = beam.DoFn.TimestampParam,
-        state: Any = _HELD,
-        expiry: Any = _EXPIRY,
-    ) -> Iterator[Any]:
-        kind, row = element[1]
-        held = state.read() or {}
-        if kind in held:
-            if kind == "label":
-                yield _unmatched(row, "its id already has a label")
-            return
-        held[kind] = timestamp.micros, row
-        state.write(held)
-        if len(held) == 1:
-            expiry.set(Timestamp(micros=timestamp.micros + self._horizon))
-            return
-        (event_time, event), (label_time, label) = held["event"], held["label"]
-        if abs(label_time - event_time) > self._horizon:
-            yield _unmatched(label, "the label's time is further from its event's than the horizon")
-            return
-        copy = {**event, self._label: parse_number(label[self._label]), "label_only": True}
-        yield beam.window.TimestampedValue(copy, Timestamp(micros=event_time))
-
-    @on_timer(EXPIRY)
-    def expire(self, state: Any = _HELD) -> Iterator[Any]:
-        held = state.read() or {}
-        state.clear()
-        if list(held) == ["label"]:
-            yield _unmatched(held["label"][1], "no event with its id came within the horizon")
-
-
-def _unmatched(row: Any, reason: str) -> TaggedOutput:
-    Metrics.counter(NAMESPACE, "unmatched_labels").inc()
-    return TaggedOutput("unmatched", Rejected(row, reason))
+def _as_dict(element: Any) -> Any:
+    return element if isinstance(element, pa.Table) else dict(fields_of(element))

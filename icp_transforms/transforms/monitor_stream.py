@@ -1,172 +1,240 @@
 """The monitor's windows over an unbounded input, kept with state and timers.
 
 Beam's own windows drop late data without a trace and copy each element into every sliding window.
-Here rows travel only as far as one of many gates, which turns back the late ones; a group's key
-then gets one small record a batch.
+A key for each group would cost a round trip to the runner for each group in a batch. So groups
+share a few buckets, counts are only appended to a bucket's inbox, and its timers do the work.
 """
 
-import random
-from collections.abc import Iterator
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.coders import PickleCoder, VarIntCoder
+import numpy as np
+from apache_beam.coders import BytesCoder
 from apache_beam.metrics import Metrics
-from apache_beam.pvalue import TaggedOutput
+from apache_beam.pvalue import AsSingleton, TaggedOutput
 from apache_beam.transforms.timeutil import TimeDomain
-from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
-from apache_beam.utils.timestamp import Timestamp
+from apache_beam.transforms.userstate import (
+    BagRuntimeState,
+    BagStateSpec,
+    BaseTimer,
+    ReadModifyWriteRuntimeState,
+    ReadModifyWriteStateSpec,
+    TimerSpec,
+    on_timer,
+)
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
 
-from icp_transforms.monitoring.change_points import ChangeFinder
-from icp_transforms.monitoring.counts import factorize
+from icp_transforms.io.stream_state import StateCoder
+from icp_transforms.monitoring.counts import Counts, RunningSum, merge
 from icp_transforms.monitoring.judge import Judge
-from icp_transforms.monitoring.schedule import Schedule
 from icp_transforms.monitoring.settings import MonitorSettings
-from icp_transforms.monitoring.timeline import Timeline
-from icp_transforms.transforms.arrow_coder import table_from_bytes
-from icp_transforms.transforms.monitor_count import SliceCounts
+from icp_transforms.monitoring.timeline import Entry, SavedDetectors, Timeline, wake_times
+from icp_transforms.transforms.journal import HEAD_CODER, journalled
+from icp_transforms.transforms.monitor_late import turn_back_late_rows
 from icp_transforms.transforms.outputs import NAMESPACE
-from icp_transforms.transforms.prism import keep_bundles_whole
+from icp_transforms.transforms.runner_needs import prepare_runner
+from icp_transforms.transforms.timers import PAUSE_SECONDS, wake_at, wake_if_silent, wake_soon
 from icp_transforms.values.keys import rows_by_code
 from icp_transforms.values.times import iso_time
 
-_GATES = 32
-_REMEMBERED_SLICES = 4096
+_BUCKETS = 8  # Saved state is keyed by these.
+_ENTRY_CODER: StateCoder[Entry] = StateCoder("monitor windows", 1)
+# A timer gets no side input, and may fire on another copy of the DoFn than the one that had it.
+_side_judges: dict[str, Judge] = {}
+
+# A bucket; the slices that it may not know yet; and counts, or no bytes for a mere sign of life.
+_Parcel = tuple[int, tuple[list[int], bytes]]
 
 
 def report_stream(
-    pieces: beam.PCollection, settings: MonitorSettings, lateness: int, judge: Judge
+    slices: beam.PCollection,
+    settings: MonitorSettings,
+    lateness: int,
+    judge: Judge | AsSingleton,
+    idle_timeout: int | None = None,
+    saved: Mapping[str, SavedDetectors] | None = None,
 ) -> tuple[beam.PCollection, beam.PCollection, beam.PCollection]:
-    """Gives (counts, revisions) of due windows, change points and late rows."""
-    keep_bundles_whole(pieces.pipeline)
-    gated = (
-        pieces
-        | "ByGate" >> beam.ParDo(_ToGates()).with_output_types(tuple[int, Any])
-        | "Gate"
-        >> beam.ParDo(_TurnBackLateRows(settings.schedule, lateness)).with_outputs(
-            "late", main="on_time"
-        )
-    )
-    windows = (
-        gated.on_time
-        | "ByGroup" >> beam.FlatMap(_by_group).with_output_types(tuple[str, Any])
-        | "Windows"
-        >> beam.ParDo(_Windows(settings, lateness, judge)).with_outputs(
-            "late", "changes", main="due"
-        )
-    )
-    late = (gated.late, windows.late) | "Late" >> beam.Flatten()
+    """Gives (counts, revisions) of due windows, change points and late rows.
+
+    Args:
+        slices: `SliceCounts`.
+        settings: The monitor's.
+        lateness: How long after its end a window takes rows, in microseconds.
+        judge: Scores the slices for the change detectors.
+        idle_timeout: The microseconds of silence after which open windows are reported.
+        saved: The detectors of an earlier job.
+    """
+    prepare_runner(slices.pipeline)
+    idle_seconds = idle_timeout / 1e6 if idle_timeout else None
+    sure, checked, late_rows = turn_back_late_rows(slices, settings.schedule, lateness)
+    parcels = [
+        counts | f"Bucket{name}" >> beam.ParDo(_ToBuckets(idle_seconds)).with_output_types(_Parcel)
+        for name, counts in (("Sure", sure), ("Checked", checked))
+    ] | "OnTime" >> beam.Flatten()
+    known = None if isinstance(judge, AsSingleton) else judge
+    windows = parcels | "Windows" >> beam.ParDo(
+        _WindowsOfBucket(settings, lateness, known, idle_seconds, saved or {}), judge
+    ).with_outputs("late", "changes", main="due")
+    late = (late_rows, windows.late) | "Late" >> beam.Flatten()
     return windows.due, windows.changes, late
 
 
-def _by_group(piece: SliceCounts) -> Iterator[tuple[str, Any]]:
-    assert piece.counts is not None
-    codes, groups = factorize(piece.counts.groups)
-    for code, records in rows_by_code(codes):
-        yield groups[code], (piece.start, piece.counts.take(records))
+class _ToBuckets(beam.DoFn):
+    """Sums a bundle's counts, and sends each bucket its part.
 
+    The fits' references outweigh the counts, so they only go with what has not been sent lately.
+    """
 
-def _wake_at(timer: Any, time: int) -> None:
-    # A timer fires once the watermark has passed it, and runners keep it to the millisecond.
-    timer.set(Timestamp(micros=(time - 1) // 1000 * 1000), dynamic_timer_tag=str(time))
+    def __init__(self, idle_seconds: float | None) -> None:
+        self._idle_seconds = idle_seconds
 
-
-class _ToGates(beam.DoFn):
     def setup(self) -> None:
-        self._announced: set[int] = set()
+        self._sent: set[tuple[int, str, str]] = set()
+        self._forget_at = self._beat_at = 0.0
 
     def start_bundle(self) -> None:
-        self._new: set[int] = set()
+        self._sum, self._earliest = RunningSum(), MAX_TIMESTAMP
 
-    def process(self, piece: SliceCounts) -> Iterator[tuple[int, Any]]:
-        if piece.start not in self._announced and piece.start not in self._new:
-            # A DoFn learns the watermark from its timers alone, so every gate must set this one.
-            self._new.add(piece.start)
-            yield from ((gate, SliceCounts(piece.start, None)) for gate in range(_GATES))
-        yield random.randrange(_GATES), piece
+    def process(self, counts: Counts, stamp: Timestamp = beam.DoFn.TimestampParam) -> None:
+        self._sum.add(counts)
+        self._earliest = min(self._earliest, stamp)
 
-    def finish_bundle(self) -> None:
-        if len(self._announced) > _REMEMBERED_SLICES:
-            self._announced.clear()
-        self._announced |= self._new
-
-
-class _TurnBackLateRows(beam.DoFn):
-    CLOCK = ReadModifyWriteStateSpec("clock", VarIntCoder())
-    CLOSE = TimerSpec("close", TimeDomain.WATERMARK)
-
-    def __init__(self, schedule: Schedule, lateness: int) -> None:
-        self._schedule = schedule
-        self._lateness = lateness
-
-    def process(
-        self,
-        element: tuple[int, Any],
-        clock: Any = beam.DoFn.StateParam(CLOCK),  # noqa: B008
-        close: Any = beam.DoFn.TimerParam(CLOSE),  # noqa: B008
-    ) -> Iterator[Any]:
-        piece, now = element[1], clock.read()
-        closes = self._schedule.last_end(piece.start) + self._lateness
-        is_open = now is None or closes > now
-        if piece.counts is None:
-            if is_open:
-                _wake_at(close, closes)
-        elif is_open or piece.rows is None:
-            yield SliceCounts(piece.start, piece.counts)
-        else:
-            Metrics.counter(NAMESPACE, "late_rows").inc(piece.size)
-            rows = [table_from_bytes(piece.rows)] if isinstance(piece.rows, bytes) else piece.rows
-            yield from (TaggedOutput("late", row) for row in rows)
-
-    @on_timer(CLOSE)
-    def close(
-        self,
-        time: Any = beam.DoFn.DynamicTimerTagParam,
-        clock: Any = beam.DoFn.StateParam(CLOCK),  # noqa: B008
-    ) -> None:
-        now = clock.read()
-        clock.write(int(time) if now is None else max(now, int(time)))
-
-
-class _Windows(beam.DoFn):
-    TIMELINE = ReadModifyWriteStateSpec("timeline", PickleCoder())
-    DUE = TimerSpec("due", TimeDomain.WATERMARK)
-
-    def __init__(self, settings: MonitorSettings, lateness: int, judge: Judge) -> None:
-        self._settings = settings
-        self._judge = judge
-        self._lateness = lateness
-
-    def process(
-        self,
-        element: tuple[str, Any],
-        state: Any = beam.DoFn.StateParam(TIMELINE),  # noqa: B008
-        due: Any = beam.DoFn.TimerParam(DUE),  # noqa: B008
-    ) -> Iterator[Any]:
-        group, (start, counts) = element
-        timeline = state.read()
-        if timeline is None:
-            changes = ChangeFinder(group or None, self._settings.change_detector)
-            timeline = Timeline(self._settings.schedule, self._lateness, changes)
-        if timeline.is_too_late(start):
-            # The windows closed between the gate and here, where only the rows' counts are left.
-            events, labelled = int(counts.events.sum()), int(counts.labelled.sum())
-            Metrics.counter(NAMESPACE, "late_rows").inc(max(events, labelled))
-            summary = {"period_start": iso_time(start), "group": group or None}
-            yield TaggedOutput("late", summary | {"events": events, "labelled": labelled})
+    def finish_bundle(self) -> Iterator[WindowedValue]:
+        if not len(counts := self._sum.total()):
             return
-        for time in timeline.add(start, counts):
-            _wake_at(due, time)
-        state.write(timeline)
+        parcels, now = {}, time.monotonic()
+        if now >= self._forget_at:  # which also mends a bundle that the runner dropped
+            self._sent, self._forget_at = set(), now + PAUSE_SECONDS
+        if self._idle_seconds and now >= self._beat_at:  # so that no quiet bucket takes it for idle
+            parcels = dict.fromkeys(range(_BUCKETS), ([], b""))
+            self._beat_at = now + self._idle_seconds / 10
+        for bucket, records in rows_by_code(counts.buckets(_BUCKETS)):
+            part = counts.take(records)
+            new = set(zip(part.starts.tolist(), part.groups, part.fits, strict=True)) - self._sent
+            self._sent |= new
+            references = {fit: part.references[fit] for _, _, fit in new}
+            data = replace(part, references=references).to_bytes()
+            parcels[bucket] = sorted({start for start, _, _ in new}), data
+        for parcel in parcels.items():
+            yield GlobalWindows.windowed_value(parcel, self._earliest)
+
+
+class _WindowsOfBucket(beam.DoFn):
+    INBOX = BagStateSpec("inbox", BytesCoder())
+    HEAD = ReadModifyWriteStateSpec("head", HEAD_CODER)
+    JOURNAL = BagStateSpec("journal", BytesCoder())
+    DUE = TimerSpec("due", TimeDomain.WATERMARK)
+    REVISE = TimerSpec("revise", TimeDomain.REAL_TIME)
+    IDLE = TimerSpec("idle", TimeDomain.REAL_TIME)
+    _INBOX, _HEAD, _JOURNAL = map(beam.DoFn.StateParam, (INBOX, HEAD, JOURNAL))
+    _DUE, _REVISE, _IDLE = map(beam.DoFn.TimerParam, (DUE, REVISE, IDLE))
+
+    def __init__(
+        self,
+        settings: MonitorSettings,
+        lateness: int,
+        judge: Judge | None,
+        idle_seconds: float | None,
+        saved: Mapping[str, SavedDetectors],
+    ) -> None:
+        self._settings, self._lateness, self._judge = settings, lateness, judge
+        self._idle_seconds, self._saved = idle_seconds, saved
+        self._step = uuid.uuid4().hex
+
+    def process(
+        self,
+        parcel: _Parcel,
+        judge: Judge,
+        inbox: BagRuntimeState = _INBOX,
+        due: BaseTimer = _DUE,
+        revise: BaseTimer = _REVISE,
+        idle: BaseTimer = _IDLE,
+    ) -> None:
+        starts, data = parcel[1]
+        if self._judge is None:
+            _side_judges[self._step] = judge
+        for start in starts:
+            for moment in wake_times(self._settings.schedule, self._lateness, start):
+                wake_at(due, moment)
+        if data:
+            inbox.add(data)
+            wake_soon(revise)
+        if self._idle_seconds:
+            wake_if_silent(idle, self._idle_seconds)
 
     @on_timer(DUE)
-    def report(
+    def advance(
         self,
-        time: Any = beam.DoFn.DynamicTimerTagParam,
-        state: Any = beam.DoFn.StateParam(TIMELINE),  # noqa: B008
+        moment: str = beam.DoFn.DynamicTimerTagParam,
+        inbox: BagRuntimeState = _INBOX,
+        head: ReadModifyWriteRuntimeState = _HEAD,
+        journal: BagRuntimeState = _JOURNAL,
+        due: BaseTimer = _DUE,
     ) -> Iterator[Any]:
-        timeline = state.read()
-        windows, change_points = timeline.advance(int(time), self._judge)
-        state.write(timeline)
-        yield from windows
-        yield from (TaggedOutput("changes", point) for point in change_points)
+        with self._timeline(head, journal) as timeline:
+            judge = self._judge or _side_judges.get(self._step)
+            late = _empty_inbox(inbox, timeline, due)
+            windows, points = timeline.advance(int(moment), judge)
+        yield from (*late, *windows, *(TaggedOutput("changes", point) for point in points))
+
+    @on_timer(REVISE)
+    def revise(
+        self,
+        inbox: BagRuntimeState = _INBOX,
+        head: ReadModifyWriteRuntimeState = _HEAD,
+        journal: BagRuntimeState = _JOURNAL,
+        due: BaseTimer = _DUE,
+    ) -> Iterator[Any]:
+        with self._timeline(head, journal) as timeline:
+            outputs = (*_empty_inbox(inbox, timeline, due), *timeline.revise())
+        yield from outputs
+
+    @on_timer(IDLE)
+    def report_open(
+        self,
+        inbox: BagRuntimeState = _INBOX,
+        head: ReadModifyWriteRuntimeState = _HEAD,
+        journal: BagRuntimeState = _JOURNAL,
+        due: BaseTimer = _DUE,
+    ) -> Iterator[Any]:
+        with self._timeline(head, journal) as timeline:
+            outputs = (*_empty_inbox(inbox, timeline, due), *timeline.report_open())
+        yield from outputs
+
+    def _timeline(
+        self, head: ReadModifyWriteRuntimeState, journal: BagRuntimeState
+    ) -> AbstractContextManager[Timeline]:
+        schedule, detector = self._settings.schedule, self._settings.change_detector
+        create = partial(
+            Timeline, schedule, self._lateness, detector, self._saved, bool(self._idle_seconds)
+        )
+        return journalled(create, _ENTRY_CODER, head, journal)
+
+
+def _empty_inbox(inbox: BagRuntimeState, timeline: Timeline, due: BaseTimer) -> list[TaggedOutput]:
+    """Gives what is left of rows whose windows closed on their way here: only their counts."""
+    if not (parts := list(map(Counts.from_bytes, inbox.read()))):
+        return []
+    inbox.clear()
+    late, early, ends = timeline.add(merge(parts))
+    for end in ends:
+        wake_at(due, end)
+    if len(early):
+        inbox.add(early.to_bytes())
+    Metrics.counter(NAMESPACE, "late_rows").inc(int(np.maximum(late.events, late.labelled).sum()))
+    columns = (each.tolist() for each in (late.starts, late.groups, late.events, late.labelled))
+    return [
+        TaggedOutput(
+            "late",
+            {"period_start": iso_time(start), "group": group or None, "events": n, "labelled": m},
+        )
+        for start, group, n, m in zip(*columns, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""Which label belongs to which event, in batch and in streams alike."""

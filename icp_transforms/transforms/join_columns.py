@@ -1,0 +1,76 @@
+"""How both joins read ids, times and labels, and what they say of the result."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+from apache_beam.metrics import Metrics
+from apache_beam.pvalue import TaggedOutput
+
+from icp_transforms.errors import IcpError
+from icp_transforms.labels.buckets import bucket_of
+from icp_transforms.labels.held import KEY
+from icp_transforms.labels.matching import NO_TIME, REASONS, Outcome
+from icp_transforms.labels.overlap import Overlap
+from icp_transforms.transforms.outputs import NAMESPACE
+from icp_transforms.values.keys import key_column, rows_by_code
+from icp_transforms.values.numbers import parse_numbers
+from icp_transforms.values.rows import Rejected, RowCheck, null_key_reason
+from icp_transforms.values.times import EARLIEST, LATEST, AmbiguousTime, TimeReader
+
+
+@dataclass(frozen=True)
+class JoinColumns:
+    """Reads one side of a join. Each side needs its own, as a `TimeReader` remembers."""
+
+    id: str
+    label: str
+    timestamp: str | None
+    time_reader: TimeReader = field(default_factory=TimeReader)
+
+    def keys(self, check: RowCheck) -> pa.Array:
+        keys = key_column(check.required(self.id))
+        if keys.null_count:
+            check.reject(keys.is_null().to_numpy(zero_copy_only=False), null_key_reason([self.id]))
+        return keys
+
+    def own_labels(self, check: RowCheck) -> np.ndarray:
+        """The labels that events came with, and NaN for the others."""
+        column = check.optional(self.label)
+        return np.full(check.size, np.nan) if column is None else parse_numbers(column).values
+
+    def times(self, check: RowCheck) -> np.ndarray:
+        """In microseconds. A row without a usable one has `NO_TIME`: its id may be enough."""
+        if self.timestamp and (column := check.optional(self.timestamp)) is not None:
+            with suppress(AmbiguousTime):
+                times, problems = self.time_reader.read(column)
+                is_usable = (times >= EARLIEST) & (times <= LATEST)
+                return np.where(is_usable & (problems is None or problems == 0), times, NO_TIME)
+        return np.full(check.size, NO_TIME)
+
+
+def split_by_key(table: pa.Table, count: int) -> Iterator[tuple[int, pa.Table]]:
+    """Each of `count` buckets that has rows, with its rows."""
+    for bucket, rows in rows_by_code(bucket_of(table[KEY], count)):
+        yield bucket, table if len(rows) == len(table) else table.take(rows)
+
+
+def unmatched(rows: list[dict[str, object]], outcomes: np.ndarray) -> Iterator[TaggedOutput]:
+    Metrics.counter(NAMESPACE, "unmatched_labels").inc(len(rows))
+    for row, outcome in zip(rows, outcomes.tolist(), strict=True):
+        yield TaggedOutput("unmatched", Rejected(row, REASONS[Outcome(outcome)]))
+
+
+class RefuseEmptyJoin(beam.PTransform):
+    """Takes the `Overlap` of each part of a bounded join. Fails if next to nothing matched."""
+
+    def expand(self, overlaps: beam.PCollection) -> beam.PCollection:
+        return overlaps | beam.CombineGlobally(Overlap.total) | beam.Map(_refuse_if_empty)
+
+
+def _refuse_if_empty(overlap: Overlap) -> None:
+    if complaint := overlap.complaint():
+        raise IcpError(complaint)

@@ -1,0 +1,99 @@
+"""Runs a stateful DoFn by hand, with a wall clock that tests move and state that they can save."""
+
+import copy
+import inspect
+from collections import defaultdict
+
+import apache_beam as beam
+from apache_beam.pvalue import TaggedOutput
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.userstate import get_dofn_specs
+
+from icp_transforms.transforms import timers
+
+
+class State:
+    def __init__(self, stored, spec):
+        self._stored, self._coder = stored, spec.coder
+        self._is_bag = isinstance(spec, beam.transforms.userstate.BagStateSpec)
+        self.clear = stored.clear
+
+    def read(self):
+        values = list(map(self._coder.decode, self._stored))
+        return values if self._is_bag else next(iter(values), None)
+
+    def add(self, value):
+        self._stored.append(self._coder.encode(value))
+
+    def write(self, value):
+        self._stored[:] = [self._coder.encode(value)]
+
+
+class Timer:
+    def __init__(self, pending, key, spec):
+        self._pending, self._place = pending, (key, spec.name)
+
+    def set(self, timestamp, dynamic_timer_tag=""):
+        self._pending[(*self._place, dynamic_timer_tag)] = timestamp.micros
+
+
+class Worker:
+    """`outputs` holds what came out by tag, with None for the main output."""
+
+    def __init__(self, dofn, monkeypatch):
+        self._dofn, self.wall_clock = dofn, 1000.0
+        self._specs = {spec.name: spec for spec in get_dofn_specs(dofn)[1]}
+        self.states, self.timers, self.outputs = defaultdict(list), {}, defaultdict(list)
+        monkeypatch.setattr(timers, "time", lambda: self.wall_clock)
+
+    def send(self, elements, *side_inputs):
+        for element in elements:
+            self._call(self._dofn.process, element[0], None, element, *side_inputs)
+
+    def reach(self, microseconds):
+        self._fire(TimeDomain.WATERMARK, microseconds - 1)
+
+    def wait(self, seconds):
+        self.wall_clock += seconds
+        self._fire(TimeDomain.REAL_TIME, self.wall_clock * 1e6)
+
+    def checkpoint(self):
+        return copy.deepcopy((self.states, self.timers))
+
+    def restore(self, checkpoint):
+        self.states, self.timers = copy.deepcopy(checkpoint)
+
+    def state_bytes(self):
+        return sum(len(value) for stored in self.states.values() for value in stored)
+
+    def _fire(self, domain, now):
+        def is_due(timer):
+            return self._specs[timer[1]].time_domain == domain and self.timers[timer] <= now
+
+        while timer := min(filter(is_due, self.timers), key=self.timers.get, default=None):
+            del self.timers[timer]
+            key, name, tag = timer
+            callback = self._specs[name]._attached_callback
+            self._call(getattr(self._dofn, callback.__name__), key, tag)
+
+    def _call(self, method, key, tag, *arguments):
+        given = {}
+        for name, parameter in inspect.signature(method).parameters.items():
+            if spec := getattr(parameter.default, "state_spec", None):
+                given[name] = State(self.states[key, spec.name], spec)
+            elif spec := getattr(parameter.default, "timer_spec", None):
+                given[name] = Timer(self.timers, key, spec)
+            elif parameter.default is beam.DoFn.DynamicTimerTagParam:
+                given[name] = tag
+        for output in method(*arguments, **given) or ():
+            is_tagged = isinstance(output, TaggedOutput)
+            self.outputs[output.tag if is_tagged else None].append(
+                output.value if is_tagged else output
+            )
+
+
+def bundle(dofn, elements, stamp):
+    """What a DoFn that gathers its bundle gives for these elements."""
+    dofn.start_bundle()
+    outputs = [output for element in elements for output in dofn.process(element, stamp) or ()]
+    return [output.value for output in (*outputs, *dofn.finish_bundle())]

@@ -1,0 +1,108 @@
+import numpy as np
+import pyarrow as pa
+import pytest
+from apache_beam.utils.timestamp import Timestamp
+
+from icp_transforms.transforms.join_buckets import EventsToBuckets, LabelsToBuckets, Ticks
+from icp_transforms.transforms.join_columns import JoinColumns
+from icp_transforms.transforms.join_stream import _MatchInBuckets, _Outputs
+from tests.monitoring.events import draw, fit, scored
+from tests.transforms.stateful import Worker, bundle
+
+SECOND = 10**6
+HORIZON = 600 * SECOND
+SERVED = ["prediction", "lower", "upper", "guarantee", "calibrator_id"]
+
+
+class Join(Worker):
+    def __init__(self, monkeypatch):
+        outputs = _Outputs("id", "label", "timestamp", (), None)
+        super().__init__(_MatchInBuckets(Ticks(HORIZON), outputs), monkeypatch)
+
+    def take(self, step, table, seconds, keep=None):
+        times = pa.array(np.full(len(table), seconds * SECOND), pa.timestamp("us", "UTC"))
+        dofn = step(JoinColumns("id", "label", "timestamp"), keep, Ticks(HORIZON), 2)
+        self.send(bundle(dofn, [table.append_column("timestamp", times)], Timestamp(0)))
+
+    def events(self, seconds, ids):
+        self.take(EventsToBuckets, pa.table({"id": ids}), seconds)
+
+    def labels(self, seconds, ids, label=1.0):
+        self.take(LabelsToBuckets, pa.table({"id": ids, "label": [label] * len(ids)}), seconds)
+
+    def copies(self):
+        rows = [row for copy in self.outputs.pop(None, []) for row in copy.value.to_pylist()]
+        return sorted((row["id"], row["timestamp"].timestamp(), row["label"]) for row in rows)
+
+
+@pytest.fixture
+def join(monkeypatch):
+    return Join(monkeypatch)
+
+
+def test_a_label_that_overtakes_its_event_is_not_given_to_the_ids_earlier_event(join):
+    join.events(0, ["a"])
+    join.labels(110, ["a"])
+    join.reach(50 * SECOND)
+    join.events(100, ["a"])
+    join.reach(120 * SECOND)
+    assert join.copies() == [("a", 100, 1)]
+
+
+def test_labels_are_matched_when_the_stream_falls_silent(join):
+    join.events(0, ["a"])
+    join.labels(1, ["a"])
+    join.wait(4)
+    assert join.copies() == []
+    join.wait(1)
+    assert join.copies() == [("a", 0, 1)]
+    join.reach(2 * HORIZON)
+    assert (join.copies(), join.outputs["unmatched"]) == ([], [])
+
+
+def test_a_restored_join_goes_on_from_its_checkpoint_and_not_from_the_workers_memory(join):
+    join.events(0, ["a", "b"])
+    join.labels(1, ["a"])
+    join.reach(10 * SECOND)
+    checkpoint = join.checkpoint()
+    assert join.copies() == [("a", 0, 1)]
+    for _ in range(2):
+        join.restore(checkpoint)
+        join.labels(20, ["a", "b"], 2.0)
+        join.reach(30 * SECOND)
+        assert join.copies() == [("b", 0, 2)]
+        assert [each.row["id"] for each in join.outputs.pop("unmatched")] == ["a"]
+
+
+def test_a_label_at_the_horizon_is_decided_before_its_events_window_closes(join):
+    join.events(59, ["a"])
+    join.labels(659, ["a"])
+    join.reach(60 * SECOND + HORIZON)
+    assert join.copies() == [("a", 59, 1)]
+
+
+def test_state_stays_under_a_hundred_bytes_an_id_and_ends_with_the_horizon(join):
+    rng = np.random.default_rng(0)
+    calibrator, size, sizes = fit(rng, center="smooth"), 1000, []
+    for minute in range(25):
+        ids = pa.array(np.arange(size) + minute * size + 10**7)
+        table = scored(calibrator, pa.table({"id": ids, "prediction": draw(rng, size)[0]}))
+        join.take(EventsToBuckets, table, 60 * minute, SERVED)
+        labels = pa.table({"id": ids, "label": rng.random(size), "text": ["x" * 60] * size})
+        join.take(LabelsToBuckets, labels, 60 * minute + 30)
+        join.reach(60 * (minute + 1) * SECOND)
+        sizes.append(join.state_bytes() / (10 * size))
+    assert len(join.copies()) == 25 * size
+    assert max(sizes) < 100 + len("10000000")
+    join.reach(10 * HORIZON)
+    assert (join.state_bytes(), join.outputs["unmatched"]) == (0, [])
+
+
+def test_a_stream_in_which_nothing_matches_logs_an_id_from_each_side(join, caplog):
+    join.events(0, [f"order-{n}" for n in range(50)])
+    join.labels(1, list(range(50)))
+    join.reach(2 * HORIZON)
+    (record,) = caplog.records
+    assert record.levelname == "ERROR"
+    assert "An event's id is 'order-" in record.message
+    assert len(join.outputs["unmatched"]) == 50
