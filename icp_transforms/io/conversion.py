@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 import orjson
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from icp_transforms.io import totals
 from icp_transforms.io.column_types import ColumnType
 from icp_transforms.io.formats.base import Items
 from icp_transforms.io.schemas import RAW_LINE
-from icp_transforms.options.reading import ReadOptions
 from icp_transforms.values import arrays
 from icp_transforms.values.notation import NumberReader
 from icp_transforms.values.numbers import NOT_A_NUMBER, NULL, as_floats, parse_numbers
@@ -28,18 +28,8 @@ class Conversion:
     numbers: dict[str, NumberReader]
     times: dict[str, TimeReader]
     is_typed: bool  # The file's own number types stay.
+    keys: tuple[str, ...]  # the other columns that the job names
     types: dict[str, ColumnType] = field(default_factory=dict)  # of text that passes through
-
-    @classmethod
-    def start(
-        cls, numbers: list[str], times: list[str], options: ReadOptions, is_typed: bool, mark: str
-    ) -> Self:
-        """`mark` is the file's delimiter."""
-        return cls(
-            {n: NumberReader(n, options.decimal, options.thousands, mark == ",") for n in numbers},
-            {name: TimeReader(options.date_order, options.time_format, name) for name in times},
-            is_typed,
-        )
 
     @property
     def readers(self) -> dict[str, NumberReader | TimeReader]:
@@ -112,6 +102,9 @@ class Conversion:
             changed[name] = pa.array(micros, pa.timestamp("us", "UTC"), mask=gaps)
             if problems is not None:
                 check.reject(problems > NULL, f"{name} is not a time")
+        for name in set(self.keys) & set(present):
+            if self.marks(name).decimal == "," and arrays.is_text(table[name].type):
+                changed[name] = pc.replace_substring_regex(table[name], r"^(\d+),0+$", r"\1")
         yield from map(_whole_record, check.rejected())
         converted = _with_columns(table, changed)
         if check.reasons:

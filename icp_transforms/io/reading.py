@@ -20,6 +20,7 @@ from icp_transforms.io.type_survey import with_types
 from icp_transforms.options.reading import ReadOptions
 from icp_transforms.values import arrays
 from icp_transforms.values.columns import find_column, missing_column
+from icp_transforms.values.notation import NumberReader
 from icp_transforms.values.rows import Rejected
 from icp_transforms.values.times import TimeReader
 
@@ -154,8 +155,13 @@ class _Planner:
             [self.columns[name] for name in kind if self.columns.get(name) in renames.values()]
             for kind in (self._numbers, self._times)
         )
-        is_typed = reader.schema is not None
-        conversion = Conversion.start(numbers, times, request.options, is_typed, reader.delimiter)
+        given, point_is_usual = request.options, reader.delimiter == ","
+        conversion = Conversion(
+            {n: NumberReader(n, given.decimal, given.thousands, point_is_usual) for n in numbers},
+            {name: TimeReader(given.date_order, given.time_format, name) for name in times},
+            is_typed=reader.schema is not None,
+            keys=tuple(name for name in renames.values() if name not in numbers + times),
+        )
         split = Split(file, reader, renames, partition, conversion, request.only_named)
         self._sample(split, head)
         return split

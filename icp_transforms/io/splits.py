@@ -4,6 +4,7 @@ import copy
 import logging
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import pyarrow as pa
 
@@ -44,7 +45,8 @@ class Split:
         with explained(self.path):
             stop = self.reader.length(self.file)
         step = max(stop * size // self.file.size, 1)
-        spans = [range(start, min(start + step, stop)) for start in range(0, stop, step)]
+        starts = range(0, stop - step // 8, step)  # A few rows at the end join the part before.
+        spans = [range(start, end) for start, end in pairwise([*starts, stop])]
         parts = [replace(self, span=span, is_last=span.stop == stop) for span in spans]
         return parts if len(parts) > 1 else [self]
 

@@ -103,12 +103,14 @@ def _chunks(stream: IO[bytes], encoding: str | None) -> Iterator[bytes]:
 
 
 def _whole_lines(chunks: Iterator[bytes], path: str) -> Iterator[bytes]:
-    """The last chunk stays whole, so that a small file is one block."""
+    """A small file is one block, and no file ends in a block of only a few lines."""
     data = b""
     for chunk in chunks:
-        if end := _end_of_lines(data):
-            yield data[:end]
-        data = data[end:] + chunk
+        if len(chunk) > BLOCK_BYTES // 8 or len(data) > 2 * BLOCK_BYTES:
+            if end := _end_of_lines(data):
+                yield data[:end]
+            data = data[end:]
+        data += chunk
         if len(data) > MAX_LINE_BYTES and not _end_of_lines(data[: MAX_LINE_BYTES + 1]):
             raise too_long(path)
     if data:

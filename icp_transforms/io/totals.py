@@ -35,35 +35,34 @@ class Totals:
         ends = {0} if self._is_first else set()
         if is_last and self._ends_file:
             ends.update(range(max(size - _LAST_ROWS, 0), size))
-        found = self._among(table, numbers, sorted(ends), is_last) if ends and numbers else []
+        found: list[int] = []
+        if ends and numbers and _has_word(table.take(sorted(ends))).any():
+            found = self._worded(table, numbers, ends)
+        elif numbers and is_last and self._ends_file and self._is_bare_total(table, numbers):
+            found = [size - 1]
         self._is_first = False
         for name, values in numbers.items() if self._is_whole and not is_last else ():
             self._sums[name] = self._sums.get(name, 0.0) + _sum(values)
         return found
 
-    def _among(
-        self, table: pa.Table, numbers: Mapping[str, np.ndarray], ends: list[int], is_last: bool
+    def _worded(
+        self, table: pa.Table, numbers: Mapping[str, np.ndarray], ends: set[int]
     ) -> list[int]:
-        if not _has_word(table.take(ends)).any():
-            last = table.num_rows - 1
-            return (
-                [last] if is_last and last in ends and self._is_bare_total(table, numbers) else []
-            )
-        worded = _has_word(table)
-        plain, found, start = np.flatnonzero(~worded), [], 0
-        if not len(plain):
+        has_word = _has_word(table)
+        worded, plain = np.flatnonzero(has_word), np.flatnonzero(~has_word)
+        if len(plain) < 2:
             return []
         overall = {n: self._sums.get(n, 0.0) + _sum(values[plain]) for n, values in numbers.items()}
-        is_rare = worded.sum() <= _LAST_ROWS
-        for row in np.flatnonzero(worded).tolist():
-            section = {name: _sum(values[start:row]) for name, values in numbers.items()}
+        # Many rows that say Total and look like the others are a series that is forecast too.
+        is_rare = len(worded) <= _LAST_ROWS
+        are_unlike = _are_unlike(table.drop_columns(list(numbers)), worded, plain)
+        starts, found = np.concatenate([[0], worded[:-1] + 1]), []
+        for at in np.flatnonzero(are_unlike | is_rare):
+            row = int(worded[at])
+            section = {name: _sum(values[starts[at] : row]) for name, values in numbers.items()}
             adds_up = any(_adds_up(numbers, row, sums, 1e-3) for sums in (section, overall))
-            is_odd = (is_rare or bool(found)) and row in ends and _is_unlike(table, row, plain)
-            if is_odd or (
-                adds_up and (len(plain) > 1 and (row - start > 1 or row in ends or found))
-            ):
+            if adds_up or (are_unlike[at] and row in ends and (is_rare or found)):
                 found.append(row)
-            start = row + 1
         return found
 
     def _is_bare_total(self, table: pa.Table, numbers: Mapping[str, np.ndarray]) -> bool:
@@ -80,7 +79,7 @@ class Totals:
         # This split has only a part of the file's sums.
         elif last < 100 or not all(abs(v[last]) >= abs(sums[n]) > 0 for n, v in numbers.items()):
             return False
-        return _is_unlike(table, last, np.arange(last))
+        return _are_unlike(table.drop_columns(list(numbers)), np.array([last]), np.arange(last))[0]
 
 
 def _sum(values: np.ndarray) -> float:
@@ -108,14 +107,14 @@ def _has_word(table: pa.Table) -> np.ndarray:
     return found
 
 
-def _is_unlike(table: pa.Table, row: int, others: np.ndarray) -> bool:
-    """Whether the row has a gap or words where every other row has a value or a number."""
-    rest = table.take(others[-1000:])
-    for column, own in zip(rest.columns, table.slice(row, 1).columns, strict=True):
-        is_text = arrays.is_text(column.type)
-        if own[0].as_py() in (None, "") and not column.null_count:
-            if not is_text or arrays.matches(column, r"\S").all():
-                return True
-        elif is_text and arrays.matches(own, r"^\D+$")[0] and arrays.matches(column, r"\d").all():
-            return True
-    return False
+def _are_unlike(table: pa.Table, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which rows have a gap where the others have none, or words where they have numbers."""
+    found = np.zeros(len(rows), bool)
+    for column in table.columns:
+        own, rest = column.take(rows), column.take(others[-1000:])
+        if not rest.null_count:
+            found |= own.is_null().to_numpy()
+        for usual in (r"\S", r"^\W*\d") if arrays.is_text(column.type) else ():
+            if arrays.matches(rest, usual).all():
+                found |= ~arrays.matches(own, usual)
+    return found

@@ -73,7 +73,8 @@ def key_index(stored: Iterable[str | None]) -> dict[str | None, int]:
     for key, position in list(index.items()):
         if key:
             parts = re.split(r"(?<!\\)\|", key)
-            index.setdefault("|".join(map(_respelled, parts)), position)
+            parts = [re.sub(r"^(\d+),0$", r"\1", _respelled(part)) for part in parts]
+            index.setdefault("|".join(parts), position)
     return index
 
 
