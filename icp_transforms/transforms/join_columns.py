@@ -16,10 +16,11 @@ from icp_transforms.labels.held import KEY
 from icp_transforms.labels.matching import NO_TIME, REASONS, Outcome
 from icp_transforms.labels.overlap import Overlap
 from icp_transforms.transforms.outputs import NAMESPACE
+from icp_transforms.values.evidence import Ambiguous
 from icp_transforms.values.keys import key_column, rows_by_code
 from icp_transforms.values.numbers import parse_numbers
 from icp_transforms.values.rows import Rejected, RowCheck, null_key_reason
-from icp_transforms.values.times import EARLIEST, LATEST, AmbiguousTime, TimeReader
+from icp_transforms.values.times import EARLIEST, LATEST, TimeReader
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class JoinColumns:
     def times(self, check: RowCheck) -> np.ndarray:
         """In microseconds. A row without a usable one has `NO_TIME`: its id may be enough."""
         if self.timestamp and (column := check.optional(self.timestamp)) is not None:
-            with suppress(AmbiguousTime):
+            with suppress(Ambiguous):
                 times, problems = self.time_reader.read(column)
                 is_usable = (times >= EARLIEST) & (times <= LATEST)
                 return np.where(is_usable & (problems is None or problems == 0), times, NO_TIME)
