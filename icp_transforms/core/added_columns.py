@@ -19,7 +19,7 @@ class ColumnBuilder:
         scaled = bool(content.score.positive_columns)
         probabilities = content.binary and method_named(options.method).per_level
         self._table, self._options = table, options
-        self._per_row, self._probabilities = per_row, probabilities
+        self._per_row, self.probabilities = per_row, probabilities
         self._bound_names, self._quantile_names = (
             options.bound_columns(),
             options.quantile_columns(),
@@ -31,8 +31,8 @@ class ColumnBuilder:
         def ready(offsets: np.ndarray, outward: int) -> np.ndarray:
             return bounds.widened(offsets, outward, scaled) if per_row else offsets
 
-        self._lower = [ready(offsets, -1) for offsets in table.lower_offsets.T]
-        self._upper = [ready(offsets, 1) for offsets in table.upper_offsets.T]
+        self.lower = [ready(offsets, -1) for offsets in table.lower_offsets.T]
+        self.upper = [ready(offsets, 1) for offsets in table.upper_offsets.T]
         self._quantiles = list(map(ready, table.quantile_offsets.T, self._outwards))
 
     def build(self, slots: np.ndarray, anchors: Anchors) -> dict[str, np.ndarray]:
@@ -40,9 +40,9 @@ class ColumnBuilder:
         mean = anchors.center
         if self._shifts:
             mean = mean + _scaled(table.mean_offset, slots, anchors)
-        pairs = [self._bounds(index, slots, anchors) for index in range(len(self._lower))]
+        pairs = [self._bounds(index, slots, anchors) for index in range(len(self.lower))]
         columns = {
-            "calibrated": self._clipped(np.clip(mean, 0, 1) if self._probabilities else mean),
+            "calibrated": self._clipped(np.clip(mean, 0, 1) if self.probabilities else mean),
             "lower": pairs[0][0],
             "upper": pairs[0][1],
         }
@@ -67,8 +67,8 @@ class ColumnBuilder:
     def _bounds(
         self, alpha_index: int, slots: np.ndarray, anchors: Anchors
     ) -> tuple[np.ndarray, np.ndarray]:
-        lower = self._at(anchors.low, self._lower[alpha_index], -1, slots, anchors)
-        upper = self._at(anchors.high, self._upper[alpha_index], 1, slots, anchors)
+        lower = self._at(anchors.low, self.lower[alpha_index], -1, slots, anchors)
+        upper = self._at(anchors.high, self.upper[alpha_index], 1, slots, anchors)
         if self._may_cross:
             # A band that shrinks past its middle holds no label, so its middle is as good.
             crossed = np.flatnonzero(lower > upper)

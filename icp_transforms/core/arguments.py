@@ -72,6 +72,8 @@ def hints_for(
     score: Score, scale: Column | None, band: Band | None, rows: int
 ) -> dict[str, np.ndarray]:
     """The scale or the band's ends, by the names that the score knows them by."""
+    if scale is None and band is None and not score.columns:
+        return {}
     given = chosen_score(scale, band, None)
     if given.name != score.name:
         if score.columns:
@@ -84,8 +86,6 @@ def hints_for(
         if rows and values.min() <= 0:
             raise IcpError(f"scale[{np.argmax(values <= 0)}] is not positive.")
         return {score.columns[0]: values}
-    if band is None:
-        return {}
     ends = band if isinstance(band, tuple | list) else np.asarray(band).T
     if np.isscalar(band) or len(ends) != 2:
         raise IcpError("band takes a pair of columns, (low, high), or a table of those two.")

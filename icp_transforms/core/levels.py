@@ -33,16 +33,24 @@ class Steps:
         return EdgeIndex(self.knot_predictions)
 
     @cached_property
-    def lines(self) -> Lines:
+    def _lines(self) -> Lines:
         return Lines.through(self.knot_predictions, self.knot_centers)
 
     def level_of(self, predictions: np.ndarray) -> np.ndarray:
         return self._index.find(predictions)
 
+    def line_at(self, predictions: np.ndarray) -> Lines:
+        """The straight stretch of the centre that each prediction lies on. A step is a flat one."""
+        if not self.smooth:
+            flat = np.zeros(len(predictions))
+            return Lines(flat, flat, self.values[self.level_of(predictions)])
+        stretches = self._knot_index.find(predictions)
+        return Lines(*(column[stretches] for column in self._lines))
+
     def center_of(self, predictions: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """What a label's residual is measured from."""
         if self.smooth:
-            return self.lines.at(predictions, self._knot_index.find(predictions))
+            return self._lines.at(predictions, self._knot_index.find(predictions))
         return self.values[levels]
 
 

@@ -47,10 +47,7 @@ class Locator:
             cuts.append(np.sort(np.concatenate([levels.edges, levels.knot_predictions])))
             lefts = np.concatenate([[-np.inf], cuts[-1]])
             slots.append(first_slot + levels.edges.searchsorted(lefts, "right"))
-            # A group with no D1 row has no knots, and its one value is a flat line.
-            line = levels.lines if levels.smooth else Lines.through(np.zeros(1), levels.values)
-            stretches = levels.knot_predictions.searchsorted(lefts, "right")
-            lines.append([column[stretches] for column in line])
+            lines.append(levels.line_at(lefts))
             first_slot += len(levels.values)
         joined = Lines(*map(np.concatenate, zip(*lines, strict=True)))
         return GroupedIndex(cuts), np.concatenate(slots), joined

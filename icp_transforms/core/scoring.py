@@ -1,9 +1,7 @@
 """Scores rows by looking their levels up in a table that is computed once."""
 
-from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,14 +19,9 @@ from icp_transforms.core.scores import NO_NUMBERS, Anchors, NumberColumns
 from icp_transforms.core.sides import SIDES
 from icp_transforms.errors import IcpError
 from icp_transforms.options.intervals import IntervalOptions
-from icp_transforms.values.keys import rows_by_code
+from icp_transforms.values.keys import key_index, rows_by_code
 
 _CHUNK = 1 << 16  # rows whose columns stay in the processor's cache together
-
-
-class ScoredRow(NamedTuple):
-    added: dict[str, float | int | str]  # shared between rows: copy it
-    flags: tuple[str, ...]  # those of `Intervals.flags` that are true
 
 
 class Scorer:
@@ -43,19 +36,18 @@ class Scorer:
         self._alphas = tuple(alpha) if isinstance(alpha, Sequence) else (alpha,)
         threshold = (options.threshold,) if isinstance(options.threshold, str) else ()
         self.number_columns = tuple(dict.fromkeys((*content.score.columns, *threshold)))
-        self._groups = list(content.groups.values())
-        self._group_index = {key: index for index, key in enumerate(content.groups)}
-        self._unseen = 0 if options.unseen_group == "pooled" or len(self._groups) == 1 else -1
-        self._locator = Locator(self._groups)
+        self.groups = list(content.groups.values())
+        self.group_index = key_index(content.groups)
+        self.unseen_group = 0 if options.unseen_group == "pooled" or len(self.groups) == 1 else -1
+        self._locator = Locator(self.groups)
         self.table = build_level_table(
             content.groups, self.method, self.side, self._alphas, options.quantiles
         )
-        self._per_row = (
+        self.per_row = (
             self._locator.smooth or bool(self._score.columns) or not self.method.per_level
         )
-        self._builder = ColumnBuilder(self.table, content, options, per_row=True)
+        self.builder = ColumnBuilder(self.table, content, options, per_row=True)
         self._any_fallback = self.table.guarantee.any()
-        self._row_tables: dict[int, tuple[list[float], list[ScoredRow]]] = {}
 
     @property
     def calibrator_id(self) -> str:
@@ -63,7 +55,7 @@ class Scorer:
 
     def group_indices(self, keys: Sequence[str]) -> np.ndarray:
         """Each key's group, or -1 if it is unseen and to be rejected."""
-        return np.array([self._group_index.get(key, self._unseen) for key in keys], np.intp)
+        return np.array([self.group_index.get(key, self.unseen_group) for key in keys], np.intp)
 
     def score(
         self,
@@ -84,19 +76,6 @@ class Scorer:
         if self.options.threshold is not None:
             columns["exceedance"] = self._exceedance(predictions, groups, numbers)
         return Intervals(columns, self.options, self.content.id)
-
-    def score_row(
-        self, prediction: float, key: str | None = None, numbers: Mapping[str, float] | None = None
-    ) -> ScoredRow | None:
-        """One row's added columns; None if its group is rejected."""
-        group = self._group_index.get(key, self._unseen)
-        if group < 0:
-            return None
-        if self._per_row or numbers:
-            columns = {name: np.array([value]) for name, value in (numbers or {}).items()}
-            return self._rows(np.array([prediction]), group, columns)[0]
-        cuts, rows = self._row_tables.get(group) or self._row_table(group)
-        return rows[bisect_right(cuts, prediction)]
 
     def place(
         self, predictions: np.ndarray, groups: np.ndarray | None, numbers: NumberColumns
@@ -130,7 +109,11 @@ class Scorer:
 
     def infinite_warning(self) -> str | None:
         """Says how many levels give infinite intervals and what would fix it, if any do."""
-        in_use = slice(0 if self._unseen == 0 else self.table.starts[1], None)
+        return self._infinite_warning
+
+    @cached_property
+    def _infinite_warning(self) -> str | None:
+        in_use = slice(0 if self.unseen_group == 0 else self.table.starts[1], None)
         infinite = Intervals(self.by_slot, self.options, "").infinite[in_use]
         if not infinite.any():
             return None
@@ -151,15 +134,15 @@ class Scorer:
         """
         if count < 10:
             return False
-        rows_a_group = self._groups[0].cell_counts.sum() / max(len(self._groups) - 1, 1)
+        rows_a_group = self.groups[0].cell_counts.sum() / max(len(self.groups) - 1, 1)
         return count > rows * max(0.01, min(5 * 2 / (rows_a_group + 1), 0.5))
 
     def out_of_range_note(self, count: int, rows: int) -> str | None:
         """Says how many of the scored rows were out of range, and what to do if they are many."""
         if count == 0:
             return None
-        low, high = self._groups[0].known_range
-        span = " of their group" if len(self._groups) > 1 else f", {low:.6g} to {high:.6g}"
+        low, high = self.groups[0].known_range
+        span = " of their group" if len(self.groups) > 1 else f", {low:.6g} to {high:.6g}"
         note = f"{count:,} of {rows:,} predictions lay outside the calibration range{span}"
         if not self.many_out_of_range(count, rows):
             return note
@@ -177,9 +160,9 @@ class Scorer:
     ) -> None:
         if (outside := self._locator.out_of_range(predictions, groups)).any():
             columns["out_of_range"][:] = outside
-        if self._per_row:
+        if self.per_row:
             slots, anchors = self.place(predictions, groups, hints)
-            for name, column in self._builder.build(slots, anchors).items():
+            for name, column in self.builder.build(slots, anchors).items():
                 columns[name][:] = column
         else:
             slots = self._locator.slots(predictions, groups)
@@ -220,27 +203,8 @@ class Scorer:
         self, slots: np.ndarray, groups: np.ndarray | None
     ) -> Iterator[tuple[np.ndarray, Sample, Method]]:
         for slot, rows in rows_by_code(slots):
-            levels = self._groups[0 if groups is None else groups[rows[0]]]
+            levels = self.groups[0 if groups is None else groups[rows[0]]]
             yield rows, *reference(levels, self.table.level[slot], self.method)
-
-    def _row_table(self, group: int) -> tuple[list[float], list[ScoredRow]]:
-        """The predictions at which a group's answer changes, and the answers between them."""
-        levels = self._groups[group]
-        lowest, highest = levels.known_range
-        cuts = np.sort([*levels.edges, lowest, np.nextafter(highest, np.inf)])
-        cuts = cuts[np.isfinite(cuts)]
-        rows = self._rows(np.append(np.finfo(float).min, cuts), group, NO_NUMBERS)
-        return self._row_tables.setdefault(group, (cuts.tolist(), rows))
-
-    def _rows(self, predictions: np.ndarray, group: int, numbers: NumberColumns) -> list[ScoredRow]:
-        scored = self.score(
-            predictions, np.full(len(predictions), group) if group else None, numbers
-        )
-        flags = scored.flags().items()
-        return [
-            ScoredRow(scored.row(at), tuple(name for name, flag in flags if flag[at]))
-            for at in range(len(scored))
-        ]
 
 
 def _check_support(content: Content, options: IntervalOptions) -> None:

@@ -10,12 +10,11 @@ from icp_transforms.evaluation import advice, compare, presentation
 from icp_transforms.evaluation.compare import Trial
 from icp_transforms.evaluation.metrics import METRICS, reliability
 from icp_transforms.evaluation.presentation import text_table
-from icp_transforms.io.reading import read_table
+from icp_transforms.io.reading import InputPlan, plan_input, read_plan
 from icp_transforms.io.storage import write_atomically
 from icp_transforms.options.evaluate import EvaluateJob
 from icp_transforms.options.fit import FitJob, FitOptions
 from icp_transforms.options.spelling import flag
-from icp_transforms.values.columns import find_column
 from icp_transforms.values.json_text import json_lines
 
 _FIT_FIGURES = ("coverage", "mean_width", "interval_score", "worst_level_coverage")
@@ -23,7 +22,11 @@ _FIT_FIGURES = ("coverage", "mean_width", "interval_score", "worst_level_coverag
 
 def run_evaluate(job: EvaluateJob) -> Iterator[str]:
     """The sections of the report, each as soon as it is ready."""
-    trials, options = _read_trials(job), FitOptions.pick(job)
+    numbers = [job.prediction, job.label, *filter(None, [job.scale, *(job.band or ())])]
+    required = [job.by] if job.by else []
+    plan = plan_input(job.input, job.read, numbers=numbers, required=required, only_named=True)
+    yield from (f"Assumed: {each}" for each in plan.assumptions)
+    trials, options = _trials(job, plan), FitOptions.pick(job)
     first = next(trials())
     labels = np.append(first.labels, first.calibration_labels)
     binary = np.unique(labels).tolist() == [0, 1]
@@ -64,11 +67,9 @@ def run_evaluate(job: EvaluateJob) -> Iterator[str]:
     yield f"\nRecommended: {fit}. {why}{scoring}\n\n  {command}"
 
 
-def _read_trials(job: EvaluateJob) -> Callable[[], Iterator[Trial]]:
-    numbers = [job.prediction, job.label, *filter(None, [job.scale, *(job.band or ())])]
-    required = [job.by] if job.by else []
-    table = read_table(job.input, job.read, numbers=numbers, required=required, only_named=True)
-    columns = {name: table[find_column(name, table.column_names)] for name in numbers + required}
+def _trials(job: EvaluateJob, plan: InputPlan) -> Callable[[], Iterator[Trial]]:
+    table = read_plan(plan)
+    columns = {name: table[as_spelled] for name, as_spelled in plan.columns.items()}
     return partial(
         compare.random_trials,
         columns[job.prediction],

@@ -13,10 +13,10 @@ from icp_transforms.evaluation.step_cost import step_cost_note
 from icp_transforms.io import storage
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import plan_input
+from icp_transforms.jobs.overview import Overview
 from icp_transforms.jobs.progress import (
     CountRejected,
     Rejections,
-    ShowProgress,
     progress_bar,
     rows_text,
 )
@@ -36,8 +36,7 @@ class FitSummary:
     calibrator: Calibrator
     output: str
     rows: int
-    rejections: Rejections
-    rejected_path: str
+    lines: list[str]  # on what was read and rejected
 
     def __str__(self) -> str:
         levels, groups = levels_of(self.calibrator), self.calibrator.groups
@@ -50,9 +49,7 @@ class FitSummary:
             f"alpha {self.calibrator.alpha:g}. Wrote {self.output}"
         )
         notes = [_BINARY_NOTE * self.calibrator.binary, step_cost_note(self.calibrator)]
-        return "\n".join(
-            [headline, *self.rejections.lines(self.rejected_path), *filter(None, notes)]
-        )
+        return "\n".join([headline, *self.lines, *filter(None, notes)])
 
 
 def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:
@@ -62,6 +59,7 @@ def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:
         job.read,
         numbers=[job.prediction, job.label, *score_for(job.scale, job.band).columns],
         required=job.group_by,
+        optional=["timestamp"],  # for the summary's time span
         only_named=True,
     )
     if os.path.realpath(job.output) in {os.path.realpath(split.path) for split in plan.splits}:
@@ -77,10 +75,11 @@ def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:
     output = StagedOutput(job.output, tables=False)
     # Running jobs may poll the output, so it changes only once the whole fit has been judged good.
     candidate = f"{output.staging}/calibrator.icp"
+    overview = Overview(plan, output.staging, [job.prediction, job.label], job.group_by)
 
     def build(pipeline: beam.Pipeline) -> None:
         tables = pipeline | ReadTables(plan)
-        tables | beam.ParDo(ShowProgress())
+        tables | overview
         calibrators = tables | fit
         calibrators | "Save" >> beam.Map(_save, candidate)
         rejected = (tables.rejected, calibrators.rejected) | "AllRejected" >> beam.Flatten()
@@ -93,8 +92,9 @@ def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:
         rows = int(levels_of(calibrator)[None].cell_counts.sum())
         rejections.refuse_if_most(rows)
         storage.write_atomically(job.output, data)
+        lines = overview.lines() + rejections.lines(output.rejected_path)
         output.commit_rejected()
-    return FitSummary(calibrator, job.output, rows, rejections, output.rejected_path)
+    return FitSummary(calibrator, job.output, rows, lines)
 
 
 def _save(calibrator: Calibrator, path: str) -> None:

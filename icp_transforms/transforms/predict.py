@@ -18,6 +18,7 @@ from cachetools import LRUCache
 
 from icp_transforms.core.calibrator import Calibrator, score_of, scorer_of
 from icp_transforms.core.row_inputs import numbers_in, read_inputs, unseen_reason
+from icp_transforms.core.row_scoring import RowScorer
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import IcpError, InfiniteIntervalWarning
 from icp_transforms.options.intervals import IntervalOptions, PredictArguments
@@ -132,7 +133,7 @@ class _ScoreFn(beam.DoFn):
         self._added_count = len(self._added_names)
 
     def setup(self) -> None:
-        self._scorers: LRUCache[str, Scorer] = LRUCache(_CACHED_SCORERS)
+        self._scorers: LRUCache[str, tuple[Scorer, RowScorer]] = LRUCache(_CACHED_SCORERS)
         self._calibrator: Calibrator | None = None
         self._is_settled = False
         self._unchecked: Counter[str] = Counter()
@@ -185,11 +186,12 @@ class _ScoreFn(beam.DoFn):
             return False
         if calibrator is not self._calibrator:
             if calibrator.id not in self._scorers:
-                scorer = self._scorers[calibrator.id] = scorer_of(calibrator, self._options)
+                scorer = scorer_of(calibrator, self._options)
+                self._scorers[calibrator.id] = scorer, RowScorer(scorer)
                 if not self._is_warned and (warning := scorer.infinite_warning()):
                     _LOG.warning("Calibrator %s: %s", calibrator.id, warning)
             self._calibrator = calibrator
-            self._scorer = self._scorers[calibrator.id]
+            self._scorer, self._row_scorer = self._scorers[calibrator.id]
             self._score = score_of(calibrator)
             self._group_by = calibrator.group_by
             self._is_settled = self._is_fixed
@@ -235,7 +237,7 @@ class _ScoreFn(beam.DoFn):
         numbers = numbers_in(fields, names, self._score) if names else None
         if isinstance(numbers, str):
             return numbers
-        scored = self._scorer.score_row(prediction, key, numbers)
+        scored = self._row_scorer.score(prediction, key, numbers)
         if scored is None:
             return unseen_reason(key)
 

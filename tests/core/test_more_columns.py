@@ -1,17 +1,17 @@
 """Quantiles, exceedance, 0/1 labels and predictions that are out of range."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from icp_transforms import Calibrator, IcpError
-from icp_transforms.core.calibrator import levels_of, scorer_of
+from icp_transforms.core.calibrator import content_of, levels_of, scorer_of
+from icp_transforms.core.row_scoring import RowScorer
 from icp_transforms.errors import OutOfRangeWarning
 from icp_transforms.options.intervals import IntervalOptions
 
@@ -151,20 +151,39 @@ def test_many_rows_out_of_range_warn_and_those_of_chance_do_not():
         calibrator.predict(new + 5)
 
 
-@given(
-    center=st.sampled_from(["step", "smooth"]),
-    key=st.sampled_from(["0", "1", "new"]),
-    prediction=st.floats(-1, 4) | st.sampled_from(draw(0, 600)[0].round(1).tolist()),
+@pytest.mark.parametrize("center", ["step", "smooth"])
+@pytest.mark.parametrize("hint", [None, "scale", "band"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "ticp", "side": "lower"},
+        {"method": "marginal", "alpha": 0.8},
+        {"clip": (0.2, 0.9)},
+        {"quantiles": [0.3], "threshold": 0.5, "label_set": True, "mark_out_of_range": True},
+    ],
 )
-def test_one_row_is_scored_as_it_is_among_many(center, key, prediction):
-    s, y, _ = draw(0, 600)
-    calibrator = Calibrator.fit(s.round(1), y > 3, groups=np.arange(600) % 2, center=center)
-    options = {"quantiles": [0.3], "threshold": 0.5, "label_set": True, "mark_out_of_range": True}
-    options["unseen_group"] = "pooled"
-    many = calibrator.predict([prediction], groups=[key], **options)
-    added, flags = scorer_of(calibrator, IntervalOptions(**options)).score_row(prediction, key)
-    assert [added] == many.to_arrow().to_pylist()
-    assert ("out_of_range" in flags, "fallback" in flags) == (many.out_of_range[0], key == "new")
+def test_one_row_is_scored_as_it_is_among_many(center, hint, options):
+    s, y, u = draw(0, 1_500)
+    s, keys = s.round(1), ["0", "1"] * 749 + ["2", "3"]
+    hints = {"scale": {"scale": u}, "band": {"band": (u - 2, 2.5 - u)}}.get(hint, {})
+    calibrator = Calibrator.fit(s, y > 5, groups=keys, center=center, **hints)
+    scorer = scorer_of(calibrator, IntervalOptions(unseen_group="pooled", **options))
+    new, keys = np.append(s[:60], np.linspace(-1, 4, 40)), ["0", "1", "2", "3", "new"] * 20
+    numbers = {"scale": u[:100], "low": u[:100] - 2, "high": 2.5 - u[:100]}
+    many, one = scorer.score(new, scorer.group_indices(keys), numbers), RowScorer(scorer)
+    for at, expected in enumerate(many.to_arrow().to_pylist()):
+        own = {name: numbers[name].item(at) for name in scorer.number_columns}
+        flags = tuple(name for name, rows in many.flags().items() if rows[at])
+        assert one.score(new.item(at), keys[at], own) == (expected, flags)
+
+
+def test_a_group_that_version_0_1_stored_as_a_float_still_answers():
+    content = content_of(Calibrator.fit(range(99), range(99), groups=["1"] * 99))
+    stored = Calibrator(
+        replace(content, groups={None: content.groups[None], "1.0": content.groups["1"]})
+    )
+    assert stored.predict([5] * 3, groups=[1, "1.0", "1"]).guarantee.tolist() == ["level"] * 3
 
 
 def test_the_smooth_centre_is_numpys_interpolation_through_the_knots():
