@@ -33,7 +33,9 @@ class IsotonicConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimat
     Args:
         estimator: Any regressor; linear regression if None. Wrap one that is already trained in
             `sklearn.frozen.FrozenEstimator`, and every row goes to calibration.
-        alpha, min_level_size, center: As in `Calibrator.fit`.
+        alpha: As in `Calibrator.fit`.
+        min_level_size: As in `Calibrator.fit`.
+        center: As in `Calibrator.fit`.
         method: "sicp", "ticp" or "marginal".
         calibration_size: The share (a float) or number (an int) of rows held out of training.
         random_state: Seeds the hold-out and the calibrator's own split.
@@ -42,13 +44,14 @@ class IsotonicConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimat
         estimator_: The trained regressor.
         calibrator_: The `Calibrator`, which can be saved or passed to `PredictIntervals`.
 
-    >>> rng = np.random.default_rng(0)
-    >>> X = rng.uniform(size=(4000, 1))
-    >>> y = X[:, 0] + rng.normal(scale=0.1, size=4000)
-    >>> model = IsotonicConformalRegressor(random_state=0).fit(X, y)
-    >>> lower, upper = model.predict_interval([[0.5]])[0]
-    >>> bool(0.2 < lower < 0.5 < upper < 0.8)
-    True
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.uniform(size=(4000, 1))
+        >>> y = X[:, 0] + rng.normal(scale=0.1, size=4000)
+        >>> model = IsotonicConformalRegressor(random_state=0).fit(X, y)
+        >>> lower, upper = model.predict_interval([[0.5]])[0]
+        >>> bool(0.2 < lower < 0.5 < upper < 0.8)
+        True
     """
 
     def __init__(

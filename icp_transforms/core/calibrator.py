@@ -50,14 +50,15 @@ class Calibrator:
     Make one with `fit`, `fit_split`, `load` or the `FitCalibrator` transform. It never changes.
     Columns may be lists, or NumPy, Arrow, pandas or Polars columns.
 
-    >>> rng = np.random.default_rng(0)
-    >>> predictions = rng.uniform(0, 10, 20_000)
-    >>> labels = 2 * predictions + rng.normal(size=20_000)
-    >>> result = Calibrator.fit(predictions, labels).predict([5.0])
-    >>> bool(result.lower[0] < 10 < result.upper[0])
-    True
+    The method is from Bensimon, Yu, Kolaczyk and Yang, "Isotonic Conformal Prediction".
 
-    Reference: Bensimon, Yu, Kolaczyk and Yang, "Isotonic Conformal Prediction".
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> predictions = rng.uniform(0, 10, 20_000)
+        >>> labels = 2 * predictions + rng.normal(size=20_000)
+        >>> result = Calibrator.fit(predictions, labels).predict([5.0])
+        >>> bool(result.lower[0] < 10 < result.upper[0])
+        True
     """
 
     def __init__(self, content: Content) -> None:
@@ -182,7 +183,8 @@ class Calibrator:
             unseen_group: "reject" raises on a key the fit never saw; "pooled" scores its rows
                 with the calibrator of all groups together, and flags them.
             mean_range: Also give the range of TICP's self-calibrated mean over the interval.
-            scale, band: Each row's, if the calibrator was fitted with one.
+            scale: Each row's scale, if the calibrator was fitted with one.
+            band: Each row's band, likewise.
             quantiles: Also give these quantiles of the label, such as `[0.1, 0.5, 0.9]`.
             threshold: Also give the probability that the label is above this number or column.
             label_set: For 0/1 labels, also give those that the interval holds.
@@ -215,7 +217,10 @@ class Calibrator:
         scale: Column | None = None,
         band: Band | None = None,
     ) -> np.ndarray:
-        """Conformal p-values: a label is in its symmetric interval if its p-value exceeds alpha."""
+        """Conformal p-values: a label is in its symmetric interval if its p-value exceeds alpha.
+
+        `labels` holds a label to try for each row. The other arguments are as in `predict`.
+        """
         scorer = self._scorer(IntervalOptions.pick(locals()))
         rows = labelled_rows(predictions, labels)
         inputs = checked_inputs(scorer, rows.predictions, groups, scale, band)

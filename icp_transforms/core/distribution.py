@@ -5,6 +5,7 @@ with one system for each level.
 """
 
 import math
+from fractions import Fraction
 
 import numpy as np
 
@@ -20,11 +21,15 @@ def quantile(residuals: np.ndarray, probability: float) -> float:
     >>> [quantile(np.arange(1.0, 10), p) for p in (0.05, 0.25, 0.5, 0.75)]
     [-inf, 2.0, 5.0, 8.0]
     """
-    share = exact(probability)
-    rank = conformal_rank(min(share, 1 - share), len(residuals))
+    rank = conformal_rank(tail(probability), len(residuals))
     if rank > len(residuals):
         return outward(probability) * math.inf
     return float(residuals[rank - 1 if outward(probability) > 0 else -rank])
+
+
+def tail(probability: float) -> Fraction:
+    """The share of labels that lie beyond a quantile."""
+    return min(exact(probability), 1 - exact(probability))
 
 
 def outward(probability: float) -> int:

@@ -18,10 +18,18 @@ class Intervals:
 
     Attributes:
         calibrated: The calibrated prediction.
-        lower, upper: The bounds. With a list of alphas they have one column for each.
+        lower: The lower bound. With a list of alphas it has one column for each.
+        upper: The upper bound, likewise.
         level: The row's level within its group, counted from 0.
         columns: Every array by its column's name, with each guarantee as a small number.
         calibrator_id: The id of the calibrator that scored the rows.
+
+    Examples:
+        >>> from icp_transforms import Calibrator
+        >>> calibrator = Calibrator.fit_split([0], [0], [0] * 19, range(1, 20))
+        >>> result = calibrator.predict([0], quantiles=[0.5], threshold=15)
+        >>> result.upper.tolist(), result.quantiles.tolist(), result.exceedance.tolist()
+        ([18.0], [[10.0]], [0.225])
     """
 
     def __init__(
@@ -55,12 +63,15 @@ class Intervals:
 
     @property
     def infinite(self) -> np.ndarray:
-        """True where a bound that was asked for is infinite."""
+        """True where a bound or quantile that was asked for is infinite."""
         side = SIDES[self._options.side]
         infinite = np.isinf(self.upper if side.has_upper else self.lower)
         if self._options.clip and side.has_lower:
             infinite |= np.isinf(self.lower)
-        return infinite if infinite.ndim == 1 else infinite.any(axis=1)
+        infinite = infinite if infinite.ndim == 1 else infinite.any(axis=1)
+        return (
+            infinite if self.quantiles is None else infinite | np.isinf(self.quantiles).any(axis=1)
+        )
 
     @property
     def mean_lower(self) -> np.ndarray | None:

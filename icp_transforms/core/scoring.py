@@ -118,13 +118,15 @@ class Scorer:
         if not infinite.any():
             return None
         alpha = min(self._alphas)
-        needed = max(rows_needed(self.side.tail(alpha)), self.method.fewest_rows)
+        tails = [self.side.tail(alpha), *map(distribution.tail, self.options.quantiles)]
+        needed = max(rows_needed(min(tails)), self.method.fewest_rows)
         smallest = int(self.table.sizes[in_use][infinite].min())
         return (
             f"{infinite.sum():,} of {len(infinite):,} levels give infinite intervals at alpha "
-            f"{alpha:g}: a level needs {needed:,} held-out calibration rows, and the smallest has "
+            f"{alpha:g}{' or infinite quantiles' * (len(tails) > 1)}: a level needs {needed:,} "
+            "held-out calibration rows, and the smallest has "
             f"{smallest:,}. Use a larger alpha, or fit at this one with larger levels: "
-            f"min_level_size={4 * needed + 4} and at least {8 * needed + 8:,} rows in each group."
+            f"`min_level_size={4 * needed + 4}` and at least {8 * needed + 8:,} rows in each group."
         )
 
     def many_out_of_range(self, count: int, rows: int) -> bool:

@@ -48,7 +48,19 @@ class FitCalibrator(beam.PTransform):
         group_by: A field or several, for one calibrator a key. A keyed pair's key is "key".
         scale: The field that holds each row's difficulty. A row is rejected unless it is above 0.
         band: The two fields that hold each row's low and high quantile.
-        alpha, min_level_size, seed, center, fit_fraction, max_bytes: As in `Calibrator.fit`.
+        alpha: As in `Calibrator.fit`.
+        min_level_size: As in `Calibrator.fit`.
+        seed: As in `Calibrator.fit`.
+        center: As in `Calibrator.fit`.
+        fit_fraction: As in `Calibrator.fit`.
+        max_bytes: As in `Calibrator.fit`.
+
+    Examples:
+        >>> rows = [{"prediction": i, "label": 2 * i} for i in range(500)]
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     fitted = pipeline | beam.Create(rows) | FitCalibrator(center="smooth")
+        ...     _ = fitted | beam.Map(lambda each: print(each.predict([100]).calibrated))
+        [200.]
     """
 
     def __init__(

@@ -52,16 +52,32 @@ class PredictIntervals(beam.PTransform):
     Dicts, RunInference results and bare numbers come out as dicts; Beam rows, named tuples and
     dataclasses as Beam rows; pairs keep their key; Arrow tables, the fast path, stay tables.
     Timestamps and windows are kept. Rows that cannot be scored go to the result's `.rejected`.
+    A row's group, scale or band is read from the fields that the calibrator was fitted on.
 
     Args:
         calibrator: A `Calibrator`, the path of one, or the output of `FitCalibrator`.
         prediction: The field that holds the model's raw prediction.
-        method, alpha, side, clip, unseen_group, mean_range: As in `Calibrator.predict`.
-        quantiles, label_set, probability_range, mark_out_of_range: Likewise.
+        method: As in `Calibrator.predict`.
+        alpha: As in `Calibrator.predict`.
+        side: As in `Calibrator.predict`.
+        clip: As in `Calibrator.predict`.
+        unseen_group: As in `Calibrator.predict`.
+        mean_range: As in `Calibrator.predict`.
+        quantiles: As in `Calibrator.predict`.
+        label_set: As in `Calibrator.predict`.
+        probability_range: As in `Calibrator.predict`.
+        mark_out_of_range: As in `Calibrator.predict`.
         threshold: A number, or the field that holds one. Adds the probability of a label above it.
         prefix: Put before each added name. An input field is never overwritten.
         refresh: How often workers reread a calibrator path, such as "30s". Each version that
             they use is copied to `PATH.versions/`, for the monitor.
+
+    Examples:
+        >>> calibrator = Calibrator.fit_split([0], [0], [0] * 19, range(1, 20))
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     scored = pipeline | beam.Create([{"prediction": 0}]) | PredictIntervals(calibrator)
+        ...     _ = scored | beam.Map(lambda row: print(row["lower"], row["upper"]))
+        -18.0 18.0
     """
 
     def __init__(

@@ -9,7 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from icp_transforms import Calibrator, IcpError
+from icp_transforms import Calibrator, IcpError, InfiniteIntervalWarning
 from icp_transforms.core.calibrator import content_of, levels_of, scorer_of
 from icp_transforms.core.row_scoring import RowScorer
 from icp_transforms.errors import OutOfRangeWarning
@@ -64,6 +64,12 @@ def test_outer_quantiles_are_the_equal_tailed_bounds_and_a_tie_does_not_exceed()
     assert result.to_arrow().column_names[6:] == [
         *("quantile_1", "quantile_5", "quantile_95", "exceedance")
     ]
+
+
+def test_a_quantile_that_a_level_is_too_small_for_warns():
+    calibrator = Calibrator.fit_split([0], [0], [0] * 98, range(98))
+    with pytest.warns(InfiniteIntervalWarning, match="infinite quantiles: a level needs 99 "):
+        assert calibrator.predict([0], quantiles=[0.99]).infinite[0]
 
 
 def test_a_known_range_clips_the_distribution():
