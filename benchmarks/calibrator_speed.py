@@ -1,10 +1,12 @@
-"""Times the in-memory calibrator beside crepes, MAPIE and SC-CP, in one run."""
+"""Times the in-memory calibrator beside crepes, MAPIE and SC-CP, in one run.
+
+With OMP_NUM_THREADS=1 the calibrator scores on one thread, as the others do.
+"""
 
 import argparse
 import time
 import timeit
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from crepes import ConformalRegressor
@@ -21,9 +23,8 @@ def labelled(rows: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
 
 
 def median_seconds(*works: Callable[[], object]) -> np.ndarray:
-    """Each one's CPU time: the median of seven, in turns so that a slow moment falls on all."""
-    timed = partial(timeit.timeit, number=1, timer=time.process_time)
-    return np.median([[timed(work) for work in works] for _ in range(7)], axis=0)
+    """Each one's median of seven, taken in turns so that a slow moment falls on all alike."""
+    return np.median([[timeit.timeit(work, number=1) for work in works] for _ in range(7)], axis=0)
 
 
 def compare_scoring(rng: np.random.Generator) -> None:
@@ -69,11 +70,11 @@ def compare_with_sccp(rng: np.random.Generator) -> None:
 
     predictions, labels = labelled(1_000, rng)
     new = rng.normal(size=1_000)
-    start = time.process_time()
+    start = time.perf_counter()
     peer = SelfCalibratingConformalPredictor(lambda values: values)
     peer.calibrate(predictions, labels, alpha=0.1)
     peer.predict_interval(new)
-    theirs = time.process_time() - start
+    theirs = time.perf_counter() - start
     (ours,) = median_seconds(lambda: Calibrator.fit(predictions, labels).predict(new))
     print("Fit on 1,000 rows and score 1,000")
     print(f"  SC-CP {theirs:.1f} s, SICP {ours * 1e3:.2f} ms: {theirs / ours:,.0f}x")

@@ -1,6 +1,7 @@
 """Scores rows by looking their levels up in a table that is computed once."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +23,7 @@ from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.values.keys import key_index, rows_by_code
 
 _CHUNK = 1 << 16  # rows whose columns stay in the processor's cache together
+_ROWS_FOR_A_THREAD = 1_000_000
 
 
 class Scorer:
@@ -68,11 +70,13 @@ class Scorer:
         columns = {name: np.empty(size, column.dtype) for name, column in by_slot.items()}
         # Memory that is never written costs nothing, and these two are zero for most rows.
         columns.update(guarantee=np.zeros(size, np.int8), out_of_range=np.zeros(size, bool))
-        for start in range(0, size, _CHUNK):
-            chunk = slice(start, start + _CHUNK)
+
+        def fill(chunk: slice) -> None:
             rows = predictions[chunk], None if groups is None else groups[chunk]
             hints = {name: numbers[name][chunk] for name in self._score.columns}
             self._fill({name: column[chunk] for name, column in columns.items()}, *rows, hints)
+
+        _in_chunks(fill, size)
         if self.options.threshold is not None:
             columns["exceedance"] = self._exceedance(predictions, groups, numbers)
         return Intervals(columns, self.options, self.content.id)
@@ -207,6 +211,21 @@ class Scorer:
         for slot, rows in rows_by_code(slots):
             levels = self.groups[0 if groups is None else groups[rows[0]]]
             yield rows, *reference(levels, self.table.level[slot], self.method)
+
+
+def _in_chunks(work: Callable[[slice], None], size: int) -> None:
+    """A long column is shared among as many threads as Arrow uses: NumPy releases the GIL."""
+    threads = max(min(pa.cpu_count(), size // _ROWS_FOR_A_THREAD), 1)
+
+    def share(thread: int) -> None:
+        start, stop = size * thread // threads, size * (thread + 1) // threads
+        for at in range(start, stop, _CHUNK):
+            work(slice(at, min(at + _CHUNK, stop)))
+
+    if threads == 1:
+        return share(0)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(share, range(threads)))
 
 
 def _check_support(content: Content, options: IntervalOptions) -> None:

@@ -192,6 +192,15 @@ def test_a_group_that_version_0_1_stored_as_a_float_still_answers():
     assert stored.predict([5] * 3, groups=[1, "1.0", "1"]).guarantee.tolist() == ["level"] * 3
 
 
+def test_a_long_column_scores_on_threads_as_its_parts_do(monkeypatch):
+    monkeypatch.setattr("pyarrow.cpu_count", lambda: 3)
+    (s, y, u), (new, _, scale) = draw(0, 1_000), draw(1, 3_000_001)
+    calibrator = Calibrator.fit(s, y, scale=u, center="smooth")
+    parts = zip(np.array_split(new, 4), np.array_split(scale, 4), strict=True)
+    expected = np.concatenate([calibrator.predict(p, scale=q).upper for p, q in parts])
+    assert (calibrator.predict(new, scale=scale).upper == expected).all()
+
+
 def test_the_smooth_centre_is_numpys_interpolation_through_the_knots():
     rng = np.random.default_rng(0)
     s = rng.standard_cauchy(200_000)
