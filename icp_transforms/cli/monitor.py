@@ -3,6 +3,7 @@
 import argparse
 
 from icp_transforms.cli.flags import add_flags, from_flags
+from icp_transforms.errors import IcpError
 from icp_transforms.options.monitor import MonitorJob
 from icp_transforms.options.spelling import as_flags
 
@@ -20,5 +21,7 @@ def run(args: argparse.Namespace) -> int:
     from icp_transforms.jobs.monitor import run_monitor
 
     summary = run_monitor(from_flags(MonitorJob, args), args.beam_args)
-    print(as_flags(str(summary), args.flags))
+    print(as_flags(str(summary), {*args.flags, "adapt"}))
+    if args.fail_on_alert and not summary.reports:
+        raise IcpError("Nothing was monitored, so --fail-on-alert cannot vouch for the input.")
     return int(args.fail_on_alert and summary.alerted > 0)

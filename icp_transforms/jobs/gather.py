@@ -1,7 +1,10 @@
 """Bring a pipeline's results back to the process that launched it."""
 
+import heapq
+import uuid
 import zlib
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 from typing import Any
 
 import apache_beam as beam
@@ -11,6 +14,8 @@ from icp_transforms.io import storage
 from icp_transforms.values.json_text import json_lines
 
 _SHARDS = 8
+_RUN_BYTES = 16 << 20
+_OPEN_AT_ONCE = 100  # runs
 
 
 class Gathering:
@@ -33,6 +38,46 @@ class Gathering:
     def read(self, name: str) -> list[Any]:
         files = storage.list_files(f"{self._folder}/{name}")
         return [orjson.loads(line) for file in files for line in _lines_of(file.path)]
+
+    def add_sorted(self, name: str, lines: beam.PCollection) -> None:
+        """For lines that are too many for memory. Each starts with a key of its own and a tab."""
+        lines | f"Gather {name}" >> beam.ParDo(_WriteRuns(f"{self._folder}/{name}"))
+
+    def read_sorted(self, name: str) -> Iterator[bytes]:
+        """The lines by their keys, once each however often a bundle was retried."""
+        folder = f"{self._folder}/{name}"
+        runs = [file.path for file in storage.list_files(folder)]
+        while len(runs) > _OPEN_AT_ONCE:
+            merged = heapq.merge(*map(_lines_of, runs[:_OPEN_AT_ONCE]))
+            runs = [*runs[_OPEN_AT_ONCE:], _write_run(merged, folder)]
+        by_key = groupby(heapq.merge(*map(_lines_of, runs)), lambda line: line[: line.index(b"\t")])
+        return (next(copies) for _, copies in by_key)
+
+
+class _WriteRuns(beam.DoFn):
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+
+    def start_bundle(self) -> None:
+        self._lines: list[bytes] = []
+        self._size = 0
+
+    def process(self, line: bytes) -> None:
+        self._lines.append(line)
+        self._size += len(line)
+        if self._size >= _RUN_BYTES:
+            self.finish_bundle()
+
+    def finish_bundle(self) -> None:
+        if self._lines:
+            _write_run(sorted(self._lines), self._folder)
+        self.start_bundle()
+
+
+def _write_run(lines: Iterable[bytes], folder: str) -> str:
+    with storage.create(path := f"{folder}/{uuid.uuid4().hex}") as file:
+        file.writelines(lines)
+    return path
 
 
 def _sharded_line(record: Any) -> tuple[int, bytes]:

@@ -1,12 +1,13 @@
 """The job behind `icp monitor`: files of timestamped events in, a file of reports out."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 import apache_beam as beam
-import pyarrow as pa
+import orjson
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
@@ -14,108 +15,192 @@ from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import InputPlan, plan_input
 from icp_transforms.io.storage import write_atomically
 from icp_transforms.jobs.gather import Gathering
+from icp_transforms.jobs.overview import Overview
 from icp_transforms.jobs.progress import (
     CountRejected,
     Rejections,
-    ShowProgress,
     progress_bar,
     rows_text,
 )
 from icp_transforms.jobs.runner import begin_batch, run_pipeline
-from icp_transforms.monitoring.batches import LABEL_ONLY, SCORED_COLUMNS
-from icp_transforms.monitoring.report_files import write_reports
+from icp_transforms.monitoring.baseline_source import in_baseline
+from icp_transforms.monitoring.batches import scored_prefix
+from icp_transforms.monitoring.event_files import plan_events
+from icp_transforms.monitoring.incidents import IncidentLog
+from icp_transforms.monitoring.report_files import write_report_lines
+from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.monitoring.shape import Report
 from icp_transforms.options.monitor import MonitorJob, MonitorOptions
-from icp_transforms.transforms.files import ReadTables, WriteRejected
+from icp_transforms.transforms.files import WriteRejected
 from icp_transforms.transforms.join_label_tables import JoinLabelTables
 from icp_transforms.transforms.monitor import MonitorCoverage
-from icp_transforms.values.json_text import json_lines
+from icp_transforms.transforms.monitor_baseline import read_events
+from icp_transforms.values.columns import find_column
+from icp_transforms.values.json_text import json_lines, to_json
 
 _BYTES_A_SHARD = 64_000_000  # of the label join
 
 
-@dataclass(frozen=True)
+@dataclass
 class MonitorSummary:
     output: str
     rows: int
-    reports: int
-    alerted: int
-    alerts: Mapping[str, int]
-    notes: Sequence[str]
+    reports: int = 0
+    alerted: int = 0
+    alerts: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+    log: IncidentLog = field(default_factory=IncidentLog)
+
+    def add(self, report: Report) -> None:
+        self.reports += 1
+        self.alerted += bool(report["alerts"])
+        self.alerts.update(report["alerts"])
+        self.log.add(report)
 
     def __str__(self) -> str:
         reports = f"{self.reports:,} report{'s' * (self.reports != 1)}"
         alerts = ", ".join(f"{name} {count:,}" for name, count in self.alerts.items())
+        quiet = "No alerts" if self.reports else "Nothing was monitored: the input has no events"
         return "\n".join(
             [
                 f"Monitored {rows_text(self.rows)}. Wrote {reports} to {self.output}",
-                f"Alerts in {self.alerted:,} of them: {alerts}" if alerts else "No alerts",
+                f"Alerts in {self.alerted:,} of them: {alerts}" if alerts else quiet,
+                *self.log.lines(),
                 *self.notes,
             ]
         )
 
 
+class _Plans(NamedTuple):
+    events: InputPlan
+    labels: InputPlan | None
+    baseline: InputPlan | None
+
+
 def run_monitor(job: MonitorJob, beam_args: Sequence[str] = ()) -> MonitorSummary:
     begin_batch(beam_args)
     path = _report_path(job.output)
-    stem = path.rpartition(".")[0]
     calibrators = [Calibrator.load(name) for name in [*job.earlier_calibrators, job.calibrator]]
-    options = MonitorOptions.pick(job).as_dict() | {"timestamp": job.timestamp}
-    monitor = MonitorCoverage(calibrators, date_order=job.read.date_order, **options)
-    events = _plan_events(job, calibrators[-1].group_by)
-    labels = _plan_labels(job) if job.labels else None
-
-    def build(pipeline: beam.Pipeline) -> None:
-        tables, unreadable = _read(pipeline, "Events", events)
-        tables | beam.ParDo(ShowProgress())
-        rejected = [unreadable]
-        if labels is not None:
-            label_tables, unreadable = _read(pipeline, "Labels", labels)
-            shards = (events.total_bytes + labels.total_bytes) // _BYTES_A_SHARD + 1
-            tables = tables | JoinLabelTables(
-                label_tables, id=job.id, label=job.label, shards=shards
-            )
-            rejected += [unreadable, tables.rejected]
-            gathering.add("unmatched", tables.unmatched | beam.Map(lambda row: row._asdict()))
-        reports = tables | monitor
-        gathering.add("reports", reports)
-        gathering.add("change_points", reports.change_points)
-        all_rejected = [*rejected, reports.rejected] | "AllRejected" >> beam.Flatten()
-        all_rejected | beam.ParDo(CountRejected())
-        all_rejected | WriteRejected(output)
-
-    with ExitStack() as stack:
-        output = stack.enter_context(StagedOutput(path, tables=False))
-        gathering = stack.enter_context(Gathering(path))
+    plans = _plan(job, calibrators[-1])
+    with StagedOutput(path, tables=False) as output, Gathering(path) as gathering:
+        numbers, group_by = [job.prediction, job.label], calibrators[-1].group_by
+        # The incidents' lines give the time span.
+        overview = Overview(plans.events, output.staging, numbers, group_by, timestamp="")
         with progress_bar("Monitoring"):
+            build = partial(_build, job, calibrators, plans, output, gathering, overview)
             counters = run_pipeline(build, beam_args)
         rejections = Rejections.from_counters(counters)
         rejections.refuse_if_most(counters["monitored_rows"])
-        reports = gathering.read("reports")
-        reports.sort(key=lambda report: (report["window_start"], report["group"] or ""))
-        points = gathering.read("change_points")
-        points.sort(key=lambda point: (point["time"], point["group"] or "", point["signal"]))
-
-        notes = rejections.lines(output.rejected_path)
-        write_reports(reports, path)
-        write_atomically(f"{stem}.change_points.jsonl", json_lines(points))
-        if points:
-            notes.append(f"Change points: {len(points):,}, in {stem}.change_points.jsonl")
-        if labels is not None:
-            unmatched = gathering.read("unmatched")
-            write_atomically(f"{stem}.unmatched.jsonl", json_lines(unmatched))
-            notes.append(f"Unmatched labels: {len(unmatched):,}, in {stem}.unmatched.jsonl")
+        summary = MonitorSummary(path, counters["monitored_rows"])
+        summary.notes += overview.lines()
+        summary.notes += [f"Assumed: {x}" for plan in plans[1:] if plan for x in plan.assumptions]
+        summary.notes += rejections.lines(output.rejected_path)
+        write_report_lines(_unpacked(gathering.read_sorted("reports"), summary), path)
+        summary.notes += _write_beside(path, gathering, bool(job.labels))
         output.commit_rejected()
+    summary.notes += _notes_on_columns(job, plans.events, summary)
+    return summary
 
-    if reports and not any(report["labelled"] for report in reports):
-        notes.append(f"No row has a {job.label!r}, so only prediction_shift was tested")
-    return MonitorSummary(
-        output=path,
-        rows=counters["monitored_rows"],
-        reports=len(reports),
-        alerted=sum(bool(report["alerts"]) for report in reports),
-        alerts=Counter(name for report in reports for name in report["alerts"]),
-        notes=notes,
+
+def _build(
+    job: MonitorJob,
+    calibrators: list[Calibrator],
+    plans: _Plans,
+    output: StagedOutput,
+    gathering: Gathering,
+    overview: Overview,
+    pipeline: beam.Pipeline,
+) -> None:
+    tables = read_events(pipeline, "Events", plans.events)
+    tables | overview
+    rejected, baseline = [tables.rejected], None
+    if plans.labels is not None:
+        labels = read_events(pipeline, "Labels", plans.labels)
+        shards = (plans.events.total_bytes + plans.labels.total_bytes) // _BYTES_A_SHARD + 1
+        tables = tables | JoinLabelTables(
+            labels,
+            id=job.id,
+            label=job.label,
+            shards=shards,
+            timestamp=job.timestamp,
+            date_order=job.read.date_order,
+            time_format=job.read.time_format,
+        )
+        rejected += [labels.rejected, tables.rejected]
+        gathering.add("unmatched", tables.unmatched | beam.Map(lambda row: row._asdict()))
+    if plans.baseline is not None:
+        baseline = read_events(pipeline, "Baseline", plans.baseline)
+        rejected.append(baseline.rejected | "InBaseline" >> beam.Map(in_baseline))
+    reports = tables | MonitorCoverage(calibrators, **_options(job) | {"baseline": baseline})
+    gathering.add_sorted("reports", reports | "Pack" >> beam.Map(_packed))
+    gathering.add("change_points", reports.change_points)
+    all_rejected = [*rejected, reports.rejected] | "AllRejected" >> beam.Flatten()
+    all_rejected | beam.ParDo(CountRejected())
+    all_rejected | WriteRejected(output)
+
+
+def _options(job: MonitorJob) -> dict[str, Any]:
+    return MonitorOptions.pick(job).as_dict() | {"timestamp": job.timestamp}
+
+
+def _plan(job: MonitorJob, calibrator: Calibrator) -> _Plans:
+    settings = MonitorSettings(**_options(job))
+    plan = partial(plan_events, read=job.read, settings=settings, calibrator=calibrator)
+    # The id is read in any case, so that a rejected row can be traced.
+    baseline = plan(job.baseline, optional=[job.id, job.label]) if job.baseline else None
+    if not job.labels:
+        return _Plans(plan(job.input, optional=[job.id]), None, baseline)
+    # The times are left as they are: a label with a bad one still joins if its id is unique.
+    labels = plan_input(
+        job.labels,
+        job.read,
+        [job.label],
+        required=[job.id],
+        optional=[job.timestamp],
+        only_named=True,
     )
+    return _Plans(plan(job.input, required=[job.id], optional=[job.label]), labels, baseline)
+
+
+def _packed(report: dict[str, Any]) -> bytes:
+    """A key to sort by, the fields that the summary reads, and the long ones, between tabs."""
+    key = f"{report['window_start'][:-1]} {(report['group'] or '').encode().hex()}"
+    head = dict(report)
+    rest = {name: head.pop(name) for name in ("levels", "prediction_mix")}
+    return b"%b\t%b\t%b\n" % (key.encode(), to_json(head), to_json(rest))
+
+
+def _unpacked(lines: Iterable[bytes], summary: MonitorSummary) -> Iterator[bytes]:
+    for line in lines:
+        _, head, rest = line.split(b"\t", 2)
+        summary.add(orjson.loads(head))
+        yield b"%b,%b" % (head[:-1], rest[1:])
+
+
+def _write_beside(path: str, gathering: Gathering, has_labels: bool) -> Iterator[str]:
+    stem, points = path.rpartition(".")[0], gathering.read("change_points")
+    points.sort(key=lambda point: (point["time"], point["group"] or "", point["signal"]))
+    write_atomically(f"{stem}.change_points.jsonl", json_lines(points))
+    if points:
+        yield f"Change points: {len(points):,}, in {stem}.change_points.jsonl"
+    if has_labels:
+        unmatched = gathering.read("unmatched")
+        write_atomically(f"{stem}.unmatched.jsonl", json_lines(unmatched))
+        yield f"Unmatched labels: {len(unmatched):,}, in {stem}.unmatched.jsonl"
+
+
+def _notes_on_columns(job: MonitorJob, events: InputPlan, summary: MonitorSummary) -> Iterator[str]:
+    prefix = scored_prefix(events.names, job.prefix)
+    has_bounds = all(find_column(prefix + name, events.names) for name in ("lower", "upper"))
+    if prefix != job.prefix:
+        yield f"Judged {prefix}lower and {prefix}upper, which `icp score` added"
+    elif has_bounds and f"{prefix}calibrator_id" not in events.columns:
+        yield f"Judged the input's own {prefix}lower and {prefix}upper as the served intervals"
+    elif prefix and not has_bounds:
+        yield f"The input has no {prefix}lower and {prefix}upper, so its rows were scored here"
+    if summary.reports and not summary.log.totals().labelled:
+        tested = "prediction_shift and feature_shift were" if job.watch else "prediction_shift was"
+        yield f"No row has a {job.label!r}, so only {tested} tested"
 
 
 def _report_path(output: str) -> str:
@@ -124,39 +209,3 @@ def _report_path(output: str) -> str:
     if output.lower().endswith((".csv", ".json", ".gz")):
         raise IcpError(f"reports go to a .jsonl or .parquet file or a folder, not to {output}")
     return f"{output.rstrip('/')}/reports.jsonl"
-
-
-def _plan_events(job: MonitorJob, group_by: Sequence[str]) -> InputPlan:
-    lower, upper, *texts = (job.prefix + name for name in SCORED_COLUMNS)
-    optional = [lower, upper, *texts, LABEL_ONLY]
-    # The usual label column may be absent, but one that was named is surely meant to be there.
-    if job.labels or job.label == "label":
-        optional.append(job.label)
-    if not job.labels:
-        optional.append(job.id)  # so that a rejected row can be traced
-    return plan_input(
-        job.input,
-        job.read,
-        numbers=[job.prediction, job.label, lower, upper],
-        timestamps=[job.timestamp],
-        required=[*group_by, job.id] if job.labels else group_by,
-        optional=optional,
-        only_named=True,
-    )
-
-
-def _plan_labels(job: MonitorJob) -> InputPlan:
-    return plan_input(job.labels, job.read, numbers=[job.label], required=[job.id], only_named=True)
-
-
-def _read(
-    pipeline: beam.Pipeline, name: str, plan: InputPlan
-) -> tuple[beam.PCollection, beam.PCollection]:
-    """The tables, with their columns spelt as they were asked for, and the unreadable rows."""
-    tables = pipeline | f"Read{name}" >> ReadTables(plan)
-    return tables | f"Name{name}" >> beam.Map(_as_asked, dict(plan.columns)), tables.rejected
-
-
-def _as_asked(table: pa.Table, columns: Mapping[str, str]) -> pa.Table:
-    present = table.column_names
-    return pa.table({asked: table[own] for asked, own in columns.items() if own in present})

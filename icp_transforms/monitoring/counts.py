@@ -36,6 +36,20 @@ class Sum(IntEnum):
     MARGINAL_LABELLED = 11  # the part of LABELLED that was served by the marginal method
     MARGINAL_MISSES = 12
     MARGINAL_RANK = 13
+    DISTANCE = 14  # `Units.distances`; only with a baseline
+    SCALED_ERROR = 15  # `Units.errors`; likewise
+    ADAPTIVE = 16  # events with an adaptive interval, and the sums of their three columns
+    ALPHA = 17
+    SHIFT = 18
+    STRETCH = 19
+    PROBABILITY = 20  # of the labelled rows, if labels are 0 or 1
+    OUTCOME = 21
+    SQUARED_ERROR = 22
+
+
+# The slots of `Counts.bins`: the cells of the predictions from 0, then these, then the watched.
+PARTS = 8  # stretches of time in a window; a power of two
+PREDICTION_PARTS, LABEL_PARTS = 1024, 1024 + PARTS
 
 
 class Entries(NamedTuple):

@@ -1,6 +1,8 @@
 """The counts of many windows, laid beside the calibration sample for the checks."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,9 @@ import numpy as np
 from icp_transforms.monitoring.counts import Counts, Sum, ranges
 from icp_transforms.monitoring.misses import MissLaw
 from icp_transforms.monitoring.reference import read_reference
+from icp_transforms.monitoring.watched import Watch
+
+_WINDOWS_AT_ONCE = 256
 
 
 class Strata(NamedTuple):
@@ -31,7 +36,8 @@ class Evidence:
     `main` record.
     """
 
-    def __init__(self, counts: Counts) -> None:
+    def __init__(self, counts: Counts, watch: Watch | None = None) -> None:
+        self.has_baseline, self.watch = watch is not None, watch or Watch()
         self.main = counts.firsts()
         self.size = len(self.main)
         self.groups, self.starts = counts.groups[self.main], counts.starts[self.main]
@@ -61,6 +67,16 @@ class Evidence:
 
     def by_stratum_window(self, by_stratum: np.ndarray) -> np.ndarray:
         return np.bincount(self.strata.window, by_stratum, self.size)
+
+    def bins(self, first_slot: int, width: int) -> np.ndarray:
+        """The counts, totals and squares of some bins, with a row for each window."""
+        by_record = self.counts.bins.dense(len(self.ids), first_slot, width)
+        return np.add.reduceat(by_record, self.main, axis=1)
+
+    @cached_property
+    def calibration_rows(self) -> np.ndarray:
+        """How many residuals stand behind each window's main calibrator."""
+        return np.add.reduceat(self.sizes, self.first_level[:-1])[self.main].clip(1)
 
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -109,6 +125,23 @@ class Evidence:
         own = strata.level >= 0
         expected[strata.level[own]] = (1 - strata.law.mean / strata.trials)[own]
         return expected
+
+    @cached_property
+    def target_coverage(self) -> np.ndarray:
+        """`1 - alpha`, or NaN where the bounds show that rows were scored with another alpha."""
+        events, adaptive = self.totals[Sum.EVENTS], self.totals[Sum.ADAPTIVE]
+        alpha = self.known("alpha")[self.main]
+        target = 1 - alpha + (alpha * adaptive - self.totals[Sum.ALPHA]) / events.clip(1)
+        # The rank k is a whole number, which moves a level's promise by up to 2 / (m + 1).
+        steps = self.by_window(self.sums[Sum.LABELLED] / (self.sizes + 1))
+        excess = (self.expected_coverage - target) * ratio(self.totals[Sum.LABELLED], steps)
+        return np.where((adaptive > 0) | ((excess >= -1) & (excess <= 2)), target, np.nan)
+
+
+def in_batches(counts: Counts, watch: Watch | None = None) -> Iterator[Evidence]:
+    """Merged counts, a few windows at a time. `watch` is None if there is no baseline."""
+    for first, end in pairwise([*counts.firsts()[::_WINDOWS_AT_ONCE], len(counts)]):
+        yield Evidence(counts.take(np.arange(first, end)), watch)
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

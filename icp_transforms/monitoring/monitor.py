@@ -1,11 +1,11 @@
 """The monitor in memory."""
 
-from collections.abc import Mapping, Sequence
-
-import pyarrow as pa
+from collections.abc import Sequence
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
+from icp_transforms.monitoring.baseline_source import build_judge
+from icp_transforms.monitoring.batches import as_rows
 from icp_transforms.monitoring.change_points import find_change_points, series_by_group
 from icp_transforms.monitoring.counting import BatchCounter
 from icp_transforms.monitoring.counts import RunningSum
@@ -13,32 +13,45 @@ from icp_transforms.monitoring.judge import Judge
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.monitoring.shape import ChangePoint, Report
 from icp_transforms.options.kinds import Duration
-from icp_transforms.values.rows import Rejected, Rows
+from icp_transforms.values.rows import Rejected
 
 
 class CoverageMonitor:
-    """Compares event-time windows of served intervals with the calibration sample, without Beam.
+    """Reports coverage and drift for each event-time window and group, without Beam.
 
     Args:
         calibrator: The calibrator that served the rows, or a list of them, oldest first. A row is
             judged against the one its `calibrator_id` names, or else the last.
         window: A window's length, such as "1h".
         period: How often a window starts. Without it, windows do not overlap.
+        baseline: Healthy timestamped events, usually the calibration rows: a path, or anything
+            that `update` takes. Windows are then judged against its windows. Without it, events
+            are taken to be independent, which those of most real streams are not.
+        watch: Input columns to test against the baseline, for the `feature_shift` alert.
         false_alarm_rate: The chance that a healthy window has any alert.
-        prediction, label, timestamp: The columns to read.
+        prediction: The column of the model's predictions.
+        label: The column of true outcomes, which may be null or absent.
+        timestamp: The column of event times.
         date_order: "dmy" or "mdy", for dates like 01/02/2024.
-        prefix: The one that the scored columns were given.
+        time_format: How times are spelt, where they do not show it: see the input files' page.
+        prefix: The one that the scored columns were given. It is found if there is only one.
         change_detector: A river drift detector, or None for no change points.
-        method, alpha, side, clip, unseen_group: Score the rows that have no bounds yet.
+        method: As in `Calibrator.predict`, for the rows that have no bounds yet.
+        alpha: Likewise. Of several, the first is monitored.
+        side: Likewise.
+        clip: Likewise.
+        unseen_group: Likewise.
 
     Attributes:
         rejected: Each row that could not be counted, with the reason.
 
-    >>> labels = [i % 10 for i in range(1000)]
-    >>> monitor = CoverageMonitor(Calibrator.fit([4.5] * 1000, labels), window="1h")
-    >>> monitor.update([{"timestamp": "2024-05-01T09:30Z", "prediction": 4.5, "label": 20}] * 50)
-    >>> [(report["window_start"], report["alerts"]) for report in monitor.reports()]
-    [('2024-05-01T09:00:00Z', ['undercoverage', 'level_undercoverage', 'bias'])]
+    Examples:
+        >>> labels = [i % 10 for i in range(1000)]
+        >>> monitor = CoverageMonitor(Calibrator.fit([4.5] * 1000, labels), window="1h")
+        >>> event = {"timestamp": "2024-05-01T09:30Z", "prediction": 4.5, "label": 20}
+        >>> monitor.update([event] * 50)
+        >>> [(report["window_start"], report["alerts"]) for report in monitor.reports()]
+        [('2024-05-01T09:00:00Z', ['undercoverage', 'level_undercoverage', 'bias'])]
     """
 
     def __init__(
@@ -47,11 +60,14 @@ class CoverageMonitor:
         *,
         window: Duration,
         period: Duration | None = None,
+        baseline: object = None,
+        watch: str | Sequence[str] | None = None,
         false_alarm_rate: float = 0.01,
         prediction: str = "prediction",
         label: str = "label",
         timestamp: str | None = "timestamp",
         date_order: str | None = None,
+        time_format: str | None = None,
         prefix: str = "",
         change_detector: object = "default",
         method: str = "sicp",
@@ -60,19 +76,28 @@ class CoverageMonitor:
         clip: tuple[float | None, float | None] | None = None,
         unseen_group: str = "reject",
     ) -> None:
-        self._settings = MonitorSettings.pick(locals())
+        given = MonitorSettings.pick(locals())
+        self._settings = given.without_baseline()
         if self._settings.timestamp is None:
-            raise IcpError("timestamp must name a column: only Beam elements have their own time")
+            raise IcpError("`timestamp` must name a column: only Beam elements have their own time")
         self._calibrators = calibrators_by_id(calibrator)
         self._counter = BatchCounter(self._settings)
         self._judge = Judge(self._settings)
         self._counts = RunningSum()
         self.rejected: list[Rejected] = []
+        if given.has_baseline():
+            self._judge, self.rejected = build_judge(
+                self._settings, baseline, self._calibrators.get
+            )
 
     def update(self, events: object) -> None:
-        """Count an Arrow table, data frame, dict of columns or list of dicts, in any order."""
-        if len(rows := _as_rows(events)):
-            counted = self._counter.count(rows, self._calibrators.get)
+        """Counts more events, which may come in any order.
+
+        Args:
+            events: An Arrow table, a data frame, a dict of columns or a list of dicts.
+        """
+        if len(rows := as_rows(events)):
+            counted = self._counter.count(rows, self._calibrators.get, watch=self._judge.watch)
             self._counts.add(counted.counts)
             self.rejected += counted.batch.rejected()
 
@@ -96,15 +121,3 @@ def calibrators_by_id(given: Calibrator | Sequence[Calibrator]) -> dict[str | No
     if not known or len(calibrators) < len(known):
         raise IcpError("give a Calibrator or a list of them; Calibrator.load(path) reads a file")
     return {None: calibrators[-1]} | {one.id: one for one in calibrators}
-
-
-def _as_rows(events: object) -> Rows:
-    if isinstance(events, list | tuple) and all(isinstance(row, Mapping) for row in events):
-        return events
-    try:
-        return pa.table(events)
-    except (pa.ArrowException, TypeError, ValueError) as error:
-        raise IcpError(
-            "events must be an Arrow table, a data frame, a dict of equally long columns of one "
-            f"type each, or a list of dicts: {error}"
-        ) from error

@@ -75,6 +75,10 @@ class ServedRanks:
             ranks[rows] = self._sample_at(sample).served_ranks(
                 anchors.take(rows), lower[rows], upper[rows]
             )
-            self._lower[sample], self._upper[sample] = low[rows[0]], high[rows[0]]
-            self._ranks[sample] = ranks[rows[0]]
+            # A band that shrank past its middle is served as a point, which hides its offsets.
+            pinched = (lower[rows] == upper[rows]) & (anchors.low[rows] < anchors.high[rows])
+            for row in rows[~pinched][:1]:
+                self._lower[sample], self._upper[sample] = low[row], high[row]
+                self._ranks[sample] = ranks[row]
+            ranks[rows[pinched]] = np.fmin(ranks[rows[pinched]], self._ranks[sample])
         return ranks

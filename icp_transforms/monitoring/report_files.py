@@ -2,18 +2,18 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from datetime import datetime
-from itertools import chain, islice
+from itertools import islice
 from typing import IO, Any, get_args, get_origin, get_type_hints
 
 import orjson
 import pyarrow as pa
+import pyarrow.json as pa_json
 import pyarrow.parquet as pq
 from typing_extensions import is_typeddict
 
 from icp_transforms.errors import IcpError
 from icp_transforms.io import storage
-from icp_transforms.monitoring.shape import REPORT_VERSION, Report, Time, utc_text
+from icp_transforms.monitoring.shape import REPORT_VERSION, Report, Time, utc_text, without_absent
 from icp_transforms.values.json_text import json_lines
 
 _ROW_GROUP = 1000  # reports
@@ -30,13 +30,16 @@ _SCALARS: dict[object, pa.DataType] = {
 
 def write_reports(reports: Iterable[Report], path: str | os.PathLike[str]) -> None:
     """Replace the file at `path`: Parquet if its name ends in .parquet, or else JSON Lines."""
-    remaining = iter(reports)
-    chunks = iter(lambda: list(islice(remaining, _ROW_GROUP)), [])
+    write_report_lines((json_lines([report]) for report in reports), path)
+
+
+def write_report_lines(lines: Iterable[bytes], path: str | os.PathLike[str]) -> None:
+    """As `write_reports`, for reports that are lines of JSON already."""
     with storage.create(path, durable=True) as file:
         if is_parquet(path):
-            _write_parquet(chunks, file)
+            _write_parquet(iter(lines), file)
         else:
-            file.writelines(map(json_lines, chunks))
+            file.writelines(lines)
 
 
 def iter_reports(path: str | os.PathLike[str]) -> Iterator[Report]:
@@ -79,17 +82,21 @@ def _arrow_type(hint: Any, checks: list[str]) -> pa.DataType:
     return pa.list_(inner) if get_origin(hint) is list else inner
 
 
-def _write_parquet(chunks: Iterator[list[Any]], file: IO[bytes]) -> None:
-    first = next(chunks, [])
+def _write_parquet(lines: Iterator[bytes], file: IO[bytes]) -> None:
+    chunk = list(islice(lines, _ROW_GROUP))
     # Parquet cannot hold a record with no fields.
-    schema = report_schema(first[0]["p_values"] if first else ["undercoverage"])
+    schema = report_schema(orjson.loads(chunk[0])["p_values"] if chunk else ["undercoverage"])
+    parsing = pa_json.ParseOptions(explicit_schema=schema)
     with pq.ParquetWriter(file, schema, compression="zstd") as writer:
-        for chunk in chain([first], chunks):
-            rows = [row | {n: datetime.fromisoformat(row[n]) for n in _TIMES} for row in chunk]
-            writer.write_table(pa.Table.from_pylist(rows, schema))
+        while chunk:
+            reading = pa_json.ReadOptions(use_threads=False, block_size=sum(map(len, chunk)))
+            writer.write_table(
+                pa_json.read_json(pa.BufferReader(b"".join(chunk)), reading, parsing)
+            )
+            chunk = list(islice(lines, _ROW_GROUP))
 
 
 def _read_parquet(file: IO[bytes]) -> Iterator[Report]:
     for batch in pq.ParquetFile(file).iter_batches(_ROW_GROUP // 4):
         for report in batch.to_pylist():
-            yield report | {name: utc_text(report[name]) for name in _TIMES}
+            yield without_absent(report) | {name: utc_text(report[name]) for name in _TIMES}

@@ -1,6 +1,7 @@
 """The monitor's options, with what follows from them."""
 
 from functools import cached_property
+from typing import Self
 
 from pydantic import field_validator
 
@@ -16,6 +17,10 @@ class MonitorSettings(MonitorArguments):
     def _is_detector(cls, detector: object) -> object:
         # Resolving the default would import river, which is slow.
         return detector if detector == "default" else resolve_detector(detector)
+
+    def without_baseline(self) -> Self:
+        """To send to workers, which must not be sent the baseline's rows."""
+        return self.model_copy(update={"baseline": None, "watch": tuple(dict.fromkeys(self.watch))})
 
     @cached_property
     def schedule(self) -> Schedule:

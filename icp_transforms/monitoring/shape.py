@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import cache
-from typing import Annotated, NotRequired, Optional, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, NotRequired, Optional, get_args, get_origin, get_type_hints
 
 from pydantic import BeforeValidator, ConfigDict, TypeAdapter, ValidationError, with_config
 from typing_extensions import TypedDict
@@ -126,7 +126,15 @@ class ChangePoint(TypedDict):
     message: str
 
 
+_ADDED = Report.__optional_keys__
 _adapter = cache(TypeAdapter)
+
+
+def without_absent(report: dict[str, Any]) -> Any:
+    """Parquet gives nulls for the fields that an older report never had."""
+    if report.get("test", "") is not None:
+        return report
+    return {name: value for name, value in report.items() if name not in _ADDED}
 
 
 def parse_record(fields: object) -> Report | ChangePoint:
@@ -136,7 +144,9 @@ def parse_record(fields: object) -> Report | ChangePoint:
     if isinstance(version := fields.get("version"), int) and version > REPORT_VERSION:
         raise IcpError(f"report version {version} needs a newer icp-transforms")
     try:
-        record = _adapter(ChangePoint if "signal" in fields else Report).validate_python(fields)
+        record = _adapter(ChangePoint if "signal" in fields else Report).validate_python(
+            without_absent(fields)
+        )
     except ValidationError as error:
         first = error.errors()[0]
         raise IcpError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None

@@ -57,7 +57,28 @@ class WindowOptions(Options, title="windows"):
         return self
 
 
-class MonitorOptions(BoundOptions, WindowOptions, AddedColumns, LabelColumn, PredictionColumn):
+class BaselineOptions(Options, title="baseline"):
+    baseline: OneOrMore = option(
+        (),
+        "healthy timestamped events, such as the calibration file, to judge windows against",
+        "PATH",
+    )
+    watch: OneOrMore = option((), "input columns to test against the baseline", "COLUMN")
+
+    @model_validator(mode="after")
+    def _watch_has_baseline(self) -> Self:
+        if self.watch and not self.has_baseline():
+            raise ValueError("`watch` compares columns with a baseline: give `baseline` too")
+        return self
+
+    def has_baseline(self) -> bool:
+        # A data frame has no truth value.
+        return bool(self.baseline) if isinstance(self.baseline, tuple | None) else True
+
+
+class MonitorOptions(
+    BoundOptions, BaselineOptions, WindowOptions, AddedColumns, LabelColumn, PredictionColumn
+):
     """What the monitor takes at every entry point. Bounds are made for rows that have none."""
 
 
@@ -65,6 +86,7 @@ class MonitorArguments(MonitorOptions, DateOrder):
     """Those of `CoverageMonitor` and `MonitorCoverage`."""
 
     timestamp: str | None = TIMESTAMP
+    baseline: Any = option(None, "healthy timestamped events: a path, rows or a PCollection")
     change_detector: Any = option("default", "a river drift detector, or None")
 
 
@@ -72,6 +94,9 @@ class StreamArguments(Options):
     """Those of `MonitorCoverage` alone."""
 
     allowed_lateness: Delay = option(0, "how long after a window's end a row still counts")
+    idle_timeout: Duration | None = option(
+        None, "report the open windows once no row has come for this long by the clock", "LENGTH"
+    )
 
 
 class MonitorJob(MonitorOptions, IdColumn, TimeColumn, InputFiles, CalibratorFile):

@@ -1,7 +1,8 @@
 """The monitor on Beam."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics
@@ -9,16 +10,27 @@ from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger
 
 from icp_transforms.core.calibrator import Calibrator
+from icp_transforms.errors import IcpError
+from icp_transforms.monitoring.baseline_source import build_judge
 from icp_transforms.monitoring.judge import Judge
 from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.monitoring.timeline import SavedDetectors
 from icp_transforms.options.kinds import Duration
 from icp_transforms.options.monitor import StreamArguments
 from icp_transforms.transforms.calibrator_source import CalibratorArgument
+from icp_transforms.transforms.monitor_baseline import Judging, judging_by, read_baseline
 from icp_transforms.transforms.monitor_batch import report_batch
-from icp_transforms.transforms.monitor_count import CountRows, CountStreamRows, resolve_calibrators
+from icp_transforms.transforms.monitor_count import (
+    CountRows,
+    CountStreamRows,
+    finder,
+    resolve_calibrators,
+)
 from icp_transforms.transforms.monitor_stream import report_stream
 from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
 from icp_transforms.values.durations import parse_delay
+
+_LOG = logging.getLogger(__name__)
 
 
 class MonitorCoverage(beam.PTransform):
@@ -33,11 +45,25 @@ class MonitorCoverage(beam.PTransform):
             A row that names another calibrator sends a worker back to the path and its versions.
         window: A window's length, such as "1h".
         period: How often a window starts. Without it, windows do not overlap.
+        baseline: Healthy timestamped events, usually the calibration rows: a path, a bounded
+            PCollection or rows in memory. Windows are then judged against its windows.
+        watch: Input columns to test against the baseline, for the `feature_shift` alert.
         allowed_lateness: How long after a window's end, by the watermark, a row still counts. Its
             report is then given again with a higher `revision`. Bounded input is never late.
+        idle_timeout: In a stream, report the open windows as they stand once no row has come for
+            this long by the wall clock. Later rows revise them.
         timestamp: The column of event times. With None, a row's time is its element's.
 
     The other arguments are those of `CoverageMonitor`.
+
+    Examples:
+        >>> from icp_transforms.jobs.runner import LOCAL_RUNNER
+        >>> calibrator = Calibrator.fit([4.5] * 1000, [i % 10 for i in range(1000)])
+        >>> events = [{"timestamp": "2024-05-01T09:30Z", "prediction": 4.5, "label": 20}] * 50
+        >>> with beam.Pipeline(LOCAL_RUNNER) as pipeline:
+        ...     reports = pipeline | beam.Create(events) | MonitorCoverage(calibrator, window="1h")
+        ...     _ = reports | beam.Map(lambda report: print(report["alerts"]))
+        ['undercoverage', 'level_undercoverage', 'bias']
     """
 
     def __init__(
@@ -46,12 +72,16 @@ class MonitorCoverage(beam.PTransform):
         *,
         window: Duration,
         period: Duration | None = None,
+        baseline: object = None,
+        watch: str | Sequence[str] | None = None,
         allowed_lateness: Duration = 0,
+        idle_timeout: Duration | None = None,
         false_alarm_rate: float = 0.01,
         prediction: str = "prediction",
         label: str = "label",
         timestamp: str | None = "timestamp",
         date_order: str | None = None,
+        time_format: str | None = None,
         prefix: str = "",
         change_detector: object = "default",
         method: str = "sicp",
@@ -61,17 +91,28 @@ class MonitorCoverage(beam.PTransform):
         unseen_group: str = "reject",
     ) -> None:
         super().__init__()
-        self._settings = MonitorSettings.pick(locals())
-        self._lateness = parse_delay(StreamArguments.pick(locals()).allowed_lateness)
+        given = MonitorSettings.pick(locals())
+        self._settings = given.without_baseline()
+        self._baseline = baseline if given.has_baseline() else None
+        stream = StreamArguments.pick(locals())
+        self._lateness = parse_delay(stream.allowed_lateness)
+        self._idle = parse_delay(stream.idle_timeout) or None
+        self._saved: Mapping[str, SavedDetectors] = {}
         self._calibrators, self._side_input = resolve_calibrators(calibrator)
 
+    def resuming(self, saved: Mapping[str, SavedDetectors]) -> Self:
+        """For the streaming job: goes on with the change detectors that an earlier job saved."""
+        self._saved = saved
+        return self
+
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
-        settings, judge = self._settings, Judge(self._settings)
+        settings = self._settings
         streaming = not rows.is_bounded or rows.pipeline.options.view_as(StandardOptions).streaming
+        judge, watch, unusable = self._judging(rows.pipeline, bool(streaming))
         count = CountRows(settings, self._calibrators)
         if streaming:
             count = CountStreamRows(settings, self._calibrators, self._lateness)
-        counted = rows | "Count" >> beam.ParDo(count, self._side_input).with_outputs(
+        counted = rows | "Count" >> beam.ParDo(count, self._side_input, watch).with_outputs(
             "rejected", main="pieces"
         )
         # Windows are built from the counts, so whatever windowing the rows had ends here.
@@ -81,13 +122,37 @@ class MonitorCoverage(beam.PTransform):
             accumulation_mode=AccumulationMode.DISCARDING,
         )
         if streaming:
-            due, change_points, late = report_stream(counts, settings, self._lateness, judge)
+            due, change_points, late = report_stream(
+                counts, settings, self._lateness, judge, self._idle, self._saved
+            )
         else:
             due, change_points, late = report_batch(counts, settings, judge)
         reports = due | "Report" >> beam.FlatMap(_reports, judge).with_output_types(dict[str, Any])
-        return with_outputs(
-            reports, change_points=change_points, late=late, rejected=counted.rejected
-        )
+        rejected = counted.rejected
+        if unusable:
+            windowing = beam.WindowInto(beam.window.GlobalWindows())
+            rejected = (rejected | "UnwindowRejected" >> windowing, *unusable) | beam.Flatten()
+        return with_outputs(reports, change_points=change_points, late=late, rejected=rejected)
+
+    def _judging(self, pipeline: beam.Pipeline, streaming: bool) -> Judging:
+        settings, baseline = self._settings, self._baseline
+        if baseline is None:
+            return Judging(Judge(settings), None)
+        unreadable: list[beam.PCollection] = []
+        if not isinstance(baseline, beam.PCollection):
+            find = finder(self._calibrators, None)
+            if streaming and self._side_input is None:
+                # At launch: a bounded branch would hold up the stream and its checkpoints.
+                judge, rejected = build_judge(settings, baseline, find)
+                if rejected:
+                    _LOG.warning(
+                        "Left out %d rows, the first as %s", len(rejected), rejected[0].reason
+                    )
+                return Judging(judge, judge.watch)
+            baseline, unreadable = read_baseline(pipeline, baseline, settings, find(None))
+        elif not baseline.is_bounded:
+            raise IcpError("`baseline` must be a bounded PCollection, or a path")
+        return judging_by(baseline, unreadable, settings, self._calibrators, self._side_input)
 
 
 def _reports(due: Any, judge: Judge) -> Iterator[Any]:

@@ -15,25 +15,34 @@ from icp_transforms.values.keys import rows_by_code
 
 _BUCKETS = 16  # of groups
 _PERIODS_A_BLOCK = 32
+Block = tuple[int, Iterable[bytes]]
 
 
 def report_batch(
-    counts: beam.PCollection, settings: MonitorSettings, judge: Judge
+    counts: beam.PCollection, settings: MonitorSettings, judge: Judge | beam.pvalue.AsSingleton
 ) -> tuple[beam.PCollection, beam.PCollection, beam.PCollection]:
     """As `report_stream`: due windows with their revisions, change points, and no late rows."""
-    blocks = (
-        counts
-        | "ByBlock" >> beam.FlatMap(_by_block, settings.schedule)
-        | "Blocks" >> beam.GroupByKey()
-        | "Windows"
-        >> beam.FlatMap(_windows, settings.schedule, judge).with_outputs("series", main="due")
-    )
+    blocks = blocks_of(counts, settings.schedule) | "Windows" >> beam.FlatMap(
+        _windows, settings.schedule, judge
+    ).with_outputs("series", main="due")
     change_points = (
         blocks.series
         | "ByGroup" >> beam.GroupByKey().with_input_types(tuple[str, Any])
         | "FindChanges" >> beam.FlatMap(_find_changes, settings.change_detector)
     )
     return blocks.due, change_points, counts | "NothingIsLate" >> beam.FlatMap(lambda _: ())
+
+
+def blocks_of(counts: beam.PCollection, schedule: Schedule, name: str = "") -> beam.PCollection:
+    keyed = counts | f"{name}ByBlock" >> beam.FlatMap(_by_block, schedule)
+    return keyed | f"{name}Blocks" >> beam.GroupByKey()
+
+
+def open_block(block: Block, schedule: Schedule) -> tuple[Iterator[Counts], Counts]:
+    """The windows that start in the block, and the slices that do."""
+    length, slices = _block_length(schedule), RunningSum(map(Counts.from_bytes, block[1])).total()
+    span = range(start := block[0] // _BUCKETS * length, start + length)
+    return schedule.windows_of(slices, span), slices.take(slices.starts < span.stop)
 
 
 def _find_changes(series: tuple[str, Iterable[Any]], detector: object) -> Iterable[Any]:
@@ -60,11 +69,8 @@ def _by_block(counts: Counts, schedule: Schedule) -> Iterator[tuple[int, bytes]]
         yield int(keys[code]), counts.take(records[members]).to_bytes()
 
 
-def _windows(block: tuple[int, Iterable[bytes]], schedule: Schedule, judge: Judge) -> Iterator[Any]:
-    length, slices = _block_length(schedule), RunningSum(map(Counts.from_bytes, block[1])).total()
-    start = block[0] // _BUCKETS * length
-    for windows in schedule.windows_of(slices, range(start, start + length)):
-        yield windows, None
-    own = slices.take(slices.starts < start + length)
-    for series in series_by_group(own, judge.scores(own)):
+def _windows(block: Block, schedule: Schedule, judge: Judge) -> Iterator[Any]:
+    windows, slices = open_block(block, schedule)
+    yield from ((some, None) for some in windows)
+    for series in series_by_group(slices, judge.scores(slices)):
         yield beam.pvalue.TaggedOutput("series", series)

@@ -1,8 +1,7 @@
 """The monitor's first step: rows become counts on the worker that holds them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import apache_beam as beam
@@ -15,11 +14,13 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
+from icp_transforms.io.stream_state import table_to_bytes
+from icp_transforms.monitoring.baseline_source import in_baseline
 from icp_transforms.monitoring.counting import BatchCounter, Counted, FindCalibrator
 from icp_transforms.monitoring.counts import Counts
 from icp_transforms.monitoring.monitor import calibrators_by_id
 from icp_transforms.monitoring.settings import MonitorSettings
-from icp_transforms.transforms.arrow_coder import table_to_bytes
+from icp_transforms.monitoring.watched import Watch
 from icp_transforms.transforms.calibrator_source import (
     CalibratorArgument,
     CalibratorSource,
@@ -28,11 +29,12 @@ from icp_transforms.transforms.calibrator_source import (
 from icp_transforms.transforms.elements import fields_of
 from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.values.keys import rows_by_code
-from icp_transforms.values.rows import rows_at
+from icp_transforms.values.rows import Rows, rows_at
 from icp_transforms.values.times import EARLIEST, LATEST
 
 _BATCH_ROWS = 8192
 _WATERMARK = b"icp.watermark"
+_Count = Callable[[Rows, np.ndarray | None], Counted]
 
 
 def with_watermark(table: pa.Table, microseconds: int) -> pa.Table:
@@ -45,7 +47,7 @@ class SliceCounts:
     """One batch's counts for one slice of time."""
 
     start: int
-    counts: Counts | None
+    counts: Counts
     size: int = 0
     rows: bytes | list[Any] | None = None  # in case they turn out to be late
 
@@ -57,6 +59,10 @@ def resolve_calibrators(
     if isinstance(argument, list | tuple):
         return _Listed(argument), None
     return resolve_calibrator(argument)
+
+
+def finder(source: CalibratorSource, side_input: Any) -> FindCalibrator:
+    return lambda name: source.by_id(name, side_input) if name else source.current(side_input)
 
 
 class _Listed:
@@ -73,48 +79,53 @@ class _Listed:
 class CountRows(beam.DoFn):
     """Counts a table at once, and single rows a batch at a time."""
 
+    in_baseline = False
+
     def __init__(self, settings: MonitorSettings, calibrators: CalibratorSource) -> None:
         self._settings = settings
         self._calibrators = calibrators
         self._counter = BatchCounter(settings)
 
     def start_bundle(self) -> None:
-        self._waiting: dict[BoundedWindow, tuple[FindCalibrator, list[Any], list[Timestamp]]] = {}
+        self._waiting: dict[BoundedWindow, tuple[_Count, list[Any], list[Timestamp]]] = {}
 
     def process(
         self,
         element: Any,
         side_input: Any,
+        watch: Watch | None,
         timestamp: Timestamp = beam.DoFn.TimestampParam,
         window: BoundedWindow = beam.DoFn.WindowParam,
     ) -> Iterator[Any]:
         if isinstance(element, pa.Table):
             if element.num_rows:
-                lookup = partial(self._find, side_input)
-                yield from self._count(element, lookup, [timestamp], window)
+                yield from self._count(
+                    element, self._counting(side_input, watch), [timestamp], window
+                )
             return
         if window not in self._waiting:
-            self._waiting[window] = (partial(self._find, side_input), [], [])
-        find, elements, timestamps = self._waiting[window]
+            self._waiting[window] = (self._counting(side_input, watch), [], [])
+        count, elements, timestamps = self._waiting[window]
         elements.append(element)
         timestamps.append(timestamp)
         if len(elements) >= _BATCH_ROWS:
             del self._waiting[window]
-            yield from self._count(elements, find, timestamps, window)
+            yield from self._count(elements, count, timestamps, window)
 
     def finish_bundle(self) -> Iterator[Any]:
-        for window, (find, elements, timestamps) in self._waiting.items():
-            yield from self._count(elements, find, timestamps, window)
+        for window, (count, elements, timestamps) in self._waiting.items():
+            yield from self._count(elements, count, timestamps, window)
         self._waiting = {}
 
-    def _find(self, side_input: Any, name: str | None) -> Calibrator | None:
-        source = self._calibrators
-        return source.current(side_input) if name is None else source.by_id(name, side_input)
+    def _counting(self, side_input: Any, watch: Watch | None) -> _Count:
+        find = finder(self._calibrators, side_input)
+        watch = watch.for_baseline() if watch and self.in_baseline else watch
+        return lambda rows, times: self._counter.count(rows, find, times, watch)
 
     def _count(
         self,
         elements: pa.Table | list[Any],
-        find: FindCalibrator,
+        count: _Count,
         timestamps: list[Timestamp],
         window: BoundedWindow,
     ) -> Iterator[Any]:
@@ -123,11 +134,14 @@ class CountRows(beam.DoFn):
         if self._settings.timestamp is None:
             times = np.broadcast_to([stamp.micros for stamp in timestamps], len(rows))
             if times.min() < EARLIEST or times.max() > LATEST:
-                raise IcpError("the elements carry no event time: name a column with timestamp=")
-        counted = self._counter.count(rows, find, times)
+                raise IcpError("the elements carry no event time: name a column with `timestamp`")
+        counted = count(rows, times)
         rejected = counted.batch.rejected(elements)
-        Metrics.counter(NAMESPACE, "monitored_rows").inc(len(rows) - len(rejected))
-        Metrics.counter(NAMESPACE, "monitor_rejected_rows").inc(len(rejected))
+        if self.in_baseline:
+            rejected = list(map(in_baseline, rejected))
+        else:
+            Metrics.counter(NAMESPACE, "monitored_rows").inc(len(rows) - len(rejected))
+            Metrics.counter(NAMESPACE, "monitor_rejected_rows").inc(len(rejected))
         earliest = min(timestamps)
         for output in self._outputs(counted, elements):
             yield WindowedValue(output, earliest, [window])

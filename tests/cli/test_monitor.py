@@ -1,5 +1,6 @@
 import json
 
+import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -8,8 +9,20 @@ from pyarrow import csv
 
 from icp_transforms import Calibrator
 from icp_transforms.cli.main import main
+from icp_transforms.jobs import gather
+from icp_transforms.jobs.runner import run_pipeline
 from icp_transforms.monitoring.report_files import read_reports
-from tests.monitoring.events import draw, events, fit, monitored, rounded, scored
+from tests.monitoring.events import (
+    changed,
+    draw,
+    events,
+    fit,
+    monitored,
+    moody,
+    rounded,
+    scored,
+    with_inputs,
+)
 
 
 @pytest.fixture
@@ -62,6 +75,16 @@ def test_labels_from_another_file_count_in_their_events_window(calibrator, table
     assert json.loads((tmp_path / "reports.unmatched.jsonl").read_text())["row"]["id"] == 999
 
 
+def test_ids_that_repeat_each_get_their_own_label(calibrator):
+    table = events(
+        *draw(np.random.default_rng(1), 300), np.arange(300) // 100 * 24, id=np.arange(300) % 100
+    )
+    csv.write_csv(table.drop_columns("label"), "events.csv")
+    csv.write_csv(table.drop_columns("prediction")[::-1], "labels.csv")
+    assert monitor("--input events.csv --labels labels.csv --output reports.jsonl") == 0
+    assert rounded(read_reports("reports.jsonl")) == rounded(monitored(calibrator, table).reports())
+
+
 def test_rows_of_an_unknown_calibrator_fail_the_run_until_it_is_given(calibrator, table, capsys):
     older = Calibrator.fit(table["prediction"], table["label"])
     older.save("older.icp")
@@ -84,3 +107,58 @@ def test_mistakes_are_named(calibrator, table, capsys, flags, message):
     pq.write_table(table, "events.parquet")
     assert monitor(f"--input events.parquet {flags}") == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("output", ["r.jsonl", "r.parquet"])
+def test_a_baseline_file_gives_the_reports_of_the_in_memory_monitor(calibrator, output, capsys):
+    rng = np.random.default_rng(2)
+    known, new = with_inputs(rng, 70), changed(with_inputs(rng, 40), age=lambda x: x + 9)
+    csv.write_csv(changed(known, prediction=lambda s: [None, *s[1:]]), "healthy.csv")
+    pq.write_table(new, "events.parquet")
+    flags = "--baseline healthy.csv --watch age town --period 30m"
+    assert monitor(f"--input events.parquet --output {output} {flags}") == 0
+    expected = monitored(calibrator, new, baseline=known[1:], watch=["age", "town"], period="30m")
+    assert rounded(read_reports(output)) == rounded(expected.reports())
+    printed = capsys.readouterr().out
+    assert "feature_shift 80" in printed
+    assert "99 windows would do" in printed
+    assert "in the baseline, prediction is null (1)" in printed
+    assert "Monitored 2,400 rows" in printed
+
+
+def test_the_summary_warns_of_correlated_events_and_gives_the_remedy(calibrator, capsys):
+    pq.write_table(moody(np.random.default_rng(2), 40, mood=1), "events.parquet")
+    assert monitor("--input events.parquet --output r.jsonl") == 0
+    printed = capsys.readouterr().out
+    assert "correlated" in printed
+    assert "as --baseline" in printed
+    assert "2024-01-01" in printed
+
+
+def test_our_own_csv_with_open_bounds_and_a_prefix_is_judged_by_them(calibrator, table, capsys):
+    csv.write_csv(
+        table.append_column("lower", [[0] * 400]).append_column("upper", [[1] * 400]), "events.csv"
+    )
+    score = "score --calibrator model.icp --input events.csv --output scored.csv"
+    assert main(f"{score} --side upper --prefix icp_".split()) == 0
+    assert monitor("--input scored.csv --output r.jsonl") == 0
+    expected = monitored(calibrator, table, side="upper").reports()
+    assert rounded(read_reports("r.jsonl")) == rounded(expected)
+    assert "Judged icp_lower and icp_upper" in capsys.readouterr().out
+
+
+def test_no_events_are_not_taken_for_no_alerts(calibrator, tmp_path, capsys):
+    (tmp_path / "events.csv").write_text("timestamp,prediction,label\n")
+    assert monitor("--input events.csv --output r.parquet --fail-on-alert") == 2
+    assert "Nothing was monitored" in capsys.readouterr().err
+    assert read_reports("r.parquet") == []
+
+
+def test_reports_come_in_order_and_once_from_many_runs(tmp_path, monkeypatch):
+    monkeypatch.setattr(gather, "_RUN_BYTES", 20)
+    monkeypatch.setattr(gather, "_OPEN_AT_ONCE", 3)
+    lines = [b"%02d\tline\n" % (number * 7 % 30) for number in range(45)]
+    with gather.Gathering(str(tmp_path / "out")) as gathering:
+        run_pipeline(lambda p: gathering.add_sorted("lines", p | beam.Create(lines)))
+        assert list(gathering.read_sorted("lines")) == sorted(set(lines))
+    assert not list(tmp_path.iterdir())

@@ -24,6 +24,29 @@ def events(predictions, labels, hours=0, **columns):
     return pa.table({"timestamp": times, "prediction": predictions, "label": labels, **columns})
 
 
+def moody(rng, windows, size=30, mood=0.5, **columns):
+    """Healthy hours, each with a mood of its own that moves all its predictions and labels."""
+    hours = np.arange(windows).repeat(size)
+    predictions = rng.normal(size=len(hours)) + mood * rng.normal(size=windows)[hours]
+    errors = rng.normal(size=len(hours)) + mood * rng.normal(size=windows)[hours]
+    return events(predictions, predictions + errors, hours, **columns)
+
+
+def changed(table, **columns):
+    for name, change in columns.items():
+        values = change(table[name].to_numpy()) if callable(change) else change
+        table = table.set_column(table.column_names.index(name), name, pa.array(values))
+    return table
+
+
+def with_inputs(rng, windows):
+    rows = 60 * windows
+    age = np.where(rng.random(rows) < 0.02, np.nan, rng.lognormal(size=rows))
+    town = rng.choice(["oslo", "rome", "bern"], rows).astype(object)
+    town[::97] = [f"hamlet {number}" for number in rng.integers(10**9, size=len(town[::97]))]
+    return moody(rng, windows, 60, 0.2, age=age, town=town, code=rng.integers(0, 3, rows))
+
+
 def scored(calibrator, table, **options):
     added = calibrator.predict(table["prediction"], **options).to_arrow()
     return pa.table({name: part[name] for part in (table, added) for name in part.column_names})

@@ -56,7 +56,9 @@ def test_the_served_rank_is_recovered_from_scored_rows(center, side, rng):
 def test_unscored_rows_get_the_report_of_scored_ones(calibrator, rng, method):
     table = events(*draw(rng, 1000))
     expected = only_report(calibrator, scored(calibrator, table, method=method, alpha=0.3))
-    assert only_report(calibrator, table, method=method, alpha=0.3) == expected
+    assert expected["target_coverage"] is None  # The monitor was not told this alpha.
+    told = only_report(calibrator, table, method=method, alpha=[0.3, 0.1])
+    assert told == expected | {"target_coverage": 0.7}
     assert expected["expected_coverage"] == pytest.approx(0.7, abs=0.015)
     assert (expected["p_values"]["level_undercoverage"] is None) == (method == "marginal")
 

@@ -5,7 +5,7 @@ import pytest
 
 from icp_transforms import IcpError
 from icp_transforms.monitoring.report_files import read_reports, report_schema, write_reports
-from tests.monitoring.events import draw, events, fit, only_report
+from tests.monitoring.events import draw, events, fit, monitored, only_report
 
 ROOT = Path(__file__).parents[2]
 FIXTURE = ROOT / "tests" / "fixtures" / "reports_v1.jsonl"
@@ -26,9 +26,9 @@ def test_old_new_and_no_reports_come_back_as_written(tmp_path, report, name):
 
 def test_every_field_of_version_one_is_kept_and_documented(report):
     old = read_reports(FIXTURE)[0]
-    assert set(old) <= set(report) <= set(report_schema([]).names)
+    assert set(old) <= set(report) == set(report_schema([]).names)
     assert set(old["levels"][0]) == set(report["levels"][0])
-    manual = (ROOT / "docs" / "monitoring.md").read_text()
+    manual = (ROOT / "docs" / "reports.md").read_text()
     assert [name for name in [*report, *report["levels"][0]] if f"`{name}`" not in manual] == []
 
 
@@ -44,3 +44,15 @@ def test_other_files_are_refused(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
     with pytest.raises(IcpError, match=message):
         read_reports(tmp_path / name)
+
+
+def test_polars_reads_fields_that_are_null_at_first_with_the_documented_call(tmp_path):
+    polars, rng = pytest.importorskip("polars"), np.random.default_rng(0)
+    predictions, labels = draw(rng, 3000)
+    hours = np.arange(3000) // 25
+    reports = monitored(
+        fit(rng, 300), events(predictions, np.where(hours < 110, np.nan, labels + 9), hours)
+    ).reports()
+    write_reports(reports, tmp_path / "r.jsonl")
+    frame = polars.read_ndjson(tmp_path / "r.jsonl", infer_schema_length=None)
+    assert frame.to_dicts() == reports

@@ -1,22 +1,29 @@
 import pickle
 import uuid
 from pathlib import Path
+from typing import Any
 
 import apache_beam as beam
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from icp_transforms import IcpError, MonitorCoverage
 from icp_transforms.jobs.runner import run_pipeline
-from icp_transforms.monitoring.change_points import ChangeFinder
-from icp_transforms.monitoring.counting import BatchCounter
-from icp_transforms.monitoring.judge import Judge
-from icp_transforms.monitoring.settings import MonitorSettings
-from icp_transforms.monitoring.timeline import Timeline
 from icp_transforms.transforms.monitor_count import resolve_calibrators
-from tests.monitoring.events import HOUR, START, draw, events, fit, monitored, rounded, scored
+from tests.monitoring.events import (
+    HOUR,
+    START,
+    changed,
+    draw,
+    events,
+    fit,
+    monitored,
+    rounded,
+    with_inputs,
+)
 
 OUTPUTS = ("reports", "change_points", "late", "rejected")
 
@@ -133,13 +140,28 @@ def test_a_replaced_file_is_read_when_a_row_names_it(tmp_path, calibrator):
     assert versions.by_id(calibrator.id) == calibrator
 
 
-def test_a_groups_state_does_not_grow_with_the_stream(calibrator):
-    settings, hour = MonitorSettings(window="3h", period="1h"), HOUR * 10**6
-    table = scored(calibrator, events(*draw(np.random.default_rng(3), 50)))
-    counts = BatchCounter(settings).count(table, lambda name: calibrator).counts
-    timeline, sizes = Timeline(settings.schedule, hour, ChangeFinder(None, "default")), []
-    for index in range(200):
-        timeline.add(index * hour, counts)
-        timeline.advance((index + 1) * hour, Judge(settings))
-        sizes.append(len(pickle.dumps(timeline)))
-    assert sizes[-1] <= 1.02 * sizes[10]
+@pytest.mark.parametrize(
+    ("given", "streaming"),
+    [("rows", False), ("table", False), ("path", False), ("path", True), ("rows", True)],
+)
+def test_a_baseline_gives_the_reports_of_the_in_memory_monitor(
+    tmp_path, calibrator, given, streaming
+):
+    rng = np.random.default_rng(4)
+    known, table = (
+        with_inputs(rng, 12),
+        changed(with_inputs(rng, 14), label=lambda y: y + 9 * (np.arange(840) > 420)),
+    )
+    pq.write_table(known, tmp_path / "healthy.parquet")
+    options = {"watch": ["age", "town"], "window": "1h"}
+
+    def build(pipeline):
+        baseline = {"table": known, "path": tmp_path / "healthy.parquet"}.get(given)
+        if baseline is None:
+            baseline = pipeline | "Healthy" >> beam.Create(known.to_pylist()).with_output_types(Any)
+        source = beam.Create([table]).with_output_types(Any)
+        return pipeline | source | MonitorCoverage(calibrator, baseline=baseline, **options)
+
+    found = run(tmp_path, build, streaming)
+    assert_as_in_memory(found, calibrator, table, baseline=known, **options)
+    assert {report["test"] for report in found["reports"]} == {"baseline"}

@@ -2,9 +2,16 @@
 
 from icp_transforms.monitoring.checks.base import Check
 from icp_transforms.monitoring.checks.bias import Bias
+from icp_transforms.monitoring.checks.feature_shift import FeatureShift
 from icp_transforms.monitoring.checks.level_undercoverage import LevelUndercoverage
 from icp_transforms.monitoring.checks.prediction_shift import PredictionShift
 from icp_transforms.monitoring.checks.undercoverage import Undercoverage
 
-_IN_ORDER: list[Check] = [Undercoverage(), LevelUndercoverage(), Bias(), PredictionShift()]
+_IN_ORDER: list[Check] = [
+    Undercoverage(),
+    LevelUndercoverage(),
+    Bias(),
+    PredictionShift(),
+    FeatureShift(),
+]
 CHECKS = {check.name: check for check in _IN_ORDER}

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from icp_transforms.monitoring.effects import Effect, Standing
 from icp_transforms.monitoring.evidence import Evidence
 from icp_transforms.monitoring.shape import Level, Report
 
@@ -34,8 +35,8 @@ class Check(Protocol):
         title: What is wrong, in a few words.
         advice: The next step.
         needs_labels: Whether it looks at labelled rows only.
-        share: Its part of the false-alarm rate. The shares leave some back, because the tails are
-            approximate in places and the rate is promised as a ceiling.
+        share: Its part of the false-alarm rate when there is no baseline. The shares leave some
+            back, because the tails are approximate in places and the rate is a ceiling.
     """
 
     name: str
@@ -44,8 +45,14 @@ class Check(Protocol):
     needs_labels: bool
     share: float
 
-    def against_calibration(self, evidence: Evidence, limit: float) -> Finding:
+    def against_calibration(self, evidence: Evidence, limit: float) -> Finding | None:
         """Tests events as independent draws. A p-value at or below `limit` is an alert."""
+
+    def effects(self, evidence: Evidence) -> list[Effect]:
+        """What it compares with a baseline's windows. With none, it has no part in the report."""
+
+    def against_baseline(self, evidence: Evidence, standing: Standing) -> Finding:
+        """Reads how its `effects` stand among the baseline's."""
 
 
 def span(low: float | None, high: float | None) -> str:

@@ -7,11 +7,13 @@ from scipy import special
 
 from icp_transforms.monitoring.checks.base import Finding, span
 from icp_transforms.monitoring.counts import Sum
+from icp_transforms.monitoring.effects import Effect, Standing
 from icp_transforms.monitoring.evidence import Evidence, ratio
 from icp_transforms.monitoring.misses import SMALLEST_P
 from icp_transforms.monitoring.shape import Level, Report
 
 _FEWEST_LABELS = 10  # the rank sum of fewer is not near normal
+_ERROR_VARIANCE = 0.8  # of a row's `Units.errors`, if residuals are normal
 
 
 class Bias:
@@ -25,7 +27,17 @@ class Bias:
         """The two-sided normal tail of `bias_scores`."""
         scores = bias_scores(evidence)
         p_values = np.maximum(2 * special.ndtr(-np.abs(scores)), SMALLEST_P)
-        return Finding(p_values, partial(_explain, scores))
+        return Finding(p_values, partial(_explain, scores, "at calibration"))
+
+    def effects(self, evidence: Evidence) -> list[Effect]:
+        """The mean of `Units.errors`."""
+        rows = evidence.totals[Sum.LABELLED]
+        error = ratio(evidence.totals[Sum.SCALED_ERROR], rows)
+        return [Effect(error, rows, _ERROR_VARIANCE, True, evidence.calibration_rows)]
+
+    def against_baseline(self, evidence: Evidence, standing: Standing) -> Finding:
+        explain = partial(_explain, standing.scores[:, 0], "in the baseline")
+        return Finding(standing.p_values[:, 0], explain)
 
 
 def bias_scores(evidence: Evidence) -> np.ndarray:
@@ -41,9 +53,11 @@ def bias_scores(evidence: Evidence) -> np.ndarray:
     return ratio(ranks, np.sqrt(variance) * (labels >= _FEWEST_LABELS))
 
 
-def _explain(scores: np.ndarray, window: int, report: Report, levels: list[Level]) -> str:
+def _explain(
+    scores: np.ndarray, when: str, window: int, report: Report, levels: list[Level]
+) -> str:
     sign = 1 if scores[window] > 0 else -1
-    sentence = f"Labels are {'higher' if sign > 0 else 'lower'} than at calibration"
+    sentence = f"Labels are {'higher' if sign > 0 else 'lower'} than {when}"
     measured = [level for level in levels if level["bias"] is not None]
     if report["bias"] is None or not measured:  # the sums overflowed
         return f"{sentence}."

@@ -5,16 +5,21 @@ from functools import partial
 import numpy as np
 
 from icp_transforms.monitoring.checks.base import Finding, span
+from icp_transforms.monitoring.checks.undercoverage import DISTANCE_VARIANCE, USUAL_DISTANCE
+from icp_transforms.monitoring.counts import Sum
+from icp_transforms.monitoring.effects import Effect, Standing
 from icp_transforms.monitoring.evidence import Evidence
 from icp_transforms.monitoring.shape import Level, Report
 
 _MOST_RANGES = 3  # named in one sentence
+_PRIOR_ROWS = 4  # so that a level's one label does not decide the window
+_LEAST_SCORE = 3.0  # of a level that is named beside the worst
 
 
 class LevelUndercoverage:
     name = "level_undercoverage"
     title = "Intervals miss too many labels at some predictions"
-    advice = "See which levels miss, then refit or score with --adapt."
+    advice = "See which levels miss, then refit or score with `adapt`."
     needs_labels = True
     share = 0.075
 
@@ -32,6 +37,35 @@ class LevelUndercoverage:
         explain = partial(_explain, evidence, -p_values)
         worst = evidence.by_window(p_values, np.fmin)
         return Finding(worst, explain, levels=fields | {"alert": p_values <= limit})
+
+    def effects(self, evidence: Evidence) -> list[Effect]:
+        """The largest of the levels' `_distance_scores`, which allow for their sizes already."""
+        worst = evidence.by_window(_distance_scores(evidence), np.fmax)
+        return [Effect(worst, np.ones(evidence.size), 1.0, False, evidence.calibration_rows)]
+
+    def against_baseline(self, evidence: Evidence, standing: Standing) -> Finding:
+        """The worst level has the window's p-value. Others are named if they too pass the bar."""
+        window, scores = evidence.level_window, _distance_scores(evidence)
+        is_worst = scores == evidence.by_window(scores, np.fmax)[window]
+        p_values = standing.p_values[window, 0]
+        sizes = (scores - standing.centers[window, 0]) / standing.scales[window, 0]
+        stands_out = is_worst | (sizes > standing.bars[window].clip(_LEAST_SCORE))
+        fields = {
+            "p_value": np.where(is_worst, p_values, np.nan),
+            "alert": (p_values <= standing.rates[window]) & stands_out,
+        }
+        return Finding(standing.p_values[:, 0], partial(_explain, evidence, scores), levels=fields)
+
+
+def _distance_scores(evidence: Evidence) -> np.ndarray:
+    """Each level's sum of distances over its n labels, in rough standard errors.
+
+    The variance grows as `n + n^2 / m`, since the level's m calibration rows err too.
+    """
+    n, m = evidence.sums[Sum.LABELLED], evidence.sizes.clip(1)
+    variance = DISTANCE_VARIANCE * (n + n**2 / m + _PRIOR_ROWS)
+    scores = (evidence.sums[Sum.DISTANCE] - USUAL_DISTANCE * n) / np.sqrt(variance)
+    return np.where(np.isfinite(evidence.level_expected_coverage), scores, np.nan)
 
 
 def _explain(

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from icp_transforms.monitoring.checks.base import Finding
-from icp_transforms.monitoring.evidence import Evidence
+from icp_transforms.monitoring.effects import Effect, Standing
+from icp_transforms.monitoring.evidence import Evidence, ratio
 from icp_transforms.monitoring.shape import Level, Report
 from icp_transforms.monitoring.shift import shift_p_values, shift_scores
 
@@ -13,7 +14,7 @@ from icp_transforms.monitoring.shift import shift_p_values, shift_scores
 class PredictionShift:
     name = "prediction_shift"
     title = "The mix of predictions has changed"
-    advice = "Check the model's inputs; --baseline with --watch names the column that moved."
+    advice = "Check the model's inputs; `baseline` with `watch` names the column that moved."
     needs_labels = False
     share = 0.55  # the most, because it needs no labels and so is the first to know
 
@@ -24,9 +25,41 @@ class PredictionShift:
         worst = np.lexsort((p_values, evidence.record_window))[evidence.main]
         return Finding(np.minimum(p_values[worst] * tests, 1), partial(_explain, evidence, worst))
 
+    def effects(self, evidence: Evidence) -> list[Effect]:
+        """The mean rank among the calibration predictions, and the mean squared rank for spread.
+
+        Ranks run from -1/2 to 1/2, and both means are counted from the calibration rows' own.
+        """
+        window, calibration = evidence.cells
+        known = calibration.sum(axis=1, keepdims=True)
+        ranks = (np.cumsum(calibration, axis=1) - calibration / 2) / known - 0.5
+        spreads = ranks**2 - (calibration * ranks**2).sum(axis=1, keepdims=True) / known
+        sums = [(window * each).sum(axis=1) for each in (1, ranks, spreads)]
+        rows, rank, spread = np.add.reduceat(sums, evidence.main, axis=1)
+        return [
+            Effect(ratio(total, rows), rows, variance, True, known[evidence.main, 0])
+            for total, variance in ((rank, 1 / 12), (spread, 1 / 180))
+        ]
+
+    def against_baseline(self, evidence: Evidence, standing: Standing) -> Finding:
+        return Finding(standing.p_values.min(axis=1), partial(_explain_ranks, standing))
+
 
 def prediction_scores(evidence: Evidence) -> np.ndarray:
     return shift_scores(*(cells[evidence.main] for cells in evidence.cells))
+
+
+def _explain_ranks(standing: Standing, window: int, report: Report, levels: list[Level]) -> str:
+    (rank, spread), usual = standing.scores[window], standing.centers[window, 0] + 0.5
+    if standing.p_values[window, 0] > standing.rates[window] and abs(rank) < abs(spread) / 2:
+        return (
+            f"Predictions are {'more' if spread > 0 else 'less'} spread out than in the baseline."
+        )
+    return (
+        f"Predictions moved {'up' if rank > 0 else 'down'}: on average one is above "
+        f"{usual + rank * standing.scales[window, 0]:.0%} of the calibration predictions, against "
+        f"{usual:.0%} in the baseline."
+    )
 
 
 def _explain(

@@ -1,0 +1,74 @@
+"""Effect sizes: the numbers by which a window is compared with a baseline's windows."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Effect(NamedTuple):
+    """One effect size, for each window of a batch.
+
+    Attributes:
+        values: Usually a mean over rows. NaN where the window has none.
+        rows: How many rows each value stands on.
+        row_variance: Roughly one row's variance, from which a short window's is worked out.
+        two_sided: Whether a fall is a change too.
+        calibration_rows: The size of the sample that the rows were measured against, if any.
+    """
+
+    values: np.ndarray
+    rows: np.ndarray
+    row_variance: float
+    two_sided: bool = True
+    calibration_rows: np.ndarray | float = np.inf
+
+
+class Windows(NamedTuple):
+    """What a baseline needs of some windows. From `values` on, the fields of each `Effect`."""
+
+    groups: np.ndarray
+    starts: np.ndarray
+    calibrator_ids: np.ndarray
+    bulk: np.ndarray  # its events over its calibrator's rows
+    labelled: np.ndarray
+    coverage: np.ndarray
+    promised: np.ndarray  # the coverage that the intervals were meant to have
+    bounded: np.ndarray  # 1 if its intervals have two finite bounds, 0 if one, -1 if none
+    values: np.ndarray
+    rows: np.ndarray
+    row_variance: np.ndarray
+    two_sided: np.ndarray
+    calibration_rows: np.ndarray
+
+    def take(self, positions: np.ndarray) -> "Windows":
+        return Windows._make(column[positions] for column in self)
+
+    def narrowed(self, effects: np.ndarray) -> "Windows":
+        first = -len(Effect._fields)
+        return Windows._make([*self[:first], *(column[:, effects] for column in self[first:])])
+
+
+class Standing(NamedTuple):
+    """How windows stand among a baseline's, with a row a window and a column an effect.
+
+    Attributes:
+        scores: `(value - centre) / scale`.
+        p_values: The share of the windows whose largest score is at least this one.
+        rates: For each window, the p-value at or below which an effect is an alert.
+        bars: For each window, roughly the score that this takes.
+    """
+
+    scores: np.ndarray
+    p_values: np.ndarray
+    centers: np.ndarray
+    scales: np.ndarray
+    rates: np.ndarray
+    bars: np.ndarray
+
+    def of(self, effects: slice) -> "Standing":
+        return Standing._make([*(column[:, effects] for column in self[:4]), *self[4:]])
+
+
+def concatenated(parts: Iterable[Windows]) -> Windows:
+    return Windows._make(map(np.concatenate, zip(*parts, strict=True)))

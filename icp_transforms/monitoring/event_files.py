@@ -1,0 +1,54 @@
+"""Which columns of a file of events the monitor reads."""
+
+from collections.abc import Mapping, Sequence
+
+import pyarrow as pa
+
+from icp_transforms.core.adaptive.columns import ADDED
+from icp_transforms.core.calibrator import Calibrator
+from icp_transforms.errors import IcpError
+from icp_transforms.io.reading import InputPlan, plan_input
+from icp_transforms.monitoring.batches import LABEL_ONLY, SCORED_COLUMNS, scored_prefix
+from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.options.reading import ReadOptions
+
+
+def plan_events(
+    paths: Sequence[str],
+    read: ReadOptions,
+    settings: MonitorSettings,
+    calibrator: Calibrator | None,
+    required: Sequence[str] = (),
+    optional: Sequence[str] = (),
+) -> InputPlan:
+    """With more columns that are `required` or `optional`. With no calibrator, all are read."""
+    if (timestamp := settings.timestamp) is None:
+        raise IcpError("`timestamp` must name a column for events to be read from files")
+    groups, hints = (calibrator.group_by, calibrator.hint_columns) if calibrator else ((), ())
+    # The usual label column may be absent, but one that was named is surely meant to be there.
+    labels = [settings.label] if settings.label == "label" else []
+
+    def plan(prefix: str) -> InputPlan:
+        lower, upper, *texts = (prefix + name for name in SCORED_COLUMNS)
+        served = [lower, upper, *(prefix + name for name in ADDED)]
+        needed = [*groups, *settings.watch, *required]
+        extra = [*served, *texts, LABEL_ONLY, *labels, *optional]
+        return plan_input(
+            paths,
+            read,
+            numbers=[settings.prediction, settings.label, *hints, *served],
+            timestamps=[timestamp],
+            required=needed,
+            optional=[name for name in extra if name not in needed],
+            only_named=calibrator is not None,
+        )
+
+    first = plan(settings.prefix)
+    found = scored_prefix(first.names, settings.prefix)
+    return first if found == settings.prefix else plan(found)
+
+
+def as_asked(table: pa.Table, columns: Mapping[str, str]) -> pa.Table:
+    """The table, with its columns spelt as a plan was asked for them."""
+    asked = {own: name for name, own in columns.items()}
+    return table.rename_columns([asked.get(name, name) for name in table.column_names])

@@ -1,0 +1,113 @@
+"""Builds a baseline on Beam, from healthy events of any number, into a small side input."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.pvalue import AsSingleton
+
+from icp_transforms.core.calibrator import Calibrator
+from icp_transforms.io.reading import InputPlan
+from icp_transforms.monitoring.baseline_judge import BaselineJudge, measure
+from icp_transforms.monitoring.baseline_source import baseline_paths
+from icp_transforms.monitoring.batches import as_rows
+from icp_transforms.monitoring.counting import Counted
+from icp_transforms.monitoring.event_files import as_asked, plan_events
+from icp_transforms.monitoring.judge import Judge
+from icp_transforms.monitoring.settings import MonitorSettings
+from icp_transforms.monitoring.survey import Survey, survey, watch_of
+from icp_transforms.monitoring.watched import Watch
+from icp_transforms.options.reading import ReadOptions
+from icp_transforms.transforms.calibrator_source import CalibratorSource
+from icp_transforms.transforms.files import ReadTables
+from icp_transforms.transforms.monitor_batch import Block, blocks_of, open_block
+from icp_transforms.transforms.monitor_count import CountRows
+from icp_transforms.transforms.outputs import with_outputs
+
+
+class Judging(NamedTuple):
+    """Arguments for the monitor's steps, each as it is or as a side input."""
+
+    judge: Judge | AsSingleton
+    watch: Watch | AsSingleton | None
+    rejected: tuple[beam.PCollection, ...] = ()  # of the baseline
+
+
+def read_events(pipeline: beam.Pipeline, name: str, plan: InputPlan) -> beam.PCollection:
+    """Tables with their columns spelt as they were asked for, and `.rejected` rows."""
+    read = pipeline | f"Read{name}" >> ReadTables(plan)
+    tables = read | f"Name{name}" >> beam.Map(as_asked, dict(plan.columns))
+    return with_outputs(tables, rejected=read.rejected)
+
+
+def read_baseline(
+    pipeline: beam.Pipeline, given: object, settings: MonitorSettings, calibrator: Calibrator | None
+) -> tuple[beam.PCollection, list[beam.PCollection]]:
+    """Its rows, and those that could not be read."""
+    if paths := baseline_paths(given):
+        plan = plan_events(paths, ReadOptions.pick(settings), settings, calibrator)
+        tables = read_events(pipeline, "Baseline", plan)
+        return tables, [tables.rejected]
+    rows = as_rows(given, "`baseline`")
+    elements = [rows] if isinstance(rows, pa.Table) else rows
+    return pipeline | "Baseline" >> beam.Create(elements).with_output_types(Any), []
+
+
+def judging_by(
+    rows: beam.PCollection,
+    unreadable: list[beam.PCollection],
+    settings: MonitorSettings,
+    calibrators: CalibratorSource,
+    side_input: object,
+) -> Judging:
+    rows = rows | "UnwindowBaseline" >> beam.WindowInto(beam.window.GlobalWindows())
+    watch: Watch | AsSingleton = Watch()
+    if settings.watch:
+        surveying = beam.ParDo(_SurveyRows(settings, calibrators), side_input, watch)
+        surveyed = rows | "SurveyBaseline" >> surveying.with_outputs("rejected", main="surveys")
+        surveys = _together(surveyed.surveys, "Surveys")
+        watch = AsSingleton(surveys | "Watch" >> beam.Map(_watch, settings))
+    counting = beam.ParDo(_CountBaseline(settings, calibrators), side_input, watch)
+    counted = rows | "CountBaseline" >> counting.with_outputs("rejected", main="counts")
+    blocks = blocks_of(counted.counts, settings.schedule, "Baseline")
+    measured = blocks | "MeasureBaseline" >> beam.Map(_measure, settings, watch)
+    judge = _together(measured, "Measures") | "Judge" >> beam.Map(_judge, settings, watch)
+    return Judging(AsSingleton(judge), watch, (counted.rejected, *unreadable))
+
+
+class _CountBaseline(CountRows):
+    in_baseline = True
+
+
+class _SurveyRows(_CountBaseline):
+    def _outputs(
+        self, counted: Counted, elements: pa.Table | list[Any]
+    ) -> Iterator[dict[str, Survey]]:
+        yield survey(counted.batch, self._settings.watch)
+
+
+def _together(parts: beam.PCollection, name: str) -> beam.PCollection:
+    """One element, once all the parts have come, even if there are none. It has a None among them.
+
+    Beside a stream, a side input of many elements is ready after the first, and the direct runner
+    cannot combine globally.
+    """
+    anyway = parts.pipeline | f"No{name}" >> beam.Create([None])
+    both = (parts, anyway) | f"All{name}" >> beam.Flatten()
+    keyed = both | f"Key{name}" >> beam.Map(lambda part: (0, part)).with_output_types(
+        tuple[int, Any]
+    )
+    return keyed | name >> beam.GroupByKey()
+
+
+def _watch(surveys: tuple[int, Iterable[Any]], settings: MonitorSettings) -> Watch:
+    return watch_of(filter(None, surveys[1]), settings.watch, settings.schedule.window)
+
+
+def _measure(block: Block, settings: MonitorSettings, watch: Watch) -> Any:
+    return measure(*open_block(block, settings.schedule), watch)
+
+
+def _judge(measured: tuple[int, Iterable[Any]], settings: MonitorSettings, watch: Watch) -> Judge:
+    return Judge(settings, BaselineJudge(settings, watch, filter(None, measured[1])))
