@@ -81,7 +81,7 @@ class BatchCounter:
             (keys, records), row_fits = renumber(records * len(groups) + codes), fits[codes]
         levels, bins = counter.count(rows, row_fits, records, watch is not None)
         events = where(~rows.label_only)
-        for column, slot in watch.placed() if watch else ():
+        for column, slot in watch.placed() if watch and not rows.label_only.all() else ():
             places, values = column.place(
                 batch.required(column.name), bool(watch and watch.in_baseline)
             )
