@@ -1,0 +1,161 @@
+"""The adaptive state of some groups over time: what was learnt, what was served, what waits."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from icp_transforms.core.adaptive.adjustment import SERVED, Adjustment, Tally
+from icp_transforms.core.adaptive.corrections import Corrections
+from icp_transforms.core.adaptive.forecasts import Forecasts
+from icp_transforms.core.adaptive.layout import Layout
+
+BEGINNING = -(2**62)  # before every period
+
+
+class Aim(NamedTuple):
+    """What the intervals are to achieve."""
+
+    rates: tuple[float, float]  # of misses below and above; 0 on an open side
+    clip: tuple[float, float] | None
+    cycle: int  # periods in a week or a day
+
+
+class Knowledge(NamedTuple):
+    """All that has been learnt. Its size depends on the number of levels alone."""
+
+    forecasts: Forecasts
+    corrections: Corrections
+
+
+@dataclass
+class Adapter:
+    """Serves and learns `ROW` records. Memory, batch jobs and streams all drive this one class.
+
+    A period's adjustment is frozen when the period is first met, from the labels that are due by
+    then. It is kept, so that a label is judged by the bounds that its event got.
+
+    Attributes:
+        clock: Labels due up to this period are in `knowledge`.
+        served: The adjustments, by period.
+        waiting: The other labels' sums, by the period that they are due and their events' period.
+        kept_from: Adjustments before this period have been forgotten.
+        learnt_through: Labels due up to this period were an earlier job's, and are passed over.
+    """
+
+    layout: Layout
+    aim: Aim
+    knowledge: Knowledge
+    clock: int = BEGINNING
+    kept_from: int = BEGINNING
+    learnt_through: int = BEGINNING
+    served: dict[int, Adjustment] = field(default_factory=dict)
+    waiting: dict[tuple[int, int], Tally] = field(default_factory=dict)
+
+    @classmethod
+    def start(cls, layout: Layout, aim: Aim) -> "Adapter":
+        """An adapter that serves the fixed intervals until it learns."""
+        knowledge = Knowledge(Forecasts.start(layout, aim.cycle), Corrections.start(layout))
+        return cls(layout, aim, knowledge)
+
+    def serve(self, rows: np.ndarray) -> np.ndarray:
+        """The `SERVED` record of each row."""
+        served = np.empty(len(rows), SERVED)
+        for period, where in runs(rows["period"]):
+            served[where] = self._adjustment(period).serve(rows[where], self.aim.clip)
+        return served
+
+    def learn(self, rows: np.ndarray) -> None:
+        """Sums up the labels of the rows that it `remembers`, for use once they are due."""
+        is_new = ~np.isnan(rows["label"]) & (rows["due"] > self.learnt_through)
+        rows = rows[is_new & self.remembers(rows)]
+        for period, where in runs(rows["period"]):
+            adjustment, own = self._adjustment(period), rows[where]
+            for due, part in runs(np.maximum(own["due"], self.clock + 1)):
+                tally = adjustment.judge(own[part], self.aim.clip)
+                earlier = self.waiting.get((due, period))
+                self.waiting[due, period] = _sum([earlier, tally]) if earlier else tally
+
+    def replay(self, rows: np.ndarray, horizon: int) -> np.ndarray:
+        """Serves and learns period by period, as if the rows came in the order of time."""
+        served = np.empty(len(rows), SERVED)
+        for period, where in runs(rows["period"]):
+            self.advance(period)
+            self.forget(period - horizon)
+            own = rows[where]
+            served[where] = self.serve(own)
+            self.learn(own)
+        return served
+
+    def remembers(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each row's period is recent enough that its adjustment is known."""
+        return rows["period"] >= self.kept_from
+
+    def advance(self, period: int) -> None:
+        """Takes in the labels that are due by `period`. Any that come later count from the next."""
+        self.knowledge = self._knowledge_at(period)
+        self.waiting = {key: tally for key, tally in self.waiting.items() if key[0] > period}
+        self.clock = max(self.clock, period)
+
+    def forget(self, before: int) -> None:
+        """Drops the adjustments of earlier periods, but for those that waiting labels need."""
+        self.kept_from = max(self.kept_from, before)
+        needed = {period for _, period in self.waiting}
+        for period in [period for period in self.served if period < before]:
+            if period not in needed:
+                del self.served[period]
+
+    def _adjustment(self, period: int) -> Adjustment:
+        if period in self.served:
+            return self.served[period]
+        if period < self.kept_from:
+            return self._adjustment_from(self.knowledge, period)
+        self.served[period] = self._first_adjustment(period)
+        return self.served[period]
+
+    def _first_adjustment(self, period: int) -> Adjustment:
+        if period >= self.clock:
+            return self._adjustment_from(self._knowledge_at(period), period)
+        # A period that was skipped must not gain from labels that came after it.
+        if earlier := [each for each in self.served if each < period]:
+            return self.served[max(earlier)]
+        return self._adjustment_from(Adapter.start(self.layout, self.aim).knowledge, period)
+
+    def _adjustment_from(self, knowledge: Knowledge, period: int) -> Adjustment:
+        shift, spread = knowledge.forecasts.forecast(self.layout, period)
+        return Adjustment(shift, spread, *spread * knowledge.corrections.stretch(self.layout))
+
+    def _knowledge_at(self, period: int) -> Knowledge:
+        knowledge = self.knowledge
+        ready = sorted(key for key in self.waiting if key[0] <= period)
+        for due, keys in groupby(ready, lambda key: key[0]):
+            knowledge = self._step(knowledge, due, {key[1]: self.waiting[key] for key in keys})
+        return knowledge
+
+    def _step(self, knowledge: Knowledge, due: int, tallies: dict[int, Tally]) -> Knowledge:
+        layout, forecasts = self.layout, knowledge.forecasts
+        lags = np.zeros(layout.groups)
+        for period, tally in tallies.items():
+            lag = due - period - 1
+            forecasts = forecasts.after(layout, period, lag, self.served[period], tally)
+            lags += lag * layout.total(tally.labels)
+        total = _sum(list(tallies.values()))
+        mean_lag = lags / np.maximum(layout.total(total.labels), 1)
+        corrections = knowledge.corrections.after(layout, self.aim.rates, total, mean_lag)
+        return Knowledge(forecasts, corrections)
+
+
+def runs(values: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
+    """Each distinct value, rising, with an index of the rows that have it."""
+    if len(values) and (values == values[0]).all():
+        yield int(values[0]), slice(None)
+    elif len(values):
+        order = np.argsort(values, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(values[order])) + 1):
+            yield int(values[rows[0]]), rows
+
+
+def _sum(tallies: list[Tally]) -> Tally:
+    return Tally(*np.sum(tallies, axis=0))

@@ -1,0 +1,28 @@
+"""Where each group's levels lie in the flat arrays that adaptation works on."""
+
+import numpy as np
+
+
+class Layout:
+    """Levels lie group after group along an array's last axis, so that no step loops over groups.
+
+    Args:
+        sizes: The number of levels in each group.
+    """
+
+    def __init__(self, sizes: np.ndarray) -> None:
+        self.sizes = sizes
+        self.groups, self.levels = len(sizes), int(sizes.sum())
+        self._starts = np.cumsum(sizes) - sizes
+
+    def total(self, by_level: np.ndarray) -> np.ndarray:
+        """Each group's sum over its levels."""
+        return np.add.reduceat(by_level, self._starts, axis=-1)
+
+    def most(self, by_level: np.ndarray) -> np.ndarray:
+        """Each group's largest value."""
+        return np.maximum.reduceat(by_level, self._starts, axis=-1)
+
+    def repeat(self, by_group: np.ndarray) -> np.ndarray:
+        """Each group's value, once for each of its levels."""
+        return by_group.repeat(self.sizes, axis=-1)

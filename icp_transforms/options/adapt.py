@@ -1,0 +1,116 @@
+"""The options of adaptive intervals."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from icp_transforms.options.base import Options, option
+from icp_transforms.options.columns import (
+    TIMESTAMP,
+    AddedColumns,
+    IdColumn,
+    LabelColumn,
+    PredictionColumn,
+    TimeColumn,
+)
+from icp_transforms.options.intervals import BoundOptions, IntervalOptions
+from icp_transforms.options.kinds import Delay, Duration, OneOrMore
+from icp_transforms.options.reading import DateOrder
+from icp_transforms.values.durations import parse_delay, parse_duration
+
+_TITLE = "adaptation"
+_HORIZON_PERIODS = 30
+_LABEL_DELAY = option(None, "how long after its event a label is known", "LENGTH")
+_HORIZON = option(
+    None,
+    f"how long an event waits for its label (default: {_HORIZON_PERIODS} periods and the delay)",
+    "LENGTH",
+)
+
+
+class AdaptiveOptions(BoundOptions, DateOrder):
+    """Those of `AdaptiveCalibrator`."""
+
+    period: Duration = option("1d", "how often the intervals change", "LENGTH")
+    label_delay: Delay | None = _LABEL_DELAY
+    horizon: Duration | None = _HORIZON
+
+    def lengths(self) -> tuple[int, int, int]:
+        """The period, the label delay and the horizon, in microseconds."""
+        period, delay = parse_duration(self.period), parse_delay(self.label_delay)
+        horizon = parse_delay(self.horizon) or _HORIZON_PERIODS * period + delay
+        return period, delay, horizon
+
+    @model_validator(mode="after")
+    def _can_adapt(self) -> Self:
+        if isinstance(self.alpha, tuple):
+            raise ValueError("adaptive intervals take one `alpha`: run once for each")
+        _, delay, horizon = self.lengths()
+        if horizon < delay:
+            raise ValueError("`horizon` must be at least `label_delay`, or no label would count")
+        return self
+
+
+class AdaptArguments(AdaptiveOptions, AddedColumns, IdColumn, LabelColumn, PredictionColumn):
+    """Those of `AdaptIntervals`."""
+
+    timestamp: str | None = TIMESTAMP
+    state: str | None = option(None, "a folder that keeps what was learnt, for the next job")
+
+
+class AdaptOptions(Options, title=_TITLE):
+    """What a job takes in order to adapt."""
+
+    adapt: Duration | None = option(
+        None,
+        "adapt the intervals to the labels, once a period of this length, such as 1d",
+        "LENGTH",
+    )
+    label_delay: Delay | None = _LABEL_DELAY
+
+    def adapt_arguments(self) -> AdaptArguments:
+        """The job's options, as `AdaptIntervals` names them."""
+        read = getattr(self, "read", None)
+        return AdaptArguments.pick(
+            {**(read.as_dict() if read else {}), **self.as_dict(), "period": self.adapt}
+        )
+
+    def _need_adapt(self) -> tuple[str, ...]:
+        return ("label_delay", "state")
+
+    @model_validator(mode="after")
+    def _suits_adaptation(self) -> Self:
+        if self.adapt is None:
+            for name in self._need_adapt():
+                if getattr(self, name, None):
+                    raise ValueError(f'`{name}` is for adaptive intervals: add `adapt="1d"`')
+            return self
+        for name in sorted(IntervalOptions.model_fields.keys() - BoundOptions.model_fields.keys()):
+            value = getattr(self, name, None)
+            if value is not None and value is not False and value != ():
+                raise ValueError(f"`{name}` describes the fixed intervals: drop it, or `adapt`")
+        self.adapt_arguments()
+        return self
+
+
+class StreamAdaptOptions(AdaptOptions, title=_TITLE):
+    """The streaming job's."""
+
+    state: str | None = option(None, "a folder that keeps what was learnt, for the next job")
+
+
+class BacktestOptions(AdaptOptions, TimeColumn):
+    """What `icp evaluate` takes for a backtest in the order of time."""
+
+
+class _ReplayFiles(AdaptOptions, title=_TITLE):
+    labels: OneOrMore = option((), "files of labels, joined to the events by id", "PATH")
+    horizon: Duration | None = _HORIZON
+    state: str | None = option(None, "carry on from this file, and update it", "PATH")
+
+    def _need_adapt(self) -> tuple[str, ...]:
+        return (*super()._need_adapt(), "labels", "horizon")
+
+
+class ReplayOptions(_ReplayFiles, IdColumn, LabelColumn, TimeColumn):
+    """What `icp score` takes in order to adapt."""
