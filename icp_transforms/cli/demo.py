@@ -1,9 +1,11 @@
-"""Train a model on made-up data, calibrate it, monitor a drifting stream, and draw the page."""
+"""Calibrate a model on made-up data, watch a stream drift, and adapt the intervals to it."""
 
 import argparse
 import sys
 from functools import partial
 from pathlib import Path
+
+from icp_transforms.errors import IcpError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,15 +14,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         default=Path("out/demo"),
         metavar="FOLDER",
-        help="a local folder for the data, the calibrator and the page (default: %(default)s)",
+        help="a local folder for all that the demo writes (default: %(default)s)",
     )
     parser.add_argument("--seed", type=int, default=0, help="another seed gives other data")
-    parser.add_argument(
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument(
         "--stream", action="store_true", help="play the events into the streaming job instead"
+    )
+    instead.add_argument(
+        "--data-only",
+        action="store_true",
+        help="only write the tutorial's data: calibration.csv and events.csv",
     )
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.seed < 0:
+        raise IcpError(f"--seed must be 0 or more, not {args.seed}")
+    if args.data_only:
+        from icp_transforms.jobs.tutorial_data import write_tutorial_data
+
+        print(write_tutorial_data(args.output, args.seed))
+        return 0
     from icp_transforms.jobs.demo import run_demo
     from icp_transforms.jobs.trial import run_trial
 
