@@ -120,7 +120,7 @@ class Timeline:
         opened = set(self._changed)
         if new := {f: data for f, data in counts.references.items() if f not in self._references}:
             self._record({"references": new})
-        is_late = self._closing(counts.starts) <= self._clock
+        is_late = np.array([self._closing(s) <= self._clock for s in counts.starts.tolist()], bool)
         is_known = np.fromiter(map(self._references.__contains__, counts.fits), bool, len(counts))
         if len(usable := counts.take(is_known & ~is_late)):
             self._changes.append({"counts": usable.to_bytes(references=False)})
@@ -196,8 +196,8 @@ class Timeline:
     def _settling(self, start: int) -> int:
         return start + self._schedule.slice + self._lateness
 
-    def _closing(self, starts: np.ndarray | int) -> Any:
-        return self._schedule.last_end(starts) + self._lateness
+    def _closing(self, start: int) -> int:
+        return self._schedule.last_end(start) + self._lateness
 
     def _is_open(self, window: int) -> bool:
         return window + self._schedule.window + self._lateness > self._clock

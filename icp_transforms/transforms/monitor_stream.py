@@ -110,7 +110,8 @@ class _ToBuckets(beam.DoFn):
     def finish_bundle(self) -> Iterator[WindowedValue]:
         if not len(counts := self._sum.total()):
             return
-        parcels, now = {}, time.monotonic()
+        parcels: dict[int, tuple[list[int], bytes]] = {}
+        now = time.monotonic()
         if now >= self._forget_at:  # which also mends a bundle that the runner dropped
             self._sent, self._forget_at = set(), now + PAUSE_SECONDS
         if self._idle_seconds and now >= self._beat_at:  # so that no quiet bucket takes it for idle
