@@ -48,7 +48,7 @@ class Side(NamedTuple):
 
     Attributes:
         keys: The ids as text. A null matches nothing.
-        times: In microseconds, or `NO_TIME`.
+        times: In microseconds, or `NO_TIME`, which is within any horizon.
         values: The labels. An event that has none of its own has NaN.
     """
 
@@ -89,12 +89,12 @@ def match_labels(events: Side, labels: Side, horizon: int | None = None) -> Matc
     first_twin, meant = _find_events(event_ids, events.times, label_ids, labels.times, horizon)
     no_event = Outcome.NO_EVENT if horizon is None else Outcome.NONE_IN_TIME
     outcomes = np.where(meant == NOTHING, no_event, Outcome.SURPLUS).astype(np.int8)
-    if horizon is None:
-        outcomes[_untimed(event_ids, events.times, first_twin, meant, labels)] = Outcome.UNTIMED
-    else:
+    if horizon is not None:
         found = np.flatnonzero(meant != NOTHING)
-        distances = np.abs(labels.times[found] - events.times[meant[found]])
-        outcomes[found[distances > horizon]] = Outcome.TOO_FAR
+        pair = labels.times[found], events.times[meant[found]]
+        first, last = np.minimum(*pair), np.maximum(*pair)
+        outcomes[found[(first != NO_TIME) & (last - first > horizon)]] = Outcome.TOO_FAR
+    outcomes[_untimed(event_ids, events.times, first_twin, meant, labels)] = Outcome.UNTIMED
     meant[outcomes != Outcome.SURPLUS] = NOTHING
 
     is_waiting = np.zeros(len(event_ids), bool)

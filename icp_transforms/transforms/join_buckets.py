@@ -11,13 +11,13 @@ from apache_beam.coders import FastPrimitivesCoder
 from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
-from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
 from icp_transforms.io.stream_state import StateCoder
 from icp_transforms.labels.held import IS_LABELLED, KEY, TIME, VALUE, concatenate
 from icp_transforms.labels.matching import NO_TIME
 from icp_transforms.transforms.elements import fields_of
-from icp_transforms.transforms.join_columns import JoinColumns, split_by_key
+from icp_transforms.transforms.join_columns import JoinColumns, plausible, split_by_key
 from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.values.rows import RowCheck
 
@@ -29,7 +29,6 @@ PARCEL_CODER: StateCoder[dict[str, pa.Table]] = StateCoder("label join parcel", 
 Parcel = tuple[int, tuple[list[int], bytes]]
 
 _BATCH_ROWS = 2**16
-_FURTHEST = 2**60  # microseconds; Beam's own first and last times would overflow a difference
 _TICKS_A_HORIZON = 64
 _TICKS = [seconds * 10**6 for seconds in (1, 5, 15, 30, 60)]
 
@@ -63,7 +62,7 @@ class _ToBuckets(beam.DoFn):
         self._tables: list[pa.Table] = []
         self._elements: list[Any] = []
         self._stamps: list[int] = []  # of the elements
-        self._size, self._earliest = 0, Timestamp(micros=_FURTHEST)
+        self._size, self._earliest = 0, MAX_TIMESTAMP
 
     def process(self, element: Any, stamp: Timestamp = beam.DoFn.TimestampParam) -> Iterator[Any]:
         self._earliest = min(self._earliest, stamp)
@@ -82,7 +81,8 @@ class _ToBuckets(beam.DoFn):
             rows = [dict(fields_of(element)) for element in self._elements]
             yield from self._narrow(RowCheck(rows), self._elements, self._stamps)
         if self._tables:
-            for bucket, table in split_by_key(concatenate(self._tables), self._buckets):
+            whole = concatenate(self._tables)
+            for bucket, table in split_by_key(whole, whole[KEY], self._buckets):
                 yield GlobalWindows.windowed_value((bucket, self._parcel(table)), self._earliest)
         self.start_bundle()
 
@@ -92,7 +92,7 @@ class _ToBuckets(beam.DoFn):
         if not check.size:
             return
         keys, times = self._columns.keys(check), self._columns.times(check)
-        times = np.where(times == NO_TIME, np.clip(stamps, -_FURTHEST, _FURTHEST), times)
+        times = np.where(times == NO_TIME, plausible(np.asarray(stamps)), times)
         table = pa.table({**self._kept(check), KEY: keys, TIME: times, **self._read(check)})
         if len(check.reasons) < check.size:
             self._tables.append(table.filter(check.usable()) if check.reasons else table)

@@ -1,6 +1,6 @@
 """How both joins read ids, times and labels, and what they say of the result."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -12,7 +12,6 @@ from apache_beam.pvalue import TaggedOutput
 
 from icp_transforms.errors import IcpError
 from icp_transforms.labels.buckets import bucket_of
-from icp_transforms.labels.held import KEY
 from icp_transforms.labels.matching import NO_TIME, REASONS, Outcome
 from icp_transforms.labels.overlap import Overlap
 from icp_transforms.transforms.outputs import NAMESPACE
@@ -48,14 +47,24 @@ class JoinColumns:
         if self.timestamp and (column := check.optional(self.timestamp)) is not None:
             with suppress(Ambiguous):
                 times, problems = self.time_reader.read(column)
-                is_usable = (times >= EARLIEST) & (times <= LATEST)
-                return np.where(is_usable & (problems is None or problems == 0), times, NO_TIME)
+                return plausible(times if problems is None else np.where(problems, NO_TIME, times))
         return np.full(check.size, NO_TIME)
 
 
-def split_by_key(table: pa.Table, count: int) -> Iterator[tuple[int, pa.Table]]:
+def plausible(times: np.ndarray) -> np.ndarray:
+    """With `NO_TIME` for such as Beam's first time, which an element has if it was given none."""
+    return np.where((times >= EARLIEST) & (times <= LATEST), times, NO_TIME)
+
+
+def time_column(times: np.ndarray) -> pa.Array:
+    return pa.array(times, mask=times == NO_TIME)
+
+
+def split_by_key(
+    table: pa.Table, keys: pa.Array | pa.ChunkedArray, count: int
+) -> Iterator[tuple[int, pa.Table]]:
     """Each of `count` buckets that has rows, with its rows."""
-    for bucket, rows in rows_by_code(bucket_of(table[KEY], count)):
+    for bucket, rows in rows_by_code(bucket_of(keys, count)):
         yield bucket, table if len(rows) == len(table) else table.take(rows)
 
 
@@ -69,9 +78,9 @@ class RefuseEmptyJoin(beam.PTransform):
     """Takes the `Overlap` of each part of a bounded join. Fails if next to nothing matched."""
 
     def expand(self, overlaps: beam.PCollection) -> beam.PCollection:
-        return overlaps | beam.CombineGlobally(Overlap.total) | beam.Map(_refuse_if_empty)
+        return overlaps | beam.WithKeys(0) | beam.GroupByKey() | beam.MapTuple(_refuse_if_empty)
 
 
-def _refuse_if_empty(overlap: Overlap) -> None:
-    if complaint := overlap.complaint():
+def _refuse_if_empty(_: int, parts: Iterable[Overlap]) -> None:
+    if complaint := Overlap.total(parts).complaint():
         raise IcpError(complaint)

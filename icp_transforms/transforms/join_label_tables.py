@@ -1,6 +1,8 @@
 """Joins labels to bounded events by id, on Arrow tables."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import accumulate
 from typing import Any
 
 import apache_beam as beam
@@ -10,21 +12,21 @@ from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 
 from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
-from icp_transforms.labels.held import KEY, TIME, VALUE, concatenate
 from icp_transforms.labels.matching import NO_TIME, NOTHING, Outcome, Side, match_labels
 from icp_transforms.labels.overlap import Overlap
 from icp_transforms.transforms.join_columns import (
     JoinColumns,
     RefuseEmptyJoin,
     split_by_key,
+    time_column,
     unmatched,
 )
 from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
+from icp_transforms.values.keys import key_column
 from icp_transforms.values.rows import RowCheck
 from icp_transforms.values.times import TimeReader
 
-_OWN_COLUMNS = [KEY, TIME, VALUE]
-_NO_ROWS = pa.schema({KEY: pa.string(), TIME: pa.int64(), VALUE: pa.float64()}).empty_table()
+_FEWEST_SHARDS = 16  # Small shards match faster, as their ids stay in the cache.
 
 
 class JoinLabelTables(beam.PTransform):
@@ -37,7 +39,7 @@ class JoinLabelTables(beam.PTransform):
         labels: Tables with an id and a label.
         id: The column that joins them.
         label: The column that holds the label.
-        shards: How many parts to join apart. One part must fit in memory.
+        shards: At least how many parts to join apart. One part must fit in memory.
         timestamp: The column of times, on either side that has it. They tell repeated ids apart.
         date_order: For times that are still text.
         time_format: Likewise.
@@ -57,24 +59,29 @@ class JoinLabelTables(beam.PTransform):
         label_time: str | None = None,
     ) -> None:
         super().__init__()
-        self._labels, self._shards, self._label_time = labels, shards, label_time
-        self._event_columns, self._label_columns = (
-            JoinColumns(id, label, timestamp, TimeReader(date_order, time_format)) for _ in range(2)
+        self._labels, self._shards, self._label_time = (
+            labels,
+            max(shards, _FEWEST_SHARDS),
+            label_time,
         )
+        self._columns = [
+            JoinColumns(id, label, timestamp, TimeReader(date_order, time_format)) for _ in range(2)
+        ]
 
     def expand(self, events: beam.PCollection) -> beam.PCollection:
+        event_columns, label_columns = self._columns
         labels = self._labels | "CheckLabels" >> beam.FlatMap(
-            _read_labels, self._label_columns
+            _usable_labels, label_columns
         ).with_outputs("rejected", main="usable")
-        events = events | "KeyEvents" >> beam.Map(_read_events, self._event_columns)
-        sides = {
-            name: tables | f"Shard {name}" >> beam.FlatMap(_shard, self._shards)
-            for name, tables in (("events", events), ("labels", labels.usable))
-        }
-        join = beam.FlatMap(_join, self._event_columns.label, self._label_time)
+        sides = [
+            tables | name >> beam.FlatMap(_shard, event_columns.id, self._shards, side)
+            for side, (name, tables) in enumerate([("Events", events), ("Labels", labels.usable)])
+        ]
+        join = beam.FlatMap(_join, *self._columns, self._label_time)
         joined = (
             sides
-            | beam.CoGroupByKey()
+            | beam.Flatten()
+            | beam.GroupByKey()
             | "Join" >> join.with_outputs("unmatched", "overlap", main="events")
         )
         joined.overlap | RefuseEmptyJoin()
@@ -82,58 +89,68 @@ class JoinLabelTables(beam.PTransform):
         return with_outputs(joined.events, unmatched=joined.unmatched, rejected=labels.rejected)
 
 
-def _read_labels(table: pa.Table, columns: JoinColumns) -> Iterator[Any]:
+def _usable_labels(table: pa.Table, columns: JoinColumns) -> Iterator[Any]:
     check = RowCheck(table)
-    values, keys = check.numbers(columns.label), columns.keys(check)
+    values, _ = check.numbers(columns.label), columns.keys(check)
     yield from (TaggedOutput("rejected", row) for row in check.rejected())
-    shown = {
-        name: table[name] for name in (columns.id, columns.timestamp) if name in table.schema.names
-    }
-    table = pa.table({**shown, KEY: keys, TIME: columns.times(check), VALUE: values})
+    kept = [name for name in (columns.id, columns.timestamp) if name in table.column_names]
+    table = table.select(kept).append_column(columns.label, [values])
     yield table.filter(check.usable()) if check.reasons else table
 
 
-def _read_events(table: pa.Table, columns: JoinColumns) -> pa.Table:
-    check = RowCheck(table)
-    own = {KEY: columns.keys(check), TIME: columns.times(check), VALUE: columns.own_labels(check)}
-    for name, column in own.items():
-        table = table.append_column(name, [column])
-    return table.drop_columns(columns.label) if columns.label in table.column_names else table
-
-
-def _shard(table: pa.Table, shards: int) -> Iterator[tuple[int, bytes]]:
-    return ((shard, table_to_bytes(rows)) for shard, rows in split_by_key(table, shards))
+def _shard(
+    table: pa.Table, id: str, shards: int, side: int
+) -> Iterator[tuple[int, tuple[int, bytes]]]:
+    # The keys are made again after the shuffle, which costs less than sending them.
+    for shard, rows in split_by_key(table, key_column(RowCheck(table).required(id)), shards):
+        yield shard, (side, table_to_bytes(rows))
 
 
 def _join(
-    shard: tuple[int, dict[str, Iterable[bytes]]], label: str, label_time: str | None
+    shard: tuple[int, Iterable[tuple[int, bytes]]],
+    event_columns: JoinColumns,
+    label_columns: JoinColumns,
+    label_time: str | None,
 ) -> Iterator[Any]:
-    event_tables = list(map(table_from_bytes, shard[1]["events"]))
-    label_rows = concatenate(list(map(table_from_bytes, shard[1]["labels"])) or [_NO_ROWS])
-    events = _side(concatenate([_NO_ROWS, *(table.select(_OWN_COLUMNS) for table in event_tables)]))
-    labels = _side(label_rows)
+    sides: list[list[pa.Table]] = [[], []]
+    for side, data in shard[1]:
+        sides[side].append(table_from_bytes(data))
+    event_tables, label_tables = map(_by_schema, sides)
+    events, labels = _side(event_tables, event_columns), _side(label_tables, label_columns)
     taken, _, outcomes = match_labels(events, labels)
     Metrics.counter(NAMESPACE, "matched_labels").inc(int((outcomes == Outcome.MATCHED).sum()))
     yield TaggedOutput("overlap", Overlap.of_events(events.keys, np.isnan(events.values), taken))
     yield TaggedOutput("overlap", Overlap.of_labels(labels.keys, outcomes))
 
     values = np.where(taken == NOTHING, events.values, np.append(labels.values, np.nan)[taken])
-    added = {label: pa.array(values, mask=np.isnan(values))}
+    added = {event_columns.label: pa.array(values, mask=np.isnan(values))}
     if label_time:
-        times = np.append(labels.times, NO_TIME)[taken]
-        added[label_time] = pa.array(times, mask=times == NO_TIME)
-    start = 0
-    for table in event_tables:
-        table = table.drop_columns(_OWN_COLUMNS)
-        for name, column in added.items():
-            table = table.append_column(name, column.slice(start, len(table)))
-        start += len(table)
-        yield table
-
-    unused = np.flatnonzero(outcomes != Outcome.MATCHED)
-    shown = label_rows.drop_columns([KEY, TIME]).rename_columns({VALUE: label})
-    yield from unmatched(shown.take(unused).to_pylist(), outcomes[unused])
+        added[label_time] = time_column(np.append(labels.times, NO_TIME)[taken])
+    for table, rows in _with_rows(event_tables):
+        own = {name: table[name] for name in table.column_names if name not in added}
+        yield pa.table(own | {name: column[rows] for name, column in added.items()})
+    for table, rows in _with_rows(label_tables):
+        unused = np.flatnonzero(outcomes[rows] != Outcome.MATCHED)
+        yield from unmatched(table.take(unused).to_pylist(), outcomes[rows][unused])
 
 
-def _side(table: pa.Table) -> Side:
-    return Side(table[KEY], table[TIME].to_numpy(), table[VALUE].to_numpy())
+def _by_schema(tables: list[pa.Table]) -> list[pa.Table]:
+    alike = defaultdict(list)
+    for table in tables:
+        alike[table.schema.remove_metadata()].append(table)
+    return list(map(pa.concat_tables, alike.values()))
+
+
+def _with_rows(tables: list[pa.Table]) -> Iterator[tuple[pa.Table, slice]]:
+    """Each table with the place of its rows among those of all."""
+    ends = accumulate(map(len, tables))
+    return ((table, slice(end - len(table), end)) for table, end in zip(tables, ends, strict=True))
+
+
+def _side(tables: list[pa.Table], columns: JoinColumns) -> Side:
+    checks = list(map(RowCheck, tables))
+    return Side(
+        pa.chunked_array(map(columns.keys, checks), pa.string()),
+        np.concatenate([np.zeros(0, np.int64), *map(columns.times, checks)]),
+        np.concatenate([np.zeros(0), *map(columns.own_labels, checks)]),
+    )

@@ -27,7 +27,7 @@ from apache_beam.transforms.userstate import (
     on_timer,
 )
 from apache_beam.transforms.window import GlobalWindows, TimestampedValue
-from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from icp_transforms.io.stream_state import StateCoder
 from icp_transforms.labels.held import IS_LABELLED, KEY, TIME, VALUE
@@ -43,7 +43,12 @@ from icp_transforms.transforms.join_buckets import (
     Parcel,
     Ticks,
 )
-from icp_transforms.transforms.join_columns import JoinColumns, RefuseEmptyJoin, unmatched
+from icp_transforms.transforms.join_columns import (
+    JoinColumns,
+    RefuseEmptyJoin,
+    time_column,
+    unmatched,
+)
 from icp_transforms.transforms.journal import HEAD_CODER, journalled
 from icp_transforms.transforms.monitor_count import with_watermark
 from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
@@ -252,7 +257,7 @@ class _Outputs:
         columns = (column.to_pylist() for column in (events[ROW], events[TIME], labels[VALUE]))
         for row, time, value in zip(*columns, strict=True):
             copy = {**ROW_CODER.decode(row), self.label: value, LABEL_ONLY: True}
-            yield TimestampedValue(copy, Timestamp(micros=time))
+            yield _stamped(copy, time)
 
     def _table_copies(
         self, events: pa.Table, labels: pa.Table, watermark: int
@@ -260,25 +265,31 @@ class _Outputs:
         added = {self.label: labels[VALUE], LABEL_ONLY: np.ones(len(events), bool)}
         added |= {name: labels[name] for name in self.carry}
         if self.label_time:
-            added[self.label_time] = labels[TIME]
+            added[self.label_time] = time_column(labels[TIME].to_numpy())
         own = self._restored(events)
         table = pa.table(dict(zip(own.column_names, own.columns, strict=True)) | added)
         table, times = with_watermark(table, watermark), events[TIME].to_numpy()
         if self.timestamp:
-            yield TimestampedValue(table, Timestamp(micros=int(times.min())))
+            yield _stamped(table, times.min())
             return
         distinct, codes = np.unique(times, return_inverse=True)
         for code, rows in rows_by_code(codes):
-            yield TimestampedValue(table.take(rows), Timestamp(micros=int(distinct[code])))
+            yield _stamped(table.take(rows), distinct[code])
 
     def _restored(self, table: pa.Table) -> pa.Table:
         """The kept columns, with the id and the time even if they were not among them."""
         columns = {self.id: table[KEY]}
         if self.timestamp:
-            columns[self.timestamp] = table[TIME].cast(pa.timestamp("us", "UTC"))
+            columns[self.timestamp] = time_column(table[TIME].to_numpy()).cast(
+                pa.timestamp("us", "UTC")
+            )
         own = (KEY, TIME, VALUE, IS_LABELLED, ROW)
         kept = {name: table[name] for name in table.column_names if name not in own}
         return pa.table(kept | {name: columns[name] for name in columns if name not in kept})
+
+
+def _stamped(copy: object, time: int) -> TimestampedValue:
+    return TimestampedValue(copy, MIN_TIMESTAMP if time == NO_TIME else Timestamp(micros=int(time)))
 
 
 def _came_alone(table: pa.Table) -> np.ndarray:

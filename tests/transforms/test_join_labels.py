@@ -119,3 +119,18 @@ def test_a_bounded_join_in_which_nothing_matches_fails():
 
     with pytest.raises(IcpError, match="event's id is '007', and a label's is '7'"):
         run_pipeline(build)
+
+
+@pytest.mark.parametrize("streaming", [False, True])
+def test_labels_that_were_given_no_time_match_by_id_alone(streaming):
+    def build(pipeline):
+        table = made_up([1.0, 2.0, 3.0], [None] * 3, [0, 0, 1], id=["a", "b", "b"])
+        labels = pipeline | "Labels" >> beam.Create([pa.table({"id": ["a", "b"], "label": [5, 6]})])
+        joined = (
+            pipeline | beam.Create([table]) | JoinLabels(labels, horizon=1, timestamp="timestamp")
+        )
+        assert_that(joined.labelled | beam.Map(lambda t: t["label"].to_pylist()), equal_to([[5]]))
+        left = joined.unmatched | beam.MapTuple(lambda row, why: (row["label"], why[:14]))
+        assert_that(left, equal_to([(6, "several events")]), "Unmatched")
+
+    run(build, streaming)
