@@ -25,14 +25,15 @@ def run(args: argparse.Namespace) -> int:
 
     from icp_transforms.core.calibrator import Calibrator, score_of, scorer_of
     from icp_transforms.errors import InfiniteIntervalWarning
-    from icp_transforms.values.keys import key_index
+    from icp_transforms.values.keys import group_key, key_index
 
     calibrator = Calibrator.load(args.path or args.calibrator)
     options = from_flags(LevelOptions, args)
     levels = calibrator.describe(**options.as_dict()).to_pylist()
     if args.group is not None:
         keys = {key: calibrator.groups[at] for key, at in key_index(calibrator.groups).items()}
-        levels = [level for level in levels if level["group"] == keys.get(args.group, "")]
+        wanted = keys.get(args.group) or keys.get(group_key([args.group]), "")
+        levels = [level for level in levels if level["group"] == wanted]
         if not levels:
             known = ", ".join(calibrator.groups[:10]) or "it has none"
             raise IcpError(f"the calibrator has no group {args.group!r} (groups: {known})")

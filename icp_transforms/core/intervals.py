@@ -51,7 +51,7 @@ class Intervals:
 
     @property
     def guarantee(self) -> np.ndarray:
-        """Which promise a row got: "level", "marginal", "pooled" or "pooled_marginal"."""
+        """Which promise a row got, such as "level", "marginal", "pooled" or "adaptive"."""
         return np.array(self._guarantees, object)[self.columns["guarantee"]]
 
     @property

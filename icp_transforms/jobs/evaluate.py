@@ -12,6 +12,7 @@ from icp_transforms.evaluation.metrics import METRICS, reliability
 from icp_transforms.evaluation.presentation import text_table
 from icp_transforms.io.reading import InputPlan, plan_input, read_plan
 from icp_transforms.io.storage import write_atomically
+from icp_transforms.jobs.backtest import run_backtest
 from icp_transforms.options.evaluate import EvaluateJob
 from icp_transforms.options.fit import FitJob, FitOptions
 from icp_transforms.options.spelling import flag
@@ -22,6 +23,9 @@ _FIT_FIGURES = ("coverage", "mean_width", "interval_score", "worst_level_coverag
 
 def run_evaluate(job: EvaluateJob) -> Iterator[str]:
     """The sections of the report, each as soon as it is ready."""
+    if job.adapt:
+        yield from run_backtest(job)
+        return
     numbers = [job.prediction, job.label, *filter(None, [job.scale, *(job.band or ())])]
     required = [job.by] if job.by else []
     plan = plan_input(job.input, job.read, numbers=numbers, required=required, only_named=True)

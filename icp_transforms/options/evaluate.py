@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator
 
+from icp_transforms.options.adapt import BacktestOptions
 from icp_transforms.options.base import Options, option
 from icp_transforms.options.columns import LabelColumn, PredictionColumn
 from icp_transforms.options.fit import FitOptions, Hints
@@ -27,7 +28,9 @@ class SplitOptions(Options, title="comparison"):
     test_fraction: Proportion = option(0.4, "the share of rows held out in each", "F")
 
 
-class EvaluateJob(Hints, FitOptions, SplitOptions, LabelColumn, PredictionColumn, InputFiles):
+class EvaluateJob(
+    BacktestOptions, Hints, FitOptions, SplitOptions, LabelColumn, PredictionColumn, InputFiles
+):
     """The flags of `icp evaluate`."""
 
     output: str | None = option(None, "also write the figures as JSON", "PATH")
