@@ -22,9 +22,8 @@ class GroupHistory:
     def severity(self) -> tuple[bool, float, int, int, float]:
         """Standing incidents by the coverage lost and their number, then alerts new and old."""
         health, standing = self.health, self.health.standing
-        lost = max(
-            (run.totals.shortfall for run in standing), default=health.since_incidents.shortfall
-        )
+        quiet = health.since_incidents.shortfall * health.since_incidents.is_clearly_short
+        lost = max((run.totals.shortfall for run in standing), default=quiet)
         alerted = health.totals.alerted / health.totals.windows
         return bool(standing), lost, len(standing), len(health.unconfirmed), alerted
 

@@ -74,8 +74,8 @@ def render_page(
 def group_data(history: History, health: GroupHealth, options: PageOptions) -> bytes:
     """What the charts of one group draw, as JSON."""
     reports = history.reports(health.name, options.max_windows)
-    spans = {(run.check, run.start): run for run in _incidents_among(reports)}
-    spans |= {(run.check, run.start): run for run in (*health.ended, *health.standing)}
+    spans = {(run.check, run.start): run.end for run in (*_ended_among(reports), *health.ended)}
+    spans |= {(run.check, run.start): health.end for run in health.standing}
     ended = sorted(health.ended, key=lambda run: run.end, reverse=True)
     return orjson.dumps(
         {
@@ -83,19 +83,21 @@ def group_data(history: History, health: GroupHealth, options: PageOptions) -> b
             "judged": bool(health.verdicts),
             "standing": [incident_data(run, standing=True) for run in worst_first(health.standing)],
             "ended": [incident_data(run, standing=False) for run in ended],
-            "spans": [{"name": r.check, "start": r.start, "end": r.end} for r in spans.values()],
+            "spans": [
+                {"name": name, "start": start, "end": end} for (name, start), end in spans.items()
+            ],
             "windows": [_window_data(report) for report in reports],
             "change_points": history.change_points(health.name, reports[0]["window_start"]),
         }
     )
 
 
-def _incidents_among(reports: Sequence[Report]) -> list[Incident]:
+def _ended_among(reports: Sequence[Report]) -> Sequence[Incident]:
     """Every one, where a group's health remembers only the longest."""
     health = GroupHealth(reports[0], most_ended=len(reports) * len(reports[0]["p_values"]))
     for report in reports[1:]:
         health.add(report)
-    return [*health.ended, *health.standing]
+    return health.ended
 
 
 def _window_data(report: Report) -> Json:

@@ -61,7 +61,7 @@ def headline(log: IncidentLog) -> Headline:
     totals = Totals().plus(*(health.since_incidents for health in groups))
     ended = sum(health.ended_count for health in groups)
     calm = f"No incident now; {ended:,} ended" if ended else "No incident"
-    if totals.shortfall:  # windows too small to alert can still add up to a loss
+    if totals.is_clearly_short:  # windows too small to alert can still add up to a loss
         return Headline(
             "doubtful", f"{calm}, but coverage {'since ' * bool(ended)}is {totals.coverage_text()}"
         )
@@ -130,7 +130,7 @@ def _row(health: GroupHealth) -> Json:
         "coverage": totals.coverage,
         "newest_coverage": labelled["coverage"] if labelled else None,
         "target": totals.target,
-        "short": bool(health.since_incidents.shortfall),
+        "short": health.since_incidents.is_clearly_short,
         "bias": totals.bias,
         "windows": totals.windows,
         "alerted": totals.alerted,
@@ -146,6 +146,4 @@ def incident_data(incident: Incident, *, standing: bool) -> Json:
         "start": incident.start,
         "end": incident.end,
         "message": incident.message,
-        "passes": int(incident.passes),
-        "passes_needed": round(incident.passes_needed),
     }

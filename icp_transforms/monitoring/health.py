@@ -5,8 +5,9 @@ chance, and a small window often passes while the fault goes on. So each check's
 
 - An alert opens a run, and is a *lone alert* until the run is confirmed.
 - A second alert, in a window that does not overlap the first, confirms the run as an *incident*.
-  So does a single p-value too small for chance.
+  So does a single p-value too small for chance, unless the events are known to be correlated.
 - The run ends after three passing windows in a row, and one more for each further alert, up to ten.
+  A weak pass counts for less, and the count starts again if half the lost coverage is not back.
 """
 
 import copy
@@ -14,12 +15,13 @@ from datetime import datetime
 from typing import NamedTuple, Self
 
 from icp_transforms.monitoring.checks import CHECKS
-from icp_transforms.monitoring.correlation import CorrelationWatch
+from icp_transforms.monitoring.correlation import CorrelationWatch, correlation_warning
 from icp_transforms.monitoring.shape import Report
 from icp_transforms.monitoring.totals import Totals
 
 FEWEST_PASSES, MOST_PASSES = 3, 10
-_THIN_PASS = 0.25  # of a pass, for a window with under half the rows: its labels may be on the way
+_NARROW = 0.1  # a passing p-value that few healthy windows fall to
+_WEAK_PASS = 0.25  # not 0: an unlucky calibration set can make every healthy pass a narrow one
 _MOST_ENDED = 20  # incidents remembered for a group, the longest
 _MOST_NAMED = 5  # lone alerts, calibrators and moved columns remembered
 
@@ -37,7 +39,9 @@ class Incident(NamedTuple):
     alerts: int = 0
     strength: float = 0  # the alerts, with overlapping windows counted in proportion
     passes: float = 0  # since the last alert, counted likewise
+    before_passes: Totals = Totals()  # the group's, when their count began
     confirmed: bool = False
+    recovering: bool = False
     rows: int = 0  # tested by the last alert
     message: str = ""  # of the last alert
     adaptive: bool = False
@@ -111,7 +115,7 @@ class GroupHealth:
             if verdict.alert:
                 self._raise(check, p_value, window, before)
             elif check in self.runs:
-                self._pass(self.runs[check], window)
+                self._pass(self.runs[check], p_value, window)
         if report["calibrator_id"] not in self.calibrators[:1]:
             self.calibrators = _latest_first([report["calibrator_id"]], self.calibrators)
         self.end, self.newest = end, report
@@ -132,7 +136,8 @@ class GroupHealth:
     def _raise(self, check: str, p_value: float, window: _Window, before: Totals) -> None:
         report, start, end, fresh = window
         run = self.runs.get(check) or Incident(check, self.name, start, end, before, end)
-        beyond_chance = p_value <= report["false_alarm_rate"] ** 3
+        is_tiny = p_value <= report["false_alarm_rate"] ** 3
+        beyond_chance = is_tiny and not correlation_warning([self.correlation])
         moved = [
             f"{f['column']} ({f['direction']})" for f in report.get("features") or () if f["alert"]
         ]
@@ -142,6 +147,8 @@ class GroupHealth:
             alerts=run.alerts + 1,
             strength=run.strength + (fresh if run.alerts else 1),
             passes=0,
+            recovering=False,
+            before_passes=self.totals,
             confirmed=run.confirmed or start >= run.first_end or beyond_chance,
             rows=_rows_tested(check, report),
             message=report["messages"][report["alerts"].index(check)],
@@ -151,11 +158,17 @@ class GroupHealth:
         if self.runs[check].confirmed:
             self._at_last_incident = self.totals
 
-    def _pass(self, run: Incident, window: _Window) -> None:
-        thin = 2 * _rows_tested(run.check, window.report) < run.rows
-        run = run._replace(passes=run.passes + window.fresh * (_THIN_PASS if thin else 1))
-        if round(run.passes - run.passes_needed, 6) < 0:
-            self.runs[run.check] = run
+    def _pass(self, run: Incident, p_value: float, window: _Window) -> None:
+        thin = 2 * _rows_tested(run.check, window.report) < run.rows  # labels may be on the way
+        passes = run.passes + window.fresh * (_WEAK_PASS if thin or p_value <= _NARROW else 1)
+        lost = self.totals.minus(run.before_passes).shortfall * _needs_labels(run.check)
+        if passes < run.passes_needed - 1e-6:
+            self.runs[run.check] = run._replace(passes=passes, recovering=passes >= 2 and not lost)
+            return
+        if 0 < run.totals.shortfall < 2 * lost:
+            self.runs[run.check] = run._replace(
+                passes=0, before_passes=self.totals, recovering=False
+            )
             return
         del self.runs[run.check]
         if run.confirmed:
@@ -165,9 +178,12 @@ class GroupHealth:
             self.lone, self.lone_count = (run, *self.lone)[:_MOST_NAMED], self.lone_count + 1
 
 
+def _needs_labels(check: str) -> bool:
+    return check not in CHECKS or CHECKS[check].needs_labels
+
+
 def _rows_tested(check: str, report: Report) -> int:
-    needs_labels = check not in CHECKS or CHECKS[check].needs_labels
-    return report["labelled"] if needs_labels else report["events"]
+    return report["labelled"] if _needs_labels(check) else report["events"]
 
 
 def _latest_first(new: list[str], old: tuple[str, ...]) -> tuple[str, ...]:

@@ -127,7 +127,9 @@ def worst_first(incidents: Iterable[Incident]) -> list[Incident]:
 
 def account(incident: Incident, *, standing: bool) -> Account:
     start, end = time_text(incident.start), time_text(incident.end)
-    when = f"since {start}" if standing else f"from {start} to {end}"
+    when = f"from {start} to {end}"
+    if standing:
+        when = f"since {start}" + f", recovering since {end}" * incident.recovering
     check = CHECKS.get(incident.check)
     if check is None:  # from a later release
         return Account(incident.check, when, _size(incident), "")

@@ -66,11 +66,14 @@ class Totals(NamedTuple):
     @property
     def shortfall(self) -> float:
         """The coverage lost, or 0 unless half as many labels again are missed as allowed."""
-        allowed, missed = self.targeted - self.promised, self.labelled - self.covered
-        if round(allowed) < _FEWEST_ALLOWED:
+        coverage, target = self.coverage, self.target
+        if coverage is None or target is None:
             return 0.0
-        miss_rate, allowed_rate = missed / self.labelled, allowed / self.targeted
-        return miss_rate - allowed_rate if miss_rate > 1.5 * allowed_rate else 0.0
+        return target - coverage if 1 - coverage > 1.5 * (1 - target) else 0.0
+
+    @property
+    def is_clearly_short(self) -> bool:
+        return self.shortfall > 0 and round(self.targeted - self.promised) >= _FEWEST_ALLOWED
 
     def coverage_text(self) -> str | None:
         """Such as "41.2% against a target of 90%"."""

@@ -55,7 +55,7 @@ def test_reports_of_the_first_release_are_shown(request):
     }
 
 
-@pytest.mark.parametrize("with_baseline", [False])
+@pytest.mark.parametrize("with_baseline", [False, True])
 def test_the_bike_headline_tells_of_the_coverage_lost_in_2012(shared_data, with_baseline):
     known, events = (
         csv.read_csv(shared_data / f"scored/bike_drift_{name}.csv")
@@ -66,7 +66,6 @@ def test_the_bike_headline_tells_of_the_coverage_lost_in_2012(shared_data, with_
     monitor = CoverageMonitor(calibrator, window="1d", change_detector=None, **baseline)
     monitor.update(events)
     log = log_of(*monitor.reports())
-    assert headline(log).text.startswith("Intervals miss too many labels since 2012-0")
-    assert log.standing()[0].start.month <= 3
+    assert headline(log).text.startswith("Intervals miss too many labels since 2012-01")
     assert log.standing()[0].totals.coverage < 0.45
     assert all(incident.start.year == 2012 for incident in log.groups[None].ended)

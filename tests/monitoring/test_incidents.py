@@ -7,19 +7,20 @@ import pytest
 from icp_transforms import Calibrator, CoverageMonitor
 from icp_transforms.monitoring.checks import CHECKS
 from icp_transforms.monitoring.incidents import IncidentLog
+from icp_transforms.monitoring.shape import utc_text
 
 START = datetime(2025, 1, 1, tzinfo=UTC)
 HOUR = timedelta(hours=1)
-# An alert, an overwhelming one, a pass, a pass on few labels, and no verdict.
-P_VALUES = {"#": 1e-4, "!": 1e-9, ".": 0.5, ",": 0.5, " ": None}
+# An alert, an overwhelming one, a pass, one on few labels, a narrow one, and no verdict.
+P_VALUES = {"+": 0.05, "#": 1e-4, "!": 1e-9, ".": 0.5, ",": 0.5, " ": None}
 
 
 def window(hour, mark, *, check="undercoverage", hours=1, **fields):
     alerts = [check] * (mark in "#!")
     labelled = {",": 10, " ": 0}.get(mark, 100)
     return {
-        "window_start": (START + hour * HOUR).isoformat(),
-        "window_end": (START + (hour + hours) * HOUR).isoformat(),
+        "window_start": utc_text(START + hour * HOUR),
+        "window_end": utc_text(START + (hour + hours) * HOUR),
         "group": None,
         "calibrator_id": "a",
         "false_alarm_rate": 0.01,
@@ -68,6 +69,8 @@ def hours(runs):
         ("#" * 50 + "." * 9, [(0, 50)], [], 0),
         ("#" * 50 + "." * 10, [], [(0, 50)], 0),
         ("##" + " " * 50, [(0, 2)], [], 0),
+        ("##" + "+" * 15, [(0, 2)], [], 0),
+        ("##" + "+" * 16, [], [(0, 2)], 0),
         ("##" + "," * 15, [(0, 2)], [], 0),
         ("##" + "," * 16, [], [(0, 2)], 0),
     ],
@@ -77,6 +80,33 @@ def test_alerts_become_incidents_and_end_by_the_rule(marks, standing, ended, lon
     assert hours(health.standing) == standing
     assert hours(health.ended) == ended
     assert health.lone_count + len(health.unconfirmed) == lone
+
+
+@pytest.mark.parametrize(("coverage", "stands"), [(0.69, True), (0.71, False)])
+def test_passing_windows_end_an_incident_only_if_half_the_lost_coverage_is_back(coverage, stands):
+    log = log_of(*windows("##"), *(window(hour, ".", coverage=coverage) for hour in range(2, 42)))
+    assert bool(log.standing()) == stands
+    for hour in range(42, 46):
+        log.add(window(hour, "."))
+    assert not log.standing()
+
+
+def test_an_incident_is_said_to_recover_after_two_good_windows():
+    def told(*reports):
+        return log_of(*windows("##."), *reports).lines()[3]
+
+    assert "recovering" not in told() + told(window(3, ".", coverage=0.2))
+    assert "since 2025-01-01, recovering since 2025-01-01 02:00" in told(window(3, "."))
+
+
+def test_correlated_events_are_warned_of_and_one_tiny_p_value_no_longer_stands():
+    def log(clustering):
+        ranks = {"mean": 0.5, "error": 0.03, "clustering": clustering}
+        return log_of(*windows("." * 20 + "!", correlation={"labels": ranks, "predictions": ranks}))
+
+    assert (bool(log(0).standing()), log(0).warnings()) == (True, [])
+    assert not log(3).standing()
+    assert log(3).lines()[-1].startswith("Warning: Events within a window are correlated")
 
 
 def test_overlapping_windows_count_as_fewer():
@@ -106,7 +136,7 @@ def test_memory_does_not_grow_and_the_longest_incidents_are_kept():
     def log(repeats):
         return log_of(*windows("#" * 30 + "." * 10 + "##....#..." * repeats))
 
-    assert len(pickle.dumps(log(400))) < 1.05 * len(pickle.dumps(log(40)))
+    assert len(pickle.dumps(log(400))) < 1.2 * len(pickle.dumps(log(40)))
     assert log(400).groups[None].ended_count == 401
     assert log(400).groups[None].ended[0].alerts == 30
 

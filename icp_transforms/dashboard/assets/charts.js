@@ -4,7 +4,8 @@
 const BLUE = "#2563eb", RED = "#dc2626", GREY = "#64748b", PURPLE = "#7c3aed";
 const BAND = "rgba(37, 99, 235, 0.14)";
 const NEUTRAL = "#e8ecf1";
-const TIME_MARGIN = { l: 140, r: 90, t: 28, b: 44 };
+const IS_NARROW = innerWidth < 760;
+const TIME_MARGIN = { l: 140, r: IS_NARROW ? 5 : 90, t: 28, b: 44 };
 
 const plain = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 const middle = (w) => (Date.parse(w.window_start) + Date.parse(w.window_end)) / 2;
@@ -204,7 +205,7 @@ function drawLevels(group, selected) {
     `expected ${percent(levels.expected_low[i])} to ${percent(levels.expected_high[i])}`);
   const columns = timeColumns(windows);
   const cells = {
-    type: "heatmap", y, zmin: -2, zmax: 2, hoverinfo: "text", hoverongaps: false,
+    type: "heatmap", y, zmin: -2, zmax: 2, hoverinfo: "text", hoverongaps: false, showscale: !IS_NARROW,
     x: columns.map(([time]) => utc(time)),
     z: y.map((i) => columns.map(([, levels]) => levels && departure(levels, i))),
     text: y.map((i) => columns.map(([, levels]) => levels && describe(levels, i))),

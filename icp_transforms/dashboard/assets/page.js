@@ -29,9 +29,7 @@ function incidentCard(incident, tone, ...more) {
 }
 
 function standingCard(incident) {
-  const { passes, passes_needed: needed } = incident;
-  const quiet = passes ? ` ${plural(passes, "window")} passed since then; ${needed} in a row end the incident.` : "";
-  const last = element("p.muted", "Last alert: ", element("span.message", incident.message), quiet);
+  const last = element("p.muted", `Last alert, in the window up to ${day(incident.end)}: `, element("span.message", incident.message));
   const next = incident.advice ? element("p", element("b", "Next: "), incident.advice) : "";
   return incidentCard(incident, "alerting", next, last);
 }
