@@ -41,6 +41,7 @@ from icp_transforms.values.rows import Rejected, RowCheck, key_in, null_key_reas
 
 SERVED_BY = b"icp.calibrator"  # in a table's metadata: the id of the calibrator that it asks for
 
+RANGE_LOG = logging.getLogger(f"{__name__}.range")  # A job with a summary says it there instead.
 _LOG = logging.getLogger(__name__)
 _CACHED_SCORERS = 4  # Neighbouring windows, each with its own calibrator, arrive interleaved.
 _NO_CALIBRATOR = "there is no calibrator for this row's window"
@@ -174,7 +175,7 @@ class _ScoreFn(beam.DoFn):
         scorer = self._scorer
         if scorer.many_out_of_range(*counts) and scorer.calibrator_id not in self._warned_of_range:
             self._warned_of_range.add(scorer.calibrator_id)
-            _LOG.warning(
+            RANGE_LOG.warning(
                 "Calibrator %s: %s", scorer.calibrator_id, scorer.out_of_range_note(*counts)
             )
         if counts[1] >= 10_000:
