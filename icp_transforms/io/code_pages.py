@@ -59,8 +59,10 @@ def choose(
 
 
 def wrong_encoding(path: str, encoding: str, cells: Iterable[bytes] = ()) -> IcpError:
-    texts = (cell.decode(errors="replace") for cell in cells)
+    texts = [cell.decode(errors="replace") for cell in cells]
     example = next((f", as {text[:60]!r} shows" for text in texts if "\ufffd" in text), "")
+    if any(re.search(r"[a-zA-Z][\xc0-\xff]", text) for text in texts):
+        return IcpError(f"{path} mixes UTF-8 with other bytes{example}. Mend those cells.")
     return IcpError(
         f'{path} is not {encoding} text{example}. Name its encoding, as in `encoding="cp1252"`.'
     )

@@ -22,6 +22,7 @@ MAX_GROUPS = 100_000
 _WHOLE = r"-?(?:0|[1-9]\d{0,40})\.0+|-?[1-9](?:\.\d{1,16})?[eE]\+\d\d?|-?[1-9]\.\d{1,16}E\d\d?"
 _MOMENT = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*(?:Z|[+-][\d:]+)?"
 _RESPELLED = re.compile(f"({_WHOLE})|({_MOMENT})|True|False|TRUE|FALSE", re.ASCII)
+_PADDING = "\0\ufeff\u200b "
 _NOT_ITS_OWN_KEY = rf"[^ -~]|^ | $|^$|^(?:{_RESPELLED.pattern})$"
 
 
@@ -73,7 +74,7 @@ def key_index(stored: Iterable[str | None]) -> dict[str | None, int]:
     for key, position in list(index.items()):
         if key:
             parts = re.split(r"(?<!\\)\|", key)
-            parts = [re.sub(r"^(\d+),0$", r"\1", _respelled(part)) for part in parts]
+            parts = [re.sub(r"^(\d+),0$", r"\1", _text(part) or "") for part in parts]
             index.setdefault("|".join(parts), position)
     return index
 
@@ -120,7 +121,7 @@ def check_group_count(count: int) -> None:
 def _text(value: object) -> str | None:
     if type(value) is str:
         # macOS spells an accented letter as two.
-        return _respelled(normalize("NFC", value.strip()))
+        return _respelled(normalize("NFC", value.strip().strip(_PADDING)))
     if isinstance(value, np.float32):
         value = float(str(value))  # 1.1, where its float64 is 1.100000023841858
     elif isinstance(value, np.datetime64):

@@ -110,7 +110,7 @@ def test_a_named_column_settles_the_code_page(tmp_path):
 
 def test_utf8_with_a_stray_byte_is_not_taken_for_a_code_page(tmp_path):
     path = write(tmp_path / "a", "prediction,store\n1,Café\n".encode() + b"2,Caf\xe9\n")
-    with pytest.raises(IcpError, match="not UTF-8 text, as 'Caf\ufffd' shows"):
+    with pytest.raises(IcpError, match="mixes UTF-8 with other bytes, as 'Caf\ufffd' shows"):
         Read(path, required=["store"])
 
 

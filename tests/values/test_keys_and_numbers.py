@@ -23,7 +23,7 @@ SPELLINGS = {
     "true": [True, "True", "TRUE", np.True_, b"true"],
     "2024-05-01": [date(2024, 5, 1), datetime(2024, 5, 1), "2024-05-01T00:00:00.000Z"],
     "2024-05-01 09:30:00": [datetime(2024, 5, 1, 9, 30, tzinfo=UTC), "2024-05-01T11:30+02:00"],
-    "é": ["e\N{COMBINING ACUTE ACCENT}", "é".encode()],
+    "é": ["e\N{COMBINING ACUTE ACCENT}", "é".encode(), "é\0"],
     str(ID): [ID],
     **{own: [own] for own in ("007", "007.0", "1.10", "1E5", "1.0.0", "NA", "9007199254740993")},
     None: [None, "", " ", float("nan"), pd.NA],

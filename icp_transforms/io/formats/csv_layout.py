@@ -28,9 +28,12 @@ def find_layout(start: str, given: str | None, asked: Sequence[str], path: str) 
     if not given and found == 0 and len(best.cells) == 1:  # R's and NumPy's default is a space.
         spaced, found = _best_line(lines, " ", asked)
         best = spaced if found else best
-    if best.cells and best.cells[0].startswith("# ") and asked:  # NumPy's header is a comment.
-        bare = (best.cells[0][2:], *best.cells[1:])
-        best = best._replace(cells=bare) if headers.names_found(bare, asked) > found else best
+    if best.cells and best.cells[0].startswith("#"):  # NumPy's header is a comment.
+        first = best.cells[0].lstrip("# ")
+        if not first and best.delimiter == " ":
+            best = best._replace(cells=best.cells[1:])
+        elif headers.names_found([first], asked):
+            best = best._replace(cells=(first, *best.cells[1:]))
     return _with_unnamed_column(best, lines[best.lines_to_skip :], path)
 
 
