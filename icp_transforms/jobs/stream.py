@@ -1,8 +1,10 @@
 """The streaming job: JSON events in; intervals, reports and dead letters out."""
 
-import os
-from collections.abc import Iterator
+import logging
+import time
+from collections.abc import Callable, Iterable, Iterator
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
@@ -11,22 +13,31 @@ from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.utils.timestamp import Timestamp
 
-from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.io.connectors.connector import PollFeed
-from icp_transforms.io.connectors.decoding import MESSAGE, Decoded, Decoder
+from icp_transforms.core.calibrator import Calibrator, scorer_of
+from icp_transforms.io import storage
+from icp_transforms.io.connectors.connector import PollFeed, Reading, Source
+from icp_transforms.io.connectors.decoding import MESSAGE, REPLAYED, Decoded, Decoder
 from icp_transforms.io.connectors.encoding import Outgoing, encode_dead_letter, encode_scored
+from icp_transforms.io.counters import NAMESPACE
+from icp_transforms.jobs.flink_job import OldSavepoint
+from icp_transforms.jobs.stream_replay import EarlierJob, is_not_replayed, not_replayed
 from icp_transforms.jobs.stream_settings import StreamJob
-from icp_transforms.monitoring.batches import LABEL_ONLY, SCORED_COLUMNS
+from icp_transforms.monitoring.batches import SCORED_COLUMNS
+from icp_transforms.monitoring.timeline import detectors_in
 from icp_transforms.options.intervals import IntervalOptions, PredictArguments
 from icp_transforms.options.monitor import MonitorOptions
+from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.followed_file import FollowedFile
-from icp_transforms.transforms.join_labels import JoinLabels
+from icp_transforms.transforms.join_stream import LabelledCopies
 from icp_transforms.transforms.monitor import MonitorCoverage
 from icp_transforms.transforms.monitor_count import with_watermark
-from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
-from icp_transforms.transforms.predict import PredictIntervals
+from icp_transforms.transforms.outputs import with_outputs
+from icp_transforms.transforms.predict import SERVED_BY, PredictIntervals
 from icp_transforms.values.durations import parse_delay, parse_duration
+from icp_transforms.values.rows import Rejected
 
+_LOG = logging.getLogger(__name__)
+_NOTE_SECONDS = 10
 _DAY = parse_duration("1d")
 _TOO_LATE = "its windows had closed: raise max_delay or allowed_lateness"
 
@@ -37,118 +48,171 @@ class Stream(beam.PTransform):
     Flink finds a step's saved state by its label, so the labels here must not change.
     """
 
-    def __init__(self, job: StreamJob, calibrator: Calibrator, poll: PollFeed) -> None:
+    def __init__(
+        self, job: StreamJob, calibrator: Calibrator, poll: PollFeed, old: OldSavepoint
+    ) -> None:
         super().__init__()
-        self._job, self._poll = job, poll
-        path = job.calibrator
-        self._calibrator = path if "://" in path else os.path.abspath(path)
-        self._group_by = calibrator.group_by
-        columns = IntervalOptions.pick(job).columns()
-        self._added = tuple(job.prefix + name for name in columns)
+        self._job, self._poll, self._old = job, poll, old
+        self._path = storage.absolute(job.calibrator)
+        refresh = parse_duration(job.refresh) / 1e6 if job.refresh else None
+        self._followed = FollowedFile(
+            self._path, refresh, calibrator.group_by, hint_columns=calibrator.hint_columns
+        )
+        self._inputs = [job.prediction, job.label, *calibrator.group_by, *calibrator.hint_columns]
+        self._numbers = scorer_of(calibrator, IntervalOptions.pick(job)).number_columns
+        self._added = tuple(job.prefix + name for name in IntervalOptions.pick(job).columns())
+        self._letters: list[beam.PCollection] = []
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
-        job = self._job
-        sort = beam.FlatMap(_sort, not job.addresses["input"].HAS_OWN_CLOCK)
-        read = self._read(begin) | "Sort" >> sort.with_outputs(
+        job, source = self._job, self._source()
+        earlier = EarlierJob(source, job)
+        sort = _Sort(job.addresses["input"].HAS_OWN_CLOCK, job.addresses["reports"].note_event)
+        read = (begin | "Read" >> source.read) | "Sort" >> beam.ParDo(sort).with_outputs(
             "labels", "bad_events", "bad_labels", main="events"
         )
-        read.events.element_type = pa.Table  # or Beam pickles each one to learn its size
-        refresh = parse_duration(job.refresh) / 1e6 if job.refresh else None
-        scored = read.events | "Score" >> PredictIntervals(
-            FollowedFile(self._calibrator, refresh, self._group_by),
-            **PredictArguments.pick(job).as_dict(),
+        # Without the type, Beam pickles each table to learn its size.
+        read.events.element_type = read.labels.element_type = pa.Table
+        self._set_aside("input", Unread=read.bad_events)
+
+        scored = watched = read.events | "Score" >> PredictIntervals(
+            self._followed, **PredictArguments.pick(job).as_dict()
         )
-        (
-            scored
+        self._set_aside("input", Unscored=scored.rejected)
+        if job.labels:
+            copies = scored | "Join" >> self._join(read.labels)
+            watched = (scored, copies) | "EventsAndLabels" >> beam.Flatten()
+            self._set_aside("labels", UnreadLabels=read.bad_labels, UnusableLabels=copies.rejected)
+            self._set_aside("labels", earlier.left_unmatched, UnmatchedLabels=copies.unmatched)
+
+        fresh = scored | "NotReplayed" >> beam.FlatMap(not_replayed)
+        unsent = (
+            fresh
             | "EncodeScored" >> beam.Map(encode_scored, self._added, job.timestamp)
             | "WriteScored" >> job.addresses["output"].write(job, parse_duration(job.window))
         )
+        self._set_aside("output", UnsentEvents=unsent)
+        reports = self._monitor(watched, earlier)
 
-        set_aside = {"Unread": ("input", read.bad_events), "Unscored": ("input", scored.rejected)}
-        watched = scored
-        if job.labels:
-            copies = self._join(scored, read.labels)
-            tables = scored | "AnyElement" >> beam.Map(lambda table: table).with_output_types(Any)
-            watched = (tables, copies) | "EventsAndLabels" >> beam.Flatten()
-            set_aside["UnreadLabels"] = "labels", read.bad_labels
-            set_aside["UnusableLabels"] = "labels", copies.rejected
-            set_aside["UnmatchedLabels"] = "labels", copies.unmatched
-        reports = watched | "Monitor" >> self._monitor()
-        # Not flattened: a shuffle could let an early revision overtake a later one.
-        for name, records in (("Reports", reports), ("ChangePoints", reports.change_points)):
-            records | f"Write{name}" >> job.addresses["reports"].write_records(job)
-        set_aside["Unmonitored"] = "monitor", reports.rejected
-        set_aside["Late"] = "monitor", reports.late | "LateRows" >> beam.FlatMap(_late_rows)
+        letters = self._letters | "DeadLetters" >> beam.Flatten()
+        unsent = letters | "WriteDeadLetters" >> job.addresses["dead_letters"].write(job, _DAY)
+        unsent | "LogUnsent" >> beam.Map(_log_unsent)
+        return with_outputs(reports, scored=fresh, dead_letters=letters)
 
-        letters = [
-            rows | f"Encode{name}" >> beam.Map(_dead_letter, stage)
-            for name, (stage, rows) in set_aside.items()
-        ] | "DeadLetters" >> beam.Flatten()
-        letters | "WriteDeadLetters" >> job.addresses["dead_letters"].write(job, _DAY)
-        return with_outputs(reports, scored=scored, dead_letters=letters)
-
-    def _read(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
-        job = self._job
-        ids = [job.id] if job.labels else []
-        fields = tuple(dict.fromkeys([job.prediction, job.label, *ids, *self._group_by]))
-        decoders = {
-            job.addresses["input"]: Decoder(fields, job.timestamp, job.date_order, self._added)
-        }
-        if job.labels:
-            decoders[job.addresses["labels"]] = Decoder(
-                (job.id, job.label), job.timestamp, job.date_order, is_labels=True
-            )
-        return begin | "Read" >> job.addresses["input"].read(decoders, job, self._poll)
-
-    def _join(self, scored: beam.PCollection, labels: beam.PCollection) -> beam.PCollection:
-        """The labelled copies alone: the events reach the monitor as tables, which is faster."""
-        job = self._job
-        served = [job.prefix + name for name in SCORED_COLUMNS]
-        held = [job.id, job.timestamp, job.prediction, job.label, *served, *self._group_by]
-        events = scored | "EventRows" >> beam.FlatMap(_timed_rows, held, job.timestamp)
-        label_fields = [job.id, job.label, MESSAGE]
-        labels = labels | "LabelRows" >> beam.FlatMap(_timed_rows, label_fields, job.timestamp)
-        joined = events | "Join" >> JoinLabels(
-            labels, horizon=job.horizon or 0, id=job.id, label=job.label
+    def _source(self) -> Source:
+        job, events = self._job, self._job.addresses["input"]
+        decoder = partial(Decoder, timestamp=job.timestamp, **DateOrder.pick(job).as_dict())
+        fields = dict.fromkeys(
+            [*self._inputs, *self._numbers, *job.watch, *([job.id] if job.labels else [])]
         )
-        copies = joined | "Copies" >> beam.Filter(lambda row: LABEL_ONLY in row)
-        copies.element_type = beam.typehints.Any
-        return with_outputs(copies, rejected=joined.rejected, unmatched=joined.unmatched)
+        decoders = {events: decoder(tuple(fields), added=self._added)}
+        if job.labels:
+            decoders[job.addresses["labels"]] = decoder((job.id, job.label), is_labels=True)
+        reach = parse_duration(job.window) + job.lateness
+        reading = Reading(self._poll, partial(_id_of, self._followed), reach, self._old.positions)
+        return events.read(decoders, job, reading)
 
-    def _monitor(self) -> MonitorCoverage:
+    def _join(self, labels: beam.PCollection) -> LabelledCopies:
+        job = self._job
+        return LabelledCopies(
+            labels,
+            horizon=parse_delay(job.horizon),
+            id=job.id,
+            label=job.label,
+            timestamp=job.timestamp,
+            keep=[*self._inputs, *(job.prefix + name for name in SCORED_COLUMNS)],
+            keep_of_labels=[MESSAGE, REPLAYED],
+            carry=[REPLAYED],
+        )
+
+    def _monitor(self, tables: beam.PCollection, earlier: EarlierJob) -> beam.PCollection:
         job, lateness = self._job, self._job.lateness
         if job.addresses["input"].HAS_OWN_CLOCK:
             lateness += parse_delay(job.max_delay)
-        return MonitorCoverage(
-            self._calibrator,
-            allowed_lateness=timedelta(microseconds=lateness),
-            timestamp=job.timestamp,
-            **MonitorOptions.pick(job).as_dict(),
+        rows = tables | "InOpenWindows" >> beam.FlatMap(earlier.in_open_windows).with_outputs(
+            "late", main="open"
         )
+        rows.open.element_type = pa.Table
+        found = rows.open | "Monitor" >> MonitorCoverage(
+            self._path,
+            allowed_lateness=timedelta(microseconds=lateness),
+            idle_timeout=job.idle_timeout,
+            timestamp=job.timestamp,
+            **DateOrder.pick(job).as_dict(),
+            **MonitorOptions.pick(job).as_dict(),
+        ).resuming(detectors_in(self._old.objects))
+        self._set_aside(
+            "monitor",
+            Unmonitored=found.rejected,
+            Late=found.late | "LateRows" >> beam.FlatMap(_late_rows),
+            LateForEarlierJob=rows.late | "RowsLateForEarlierJob" >> beam.FlatMap(_late_rows),
+        )
+        reports = found | "OpenReports" >> beam.FlatMap(earlier.open_reports)
+        # Not flattened: a shuffle could let an early revision overtake a later one.
+        write = partial(job.addresses["reports"].write_records, job)
+        self._set_aside(
+            "reports",
+            UnsentReports=reports | "WriteReports" >> write(),
+            UnsentChangePoints=found.change_points | "WriteChangePoints" >> write(),
+        )
+        return reports
+
+    def _set_aside(
+        self,
+        stage: str,
+        is_due: Callable[[Rejected], bool] = is_not_replayed,
+        **by_label: beam.PCollection,
+    ) -> None:
+        for label, rows in by_label.items():
+            self._letters.append(
+                rows | f"Encode{label}" >> beam.FlatMap(_dead_letter, stage, is_due)
+            )
 
 
-def _sort(
-    batch: Decoded, is_polled: bool, time: Timestamp = beam.DoFn.TimestampParam
-) -> Iterator[Any]:
-    if batch.table.num_rows:
-        table = with_watermark(batch.table, time.micros) if is_polled else batch.table
-        yield TaggedOutput("labels", table) if batch.is_labels else table
-    tag = "bad_labels" if batch.is_labels else "bad_events"
-    yield from (TaggedOutput(tag, rejected) for rejected in batch.rejected)
+class _Sort(beam.DoFn):
+    """Parts events, labels and what is neither, and notes that events are coming."""
+
+    def __init__(self, has_own_clock: bool, note_event: Callable[[], None]) -> None:
+        self._has_own_clock, self._note_event, self._note_at = has_own_clock, note_event, 0.0
+
+    def process(self, batch: Decoded, clock: Timestamp = beam.DoFn.TimestampParam) -> Iterator[Any]:
+        if size := batch.table.num_rows:
+            table = batch.table.append_column(REPLAYED, pa.repeat(batch.is_replayed, size))
+            table = table if self._has_own_clock else with_watermark(table, clock.micros)
+            if batch.calibrator_id:
+                notes = (table.schema.metadata or {}) | {SERVED_BY: batch.calibrator_id}
+                table = table.replace_schema_metadata(notes)
+            yield TaggedOutput("labels", table) if batch.is_labels else table
+        if batch.is_replayed:
+            Metrics.counter(NAMESPACE, "replayed_messages").inc(size + len(batch.rejected))
+            return
+        tag = "bad_labels" if batch.is_labels else "bad_events"
+        yield from (TaggedOutput(tag, rejected) for rejected in batch.rejected)
+        if size and not batch.is_labels and (now := time.time()) >= self._note_at:
+            self._note_at = now + _NOTE_SECONDS
+            Metrics.gauge(NAMESPACE, "last_event_at").set(int(now))
+            self._note_event()
 
 
-def _timed_rows(table: pa.Table, fields: list[str], timestamp: str) -> Iterator[Any]:
-    rows = table.select(list(dict.fromkeys(fields))).to_pylist()
-    for row, micros in zip(rows, table[timestamp].cast(pa.int64()).to_pylist(), strict=True):
-        yield beam.window.TimestampedValue(row, Timestamp(micros=micros))
+def _id_of(followed: FollowedFile) -> str:
+    return followed.current().id
 
 
-def _late_rows(late: Any) -> list[tuple[Any, str]]:
-    return [
-        (row, _TOO_LATE) for row in (late.to_pylist() if isinstance(late, pa.Table) else [late])
-    ]
+def _late_rows(late: pa.Table | dict[str, Any]) -> list[Rejected]:
+    rows = late.to_pylist() if isinstance(late, pa.Table) else [late]
+    return [Rejected(row, _TOO_LATE) for row in rows]
 
 
-def _dead_letter(rejected: tuple[Any, str], stage: str) -> Outgoing:
-    Metrics.counter(NAMESPACE, "dead_letters").inc()
-    return encode_dead_letter(rejected[0], rejected[1], stage)
+def _dead_letter(
+    rejected: Any, stage: str, is_due: Callable[[Rejected], bool]
+) -> Iterable[Outgoing]:
+    if is_due(rejected):
+        Metrics.counter(NAMESPACE, "dead_letters").inc()
+        yield encode_dead_letter(*rejected, stage)
+
+
+def _log_unsent(letter: Rejected) -> None:
+    """The last resort. Failing the job would only bring the same letter again."""
+    Metrics.counter(NAMESPACE, "unsent_dead_letters").inc()
+    _LOG.error(
+        "A dead letter is only in this log, since %s: %s", letter.reason, letter.row.decode()
+    )

@@ -1,10 +1,7 @@
-"""What a streaming job in this process shows its user, and how Ctrl-C ends it."""
+"""What a streaming job in this process shows its user."""
 
-import signal
-import threading
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 import apache_beam as beam
@@ -63,27 +60,3 @@ def _show_report(report: dict[str, Any]) -> None:
 def _say(line: str) -> None:
     with suppress(BrokenPipeError):  # Nobody listening is no reason to stop scoring.
         print(line, flush=True)
-
-
-@contextmanager
-def stopping_on_signal(stop: threading.Event) -> Iterator[None]:
-    """The first signal ends the stream in good order; a second one acts as usual."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-
-    def restore() -> None:
-        for number, handler in usual.items():
-            signal.signal(number, handler)
-
-    def on_signal(*_: object) -> None:
-        stop.set()
-        restore()
-
-    for number in usual:
-        signal.signal(number, on_signal)
-    try:
-        yield
-    finally:
-        restore()

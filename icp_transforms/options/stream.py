@@ -1,13 +1,13 @@
-"""The options of the streaming job."""
+"""The options of the streaming job, and of the job server that can run it."""
 
 from typing import Annotated, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from icp_transforms.options.base import REQUIRED, option
+from icp_transforms.options.base import REQUIRED, Options, option
 from icp_transforms.options.columns import IdColumn, TimeColumn
 from icp_transforms.options.intervals import CalibratorFile, PredictArguments
-from icp_transforms.options.kinds import Delay, Duration
+from icp_transforms.options.kinds import Count, Delay, Duration, whole_number
 from icp_transforms.options.monitor import MonitorOptions
 from icp_transforms.options.reading import DateOrder
 from icp_transforms.values.durations import parse_delay, parse_duration
@@ -33,6 +33,10 @@ class StreamOptions(
     max_delay: Delay = option("10s", "how far an event may trail the newest and be on time")
     allowed_lateness: Delay | None = option(None, "how much longer it may still revise a report")
     horizon: Duration | None = option(None, "how long an event waits for its label")
+    idle_timeout: Duration | None = option(
+        None, "the silence after which open windows are reported"
+    )
+    partition_timeout: Delay = option("30s", "how long a quiet Kafka partition holds the clock")
     kafka: _Settings = option({}, "librdkafka's settings, for every client")
     timestamp_attribute: str | None = option(None, "the Pub/Sub attribute that holds the time")
 
@@ -50,3 +54,19 @@ class StreamOptions(
         if self.horizon and self.lateness < parse_duration(self.horizon):
             raise ValueError("allowed_lateness must be at least the horizon, or labels are late")
         return self
+
+
+_Port = Annotated[int, whole_number(1, 65_535)]
+
+
+class JobServerOptions(Options):
+    """The flags of `icp job-server`."""
+
+    folder: str = option("flink", "for the logs, checkpoints and savepoints", "PATH")
+    jars: str | None = option(
+        None, "where jars are kept (default: ~/.cache/icp-transforms)", "PATH"
+    )
+    port: _Port = option(8099, "the job server's, to which jobs are sent", "N")
+    rest_port: _Port = option(8081, "Flink's, at which jobs are listed and stopped", "N")
+    slots: Count = option(2, "the highest parallelism, summed over the jobs", "N")
+    heap: Count = option(2048, "the memory that holds the jobs' state", "MEGABYTES")

@@ -3,7 +3,7 @@
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DebugOptions
 
-from icp_transforms.io.connectors.timer_holds import hold_watermark_for_timers
+from icp_transforms.io.beam_internals import hold_watermark_for_timers
 
 
 def prepare_runner(pipeline: beam.Pipeline) -> None:

@@ -15,6 +15,7 @@ from icp_transforms.cli.main import main
 from icp_transforms.io import storage
 from pipelines import flex_template, streaming_inference
 from tests.monitoring.events import draw, events, fit
+from tests.streaming.fake_kafka import FakeKafka
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 FLAGS = [
@@ -86,7 +87,7 @@ def test_the_template_translates_the_example_with_its_parameters(translate, monk
 
 
 def test_the_kafka_job_translates(translate, monkeypatch):
-    monkeypatch.setattr("icp_transforms.io.connectors.kafka.connector.check_topic", lambda *_: None)
+    FakeKafka(monkeypatch, events=2, intervals=2)
     config = yaml.safe_load((CONFIGS / "streaming.yaml").read_text())
     config["stream"]["calibrator"] = "model.icp"
     Path("job.yaml").write_text(yaml.safe_dump(config))

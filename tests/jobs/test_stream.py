@@ -142,6 +142,16 @@ def test_a_mistake_is_named_before_anything_starts(change, cause):
         parse_config(yaml.safe_dump({"version": 1, "stream": SECTION | change}).encode(), "job")
 
 
+@pytest.mark.parametrize("runner", ["DirectRunner", "FlinkRunner", "PrismRunner"])
+def test_a_savepoint_is_refused_where_it_would_be_ignored(tmp_path, monkeypatch, runner):
+    monkeypatch.chdir(tmp_path)
+    fit(np.random.default_rng(0), 500).save("model.icp")
+    Path("in").mkdir()
+    monkeypatch.setattr("icp_transforms.jobs.stream_runner.run_pipeline", pytest.fail)
+    with pytest.raises(IcpError, match="Only a Flink cluster restores --savepoint_path"):
+        run_stream(StreamJob(**SECTION), [f"--runner={runner}", "--savepoint_path", "saved"])
+
+
 def test_a_stream_config_of_version_1_opens_whole():
     path = ROOT / "tests" / "fixtures" / "stream_config_v1.yaml"
     stored = yaml.safe_load(path.read_text())["stream"]

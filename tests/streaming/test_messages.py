@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from apache_beam.testing.util import assert_that, equal_to
+from apache_beam.utils.timestamp import Timestamp
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,12 +16,20 @@ from icp_transforms.io.connectors.pubsub.connector import DecodeBundles
 from icp_transforms.values.rows import RowCheck
 from tests.streaming.streams import message_of
 
-DECODE = Decoder(("prediction", "store"), "timestamp", added=("upper",))
 GOOD = b'{"timestamp": 60, "prediction": 1}'
 
 
+def decode(*arguments):
+    """With a new decoder, since one remembers how earlier times were written."""
+    return new_decoder()(*arguments)
+
+
+def new_decoder():
+    return Decoder(("prediction", "store"), "timestamp", added=("upper",))
+
+
 def with_upper(*messages):
-    table = DECODE(messages).table
+    table = decode(messages).table
     table = table.append_column("upper", pa.array([2.0, np.inf][: len(messages)]))
     return encode_scored(table, ["upper"], "timestamp").messages
 
@@ -59,7 +68,7 @@ def test_the_output_is_one_line_of_strict_json(message):
         (b'{"timestamp": "2026-05-01T09:30:00+25:00"}', "timestamp is not a time"),
         (b'{"timestamp": 1, "x": [%b0]}' % (b"NaN," * 240_000), "over 1,000,000 bytes"),
         (b'{"timestamp": true}', "timestamp is not a time"),
-        (b'{"timestamp": "01/02/2024"}', "set date_order"),
+        (b'{"timestamp": "01/02/2024"}', "date_order"),
         (b'{"timestamp": "0001-01-01"}', "out of range"),
         (b'{"timestamp": 1, "upper": 2}', "would overwrite"),
         (b'{"timestamp": 1, "x": %b}' % (b"[" * 100 + b"]" * 100), "nested more than 100"),
@@ -69,7 +78,7 @@ def test_the_output_is_one_line_of_strict_json(message):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_bad_message_is_set_aside_and_its_neighbours_pass(message, reason):
-    decoded = DECODE([GOOD, message, GOOD])
+    decoded = decode([GOOD, message, GOOD])
     ((row, given_reason),) = decoded.rejected
     assert (row, decoded.table.num_rows, decoded.newest) == (message, 2, 60_000_000)
     assert reason in given_reason
@@ -93,7 +102,7 @@ RECORDS = st.fixed_dictionaries(
 @given(st.lists(RECORDS.map(lambda each: json.dumps(each).encode()) | st.binary(), min_size=1))
 def test_no_message_stops_the_stream_or_changes_the_fate_of_another(messages):
     def usable(messages):
-        decoded = DECODE(messages)
+        decoded = decode(messages)
         assert decoded.table.num_rows + len(decoded.rejected) == len(messages)
         check = RowCheck(decoded.table)
         predictions, (codes, keys) = check.numbers("prediction"), check.keys(["store"])
@@ -104,21 +113,27 @@ def test_no_message_stops_the_stream_or_changes_the_fate_of_another(messages):
     assert usable(messages) == [row for message in messages for row in usable([message])]
 
 
+def test_a_decoder_keeps_the_date_order_that_a_message_settled():
+    decoder = new_decoder()
+    decoder([b'{"timestamp": "18/01/1970"}'])
+    assert decoder([b'{"timestamp": "02/01/1970"}']).newest == 86_400_000_000
+
+
 def test_an_event_from_the_future_does_not_move_the_clock_past_now():
     def stamped(seconds):
         return json.dumps({"timestamp": seconds}).encode()
 
-    assert DECODE([GOOD, stamped(4e9)]).newest == 60_000_000
+    assert decode([GOOD, stamped(4e9)]).newest == 60_000_000
     before = time.time()
-    assert before - 1 < DECODE([stamped(before + 3600)]).newest / 1e6 <= time.time()
+    assert before - 1 < decode([stamped(before + 3600)]).newest / 1e6 <= time.time()
 
 
 def test_one_wrong_time_in_a_backlog_does_not_move_the_clock():
-    assert DECODE([b'{"timestamp": "2020-01-01"}', *[GOOD] * 100]).newest == 60_000_000
+    assert decode([b'{"timestamp": "2020-01-01"}', *[GOOD] * 100]).newest == 60_000_000
 
 
 def test_a_key_that_would_not_fit_the_output_is_set_aside():
-    decoded = DECODE([GOOD] * 3, [None, b"k" * 10_001, b"k"])
+    decoded = decode([GOOD] * 3, [None, b"k" * 10_001, b"k"])
     assert decoded.rejected == [(GOOD, "its key is over 10,000 bytes")]
 
 
@@ -142,9 +157,19 @@ def test_pubsub_messages_are_decoded_a_bundle_at_a_time():
             pipeline
             | beam.Create([(GOOD, 7), (b"?", 5), (GOOD, 9)], reshuffle=False)
             | beam.MapTuple(beam.window.TimestampedValue)
-            | beam.ParDo(DecodeBundles(DECODE))
+            | beam.ParDo(DecodeBundles(new_decoder()))
             | beam.Map(
                 lambda b, t=beam.DoFn.TimestampParam: (len(b.table), len(b.rejected), int(t))
             )
         )
         assert_that(batches, equal_to([(2, 1, 5)]))
+
+
+@pytest.mark.parametrize(("attribute", "is_noticed"), [(1_700_000, True), (1_700_000_000, False)])
+def test_a_pubsub_attribute_in_epoch_seconds_is_noticed(caplog, attribute, is_noticed):
+    """Beam takes the attribute 1700000000 for milliseconds."""
+    (step := DecodeBundles(new_decoder())).start_bundle()
+    for _ in range(2):
+        list(step.process(b'{"timestamp": 1700000000}', Timestamp(attribute)))
+        list(step.finish_bundle())
+    assert caplog.text.count("timestamp_attribute holds epoch seconds") == is_noticed

@@ -12,15 +12,25 @@ from icp_transforms.io.connectors.polling import position_coder
 PICKLES = json.loads(
     (Path(__file__).parents[1] / "fixtures/source_positions_0.1.0.json").read_text()
 )
-SHARD = ["broker:9092", "events", 1, 4, [[1, 70, 60_000_000], [5, 3, None]]]
+SHARD = [
+    "broker:9092",
+    "events",
+    1,
+    4,
+    [[1, [70, [[70, None]], [], 0, 60_000_000, 0]], [5, [3, [[3, None]], [], 0, None, 0]]],
+]
 
 
 @pytest.mark.parametrize(
     ("name", "feed", "plain"),
     [
-        ("kafka", KafkaFeed({}, {}), SHARD),
-        ("kafka_in_one_shard", InOneShard(KafkaFeed({}, {})), [SHARD]),
-        ("folder", FolderFeed({}), [[["/in/a", "/in", 100, 5.0, 40, 1234, True]], 6.0, 60_000_000]),
+        ("kafka", KafkaFeed({}, {}, None), SHARD),
+        ("kafka_in_one_shard", InOneShard(KafkaFeed({}, {}, None)), [SHARD]),
+        (
+            "folder",
+            FolderFeed({}),
+            [[["/in/a", "/in", 100, 5.0, 40, 1234, True, False]], 6.0, 60_000_000, 0],
+        ),
         ("handed_over", FolderFeed({}), None),
     ],
 )

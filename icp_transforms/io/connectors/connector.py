@@ -1,7 +1,7 @@
 """What the streaming job asks of each kind of source and sink."""
 
-from collections.abc import Callable, Mapping
-from typing import ClassVar, Protocol, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import apache_beam as beam
 
@@ -10,6 +10,21 @@ from icp_transforms.io.connectors.feed import Feed
 from icp_transforms.options.stream import StreamOptions
 
 PollFeed = Callable[[Feed], beam.PTransform]  # the runner's way to read a feed
+
+
+class Reading(NamedTuple):
+    """What a source needs of the job, besides its options."""
+
+    poll: PollFeed
+    calibrator_id: Callable[[], str]  # of the one that serves at the moment
+    reach: int  # microseconds before the watermark from which events still count
+    saved: Sequence[Any] = ()  # the positions in a savepoint of release 0.1.0
+
+
+class Source(NamedTuple):
+    read: beam.PTransform  # gives `Decoded` batches of the events and of any labels
+    is_resumed: bool = False  # An earlier job may have reported some of the windows.
+    written_until: int | None = None  # That job wrote all that was due by this watermark.
 
 
 class Connector(Protocol):
@@ -33,12 +48,14 @@ class Connector(Protocol):
 
     @classmethod
     def read(
-        cls, decoders: Mapping[Self, Decoder], options: StreamOptions, poll: PollFeed
-    ) -> beam.PTransform:
-        """`Decoded` batches of the events and of any labels."""
+        cls, decoders: Mapping[Self, Decoder], options: StreamOptions, reading: Reading
+    ) -> Source: ...
 
     def write(self, options: StreamOptions, subfolder_length: int) -> beam.PTransform:
-        """Takes `Outgoing` batches."""
+        """Takes `Outgoing` batches, and gives a `Rejected` for each message that is refused."""
 
     def write_records(self, options: StreamOptions) -> beam.PTransform:
-        """Takes reports or change points."""
+        """The same for reports or change points."""
+
+    def note_event(self) -> None:
+        """Records beside the reports, if it can, that an event has just been read."""

@@ -2,9 +2,10 @@
 
 import codecs
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from types import NoneType
 from typing import Any, NamedTuple
 
@@ -13,21 +14,23 @@ import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from icp_transforms.errors import IcpError
 from icp_transforms.io.formats.jsonl import (
     MAX_NESTING,
     could_be_too_deep,
-    field_values,
     parse_object,
 )
+from icp_transforms.io.formats.records import field_values
+from icp_transforms.options.spelling import as_config
 from icp_transforms.values.columns import overwrite_reason
+from icp_transforms.values.evidence import Ambiguous
 from icp_transforms.values.keys import group_key
 from icp_transforms.values.rows import Rejected, RowCheck
-from icp_transforms.values.times import parse_timestamp
+from icp_transforms.values.times import TimeReader
 
 MAX_MESSAGE_BYTES = 1_000_000  # With its interval, a message still fits Kafka's default limit.
 MESSAGE, KEY = "icp.message", "icp.key"
 NEEDS_TIDYING = "icp.needs_tidying"  # The message may not be strict JSON: see `as_strict_json`.
+REPLAYED = "icp.replayed"  # An earlier job has written the row's output.
 _CHUNK = 500  # messages parsed at a time, so that their objects stay in the cache
 _MAX_KEY_BYTES = 10_000
 _CLOCK_EVENTS = 100
@@ -39,6 +42,9 @@ class Decoded(NamedTuple):
     rejected: list[Rejected]  # each with the message's bytes as its row
     newest: int | None  # the event time that these messages show the stream has reached
     is_labels: bool
+    latest: int | None = None  # the highest time, unless it is plainly wrong
+    is_replayed: bool = False
+    calibrator_id: str | None = None  # of the one to score them with
 
 
 @dataclass(frozen=True)
@@ -47,22 +53,33 @@ class Decoder:
     Args:
         fields: What the table holds besides the time, the message and its key.
         added: The fields that scoring will add, which a message must not have.
-        is_labels: A label need not have a time. It then gets the time at which it is read.
+        is_labels: A label need not have a time. It then gets `sent_at(position)`, or the present.
     """
 
     fields: tuple[str, ...]
     timestamp: str
     date_order: str | None = None
+    time_format: str | None = None
     added: tuple[str, ...] = ()
     is_labels: bool = False
 
     def __call__(
-        self, messages: Sequence[bytes], keys: Sequence[bytes | None] | None = None
+        self,
+        messages: Sequence[bytes],
+        keys: Sequence[bytes | None] | None = None,
+        sent_at: Callable[[int], int] | None = None,
     ) -> Decoded:
         values, reasons, needs_tidying = self._extract(messages)
         now, stamps = time.time_ns() // 1000, values[self.timestamp]
-        is_timed = np.array([stamp is not None for stamp in stamps]) if self.is_labels else True
-        check, times = self._check_times(stamps, reasons, now)
+        check, times = self._check_times(stamps)
+        check.reasons |= reasons
+        is_timed = np.ones(len(stamps), bool)
+        if self.is_labels and None in stamps:
+            untimed = [at for at, stamp in enumerate(stamps) if stamp is None and at not in reasons]
+            times, is_timed[untimed] = times.copy(), False
+            for at in untimed:
+                del check.reasons[at]
+                times[at] = sent if sent_at and 0 < (sent := sent_at(at)) < now else now
         table = pa.table(
             {name: _column(values[name]) for name in self.fields}
             | {
@@ -76,8 +93,12 @@ class Decoder:
         check.reject(np.flatnonzero(long_keys), f"its key is over {_MAX_KEY_BYTES:,} bytes")
         usable = check.usable()
         table = table.filter(usable) if check.reasons else table
-        newest = _reached(times[usable & is_timed], now)
-        return Decoded(table, check.rejected(messages), newest, self.is_labels)
+        plausible = usable & (times <= now + _DAY)
+        latest = int(times[plausible].max()) if plausible.any() else None
+        # One wrong time could close every window before it, so only the last events are asked.
+        last = times[plausible & is_timed][-_CLOCK_EVENTS:]
+        newest = min(int(last.max()), now) if len(last) else None
+        return Decoded(table, check.rejected(messages), newest, self.is_labels, latest)
 
     def _extract(
         self, messages: Sequence[bytes]
@@ -99,36 +120,23 @@ class Decoder:
                 found += field_values(objects, name)
         return values, reasons, needs_tidying
 
-    def _check_times(
-        self, stamps: list[Any], reasons: dict[int, str], now: int
-    ) -> tuple[RowCheck, np.ndarray]:
-        """A check that starts from `reasons`, and each message's time."""
-        if not _is_uniform(stamps):  # As text, `true` would pass for a number.
-            stamps = ["?" if isinstance(each, bool | list | dict) else each for each in stamps]
-        column = _column(stamps)
-        check = RowCheck(pa.table({self.timestamp: column}))
-        check.reasons |= reasons
+    @cached_property
+    def _reader(self) -> TimeReader:
+        """It remembers what earlier messages settled, such as the order of day and month."""
+        return TimeReader(self.date_order, self.time_format, self.timestamp)
+
+    def _check_times(self, stamps: list[Any]) -> tuple[RowCheck, np.ndarray]:
+        check = RowCheck(pa.table({self.timestamp: _column(stamps)}))
         try:
-            times = check.times(self.timestamp, self.date_order)
-        except IcpError:  # An ambiguous date must not stop the messages around it.
-            unclear = {at for at, stamp in enumerate(column.to_pylist()) if _is_ambiguous(stamp)}
-            reason = f"{self.timestamp} could be day-month or month-day: set date_order"
-            clear = [0 if at in unclear else stamp for at, stamp in enumerate(stamps)]
-            return self._check_times(clear, dict.fromkeys(unclear, reason) | reasons, now)
-        if self.is_labels and (untimed := [at for at, each in enumerate(stamps) if each is None]):
-            times = times.copy()
-            times[untimed] = now
-            for position in set(untimed) - reasons.keys():
-                del check.reasons[position]
-        return check, times
-
-
-def _is_ambiguous(stamp: object) -> bool:
-    try:
-        parse_timestamp(stamp)
-    except IcpError:
-        return True
-    return False
+            return check, check.times(self.timestamp, self._reader)
+        except Ambiguous as error:  # That must not stop the messages around it.
+            if stamps.count(stamps[0]) == len(stamps):
+                check.reject(np.arange(len(stamps)), as_config(str(error)))
+                return check, np.zeros(len(stamps), np.int64)
+        half = len(stamps) // 2
+        (first, before), (second, after) = map(self._check_times, (stamps[:half], stamps[half:]))
+        check.reasons = first.reasons | {half + at: text for at, text in second.reasons.items()}
+        return check, np.concatenate([before, after])
 
 
 def _parse_all(messages: Sequence[bytes]) -> tuple[list[Any], bool]:
@@ -153,21 +161,11 @@ def _parse(message: bytes) -> dict[str, Any] | str:
 
 def _column(values: list[Any]) -> pa.Array:
     """Mixed values become text one by one, so that no message changes how another is read."""
-    if _is_uniform(values):
+    kinds = set(map(type, values)) - {NoneType}
+    if kinds <= {int, float} or kinds == {str}:
         with suppress(pa.ArrowException, OverflowError):
             return pa.array(values)
     return pa.array([group_key([value]) for value in values], pa.string())
-
-
-def _is_uniform(values: list[Any]) -> bool:
-    kinds = set(map(type, values)) - {NoneType}
-    return kinds <= {int, float} or kinds == {str}
-
-
-def _reached(times: np.ndarray, now: int) -> int | None:
-    """One wrong time could close every window before it. Only a batch's last events are asked."""
-    plausible = times[times <= now + _DAY][-_CLOCK_EVENTS:]
-    return min(int(plausible.max()), now) if len(plausible) else None
 
 
 def as_strict_json(message: bytes) -> bytes:

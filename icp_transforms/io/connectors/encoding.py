@@ -6,17 +6,16 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from icp_transforms.io.connectors.decoding import (
     KEY,
-    MAX_MESSAGE_BYTES,
     MESSAGE,
     NEEDS_TIDYING,
     as_strict_json,
 )
+from icp_transforms.io.splicing import splice
 from icp_transforms.values.json_text import to_json
 
 _PART_BYTES = 600_000  # In base64, a dead letter of this much still fits one Kafka message.
@@ -34,10 +33,7 @@ def encode_scored(table: pa.Table, added: Sequence[str], timestamp: str) -> Outg
     messages = table[MESSAGE].combine_chunks()
     if pc.any(table[NEEDS_TIDYING]).as_py() or not _are_bare_lines(messages):
         messages = pa.array(map(as_strict_json, messages.to_pylist()), messages.type)
-    openings = pc.binary_replace_slice(messages, -1, MAX_MESSAGE_BYTES, b"")
-    closing, nothing = (pa.scalar(text, messages.type) for text in (b"}", b""))
-    fields = (_json_fields(name, table[name]) for name in added)
-    spliced = pc.binary_join_element_wise(openings, *fields, closing, nothing)
+    spliced = splice(messages, table.select(added))
     return Outgoing(
         spliced.to_numpy(zero_copy_only=False).tolist(),
         table[KEY].to_numpy().tolist(),
@@ -49,16 +45,6 @@ def _are_bare_lines(messages: pa.Array) -> bool:
     together = bytes(messages.buffers()[2] or b"")
     is_trimmed = pc.all(pc.ends_with(messages, "}"), min_count=0).as_py()
     return is_trimmed and b"\n" not in together and b"\r" not in together
-
-
-def _json_fields(name: str, column: pa.ChunkedArray) -> pa.Array:
-    """A batch has few distinct bounds, so each is written once. Infinity becomes null."""
-    encoded = column.combine_chunks()
-    if not pa.types.is_dictionary(encoded.type):
-        encoded = encoded.dictionary_encode(null_encoding="encode")
-    start = b",%b:" % orjson.dumps(name)
-    texts = [start + orjson.dumps(value) for value in encoded.dictionary.to_pylist()]
-    return pa.array(texts, pa.large_binary()).take(encoded.indices)
 
 
 def encode_record(record: dict[str, Any]) -> Outgoing:

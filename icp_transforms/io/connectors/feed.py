@@ -5,7 +5,7 @@ replayed or delayed stream would be late from its first event.
 """
 
 from collections.abc import Sequence
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
@@ -14,6 +14,7 @@ from icp_transforms.io.stream_state import Pickled
 
 Position = TypeVar("Position")
 IDLE_SECONDS = 0.1  # between two polls of a shard that had nothing
+HELD_BACK_SECONDS = 5  # the longest that any step keeps output in its state
 
 
 def newest_of(*times: int | None) -> int | None:
@@ -32,6 +33,18 @@ class Polled(NamedTuple, Generic[Position]):
         return Timestamp(micros=(self.reached - max_delay) // 1000 * 1000)
 
 
+class Checkpointed(NamedTuple, Generic[Position]):
+    """A poll that is now part of a checkpoint, with the watermark that it gave."""
+
+    position: Position
+    watermark: int | None  # in microseconds
+    polled_at: float  # in seconds since the epoch
+
+    @classmethod
+    def of(cls, position: Position, watermark: Timestamp, polled_at: float) -> Self:
+        return cls(position, watermark.micros if watermark > MIN_TIMESTAMP else None, polled_at)
+
+
 class Feed(Protocol[Position]):
     def start(self) -> Sequence[Position]:
         """The first position of each shard. Shards are read side by side."""
@@ -39,8 +52,7 @@ class Feed(Protocol[Position]):
     def poll(self, position: Position) -> Polled[Position]:
         """What has come since `position`, without waiting for more."""
 
-    def acknowledge(self, position: Position) -> None:
-        """Called once everything before `position` is safely processed."""
+    def acknowledge(self, done: Checkpointed[Position]) -> None: ...
 
     def close(self) -> None: ...
 
@@ -71,9 +83,9 @@ class InOneShard(Generic[Position]):
             min(times) if len(times) == len(shards) else None,
         )
 
-    def acknowledge(self, positions: list[Position]) -> None:
-        for position in positions:
-            self._feed.acknowledge(position)
+    def acknowledge(self, done: Checkpointed[list[Position]]) -> None:
+        for position in done.position:
+            self._feed.acknowledge(Checkpointed(position, *done[1:]))
 
     def close(self) -> None:
         self._feed.close()

@@ -12,7 +12,7 @@ from apache_beam.runners.sdf_utils import RestrictionTrackerView
 from apache_beam.transforms.core import RestrictionProvider
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Duration, Timestamp
 
-from icp_transforms.io.connectors.feed import IDLE_SECONDS, Feed
+from icp_transforms.io.connectors.feed import IDLE_SECONDS, Checkpointed, Feed
 from icp_transforms.io.stream_state import Pickled, StateCoder
 
 _STEP, _LAST_STEPS = Duration(0.001), Duration(0.3)
@@ -132,7 +132,7 @@ class _Poll(beam.DoFn, RestrictionProvider):
         unread = tracker.current_restriction()
         if not unread.is_open:
             return
-        polled, now = self._feed.poll(unread.position), time.time()
+        now, polled = time.time(), self._feed.poll(unread.position)
         acknowledges = now >= unread.acknowledge_at
         next_time = now + self._acknowledge_seconds if acknowledges else unread.acknowledge_at
         if not tracker.try_claim(Unread(polled.position, next_time)):
@@ -141,7 +141,8 @@ class _Poll(beam.DoFn, RestrictionProvider):
         yield from (beam.window.TimestampedValue(batch, before) for batch in polled.batches)
         clock.set_watermark(_toward(polled.watermark(self._max_delay), before))
         if acknowledges:
-            finalizer.register(partial(self._feed.acknowledge, polled.position))
+            done = Checkpointed.of(polled.position, clock.current_watermark(), now)
+            finalizer.register(partial(self._feed.acknowledge, done))
         tracker.defer_remainder(None if polled.batches else Duration(IDLE_SECONDS))
 
 

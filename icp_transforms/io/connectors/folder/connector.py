@@ -1,19 +1,23 @@
 """A folder, local or on any of Beam's file systems."""
 
 import os
+import time
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import apache_beam as beam
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.connectors.connector import PollFeed
+from icp_transforms.io import storage
+from icp_transforms.io.connectors.connector import Reading, Source
 from icp_transforms.io.connectors.decoding import Decoder
 from icp_transforms.io.connectors.folder.sink import WriteWindowedFiles, write_record
 from icp_transforms.io.connectors.folder.source import FolderFeed
 from icp_transforms.options.stream import SOURCES, StreamOptions
+from icp_transforms.values.json_text import to_json
 
 _FILE_SYSTEMS = ("gs", "s3", "azfs", "hdfs")
 
@@ -32,7 +36,7 @@ class Folder:
         if not text.strip("/ ") or "\0" in text or is_file or is_foreign:
             return None
         # Workers need not share the launcher's working folder.
-        return cls(text.rstrip("/") if is_url else os.path.abspath(text))
+        return cls(storage.absolute(text))
 
     def holds(self, other: object) -> bool:
         return isinstance(other, Folder) and f"{other.path}/".startswith(f"{self.path}/")
@@ -41,7 +45,7 @@ class Folder:
         """A folder suits every key."""
 
     def prepare(self, key: str, options: StreamOptions) -> None:
-        if "://" in self.path:
+        if not storage.is_local(self.path):
             return
         if key in SOURCES and not os.path.exists(self.path):
             warnings.warn(f"{key}: there was no folder {self.path}, so one is made", stacklevel=1)
@@ -52,22 +56,33 @@ class Folder:
         if key == "input" and all(map(_has_files, (self.path, options.reports))):
             warnings.warn(
                 f"every file in {options.input} is scored, also those that an earlier job read, "
-                f"and their reports in {options.reports} are replaced",
+                f"and a report in {options.reports} is replaced unless it counts more",
                 stacklevel=1,
             )
 
     @classmethod
     def read(
-        cls, decoders: Mapping[Self, Decoder], options: StreamOptions, poll: PollFeed
-    ) -> beam.PTransform:
-        return poll(FolderFeed({folder.path: decoder for folder, decoder in decoders.items()}))
+        cls, decoders: Mapping[Self, Decoder], options: StreamOptions, reading: Reading
+    ) -> Source:
+        for old in map(FolderFeed({}).from_pickle, reading.saved):
+            if gone := [path for path in old.files if not storage.stat(path)]:
+                raise IcpError(
+                    f"{gone[0]} is gone, and the savepoint's windows need it: put it back"
+                )
+        feed = FolderFeed({folder.path: decoder for folder, decoder in decoders.items()})
+        return Source(reading.poll(feed))
 
     def write(self, options: StreamOptions, subfolder_length: int) -> beam.PTransform:
         return WriteWindowedFiles(self.path, subfolder_length)
 
     def write_records(self, options: StreamOptions) -> beam.PTransform:
-        return beam.Map(write_record, self.path)
+        return beam.FlatMap(write_record, self.path)
+
+    def note_event(self) -> None:
+        status = to_json({"version": 1, "last_event_at": time.time()})
+        with suppress(IcpError):  # Several workers write it, and a store may turn one away.
+            storage.write_atomically(f"{self.path}/_stream.json", status)
 
 
 def _has_files(path: str) -> bool:
-    return os.path.isdir(path) and bool(os.listdir(path))
+    return os.path.isdir(path) and any(not name.startswith((".", "_")) for name in os.listdir(path))

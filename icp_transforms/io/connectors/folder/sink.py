@@ -9,14 +9,18 @@ from typing import Any
 
 import apache_beam as beam
 import numpy as np
+import orjson
+from apache_beam.metrics import Metrics
 
 from icp_transforms.io.connectors.encoding import Outgoing
-from icp_transforms.io.storage import write_atomically
+from icp_transforms.io.connectors.feed import HELD_BACK_SECONDS
+from icp_transforms.io.counters import NAMESPACE
+from icp_transforms.io.storage import read_bytes, write_atomically
 from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.keys import rows_by_code
+from icp_transforms.values.rows import Rejected
 from icp_transforms.values.times import iso_time
 
-_BUFFER_SECONDS = 5
 _BUFFER_BATCHES = 200
 _THIS_PROCESS = random.SystemRandom().randrange(64)  # the key under which its output is gathered
 
@@ -35,8 +39,8 @@ class WriteWindowedFiles(beam.PTransform):
             >> beam.FlatMap(_by_window, self._length).with_output_types(
                 tuple[int, tuple[int, bytes]]
             )
-            | "Buffer" >> beam.GroupIntoBatches(_BUFFER_BATCHES, _BUFFER_SECONDS)
-            | "Write" >> beam.Map(_write_windows, self._folder)
+            | "Buffer" >> beam.GroupIntoBatches(_BUFFER_BATCHES, HELD_BACK_SECONDS)
+            | "Write" >> beam.FlatMap(_write_windows, self._folder)
         )
 
 
@@ -47,23 +51,45 @@ def _by_window(outgoing: Outgoing, length: int) -> Iterator[tuple[int, tuple[int
         yield _THIS_PROCESS, (int(windows[code]) * length, lines)
 
 
-def _write_windows(buffered: tuple[int, Iterable[tuple[int, bytes]]], folder: str) -> None:
+def _write_windows(
+    buffered: tuple[int, Iterable[tuple[int, bytes]]], folder: str
+) -> list[Rejected]:
     by_start = defaultdict(list)
     for start, lines in buffered[1]:
         by_start[start].append(lines)
     for start, parts in by_start.items():
         name = f"{_file_name(iso_time(start))}/{uuid.uuid4().hex}.jsonl"
         write_atomically(f"{folder}/{name}", b"".join(parts))
+    return []
 
 
-def write_record(record: dict[str, Any], folder: str) -> None:
+def write_record(record: dict[str, Any], folder: str) -> list[Rejected]:
     """One file for a report or change point, which its revisions and any retry replace."""
     name = _file_name(record.get("window_start") or record["time"])
     if record["group"] is not None:
         name += "-" + hashlib.sha256(record["group"].encode()).hexdigest()[:16]
     if "signal" in record:
         name += f"-{record['signal']}.change_points"
-    write_atomically(f"{folder}/{name}.jsonl", json_lines([record]))
+    path = f"{folder}/{name}.jsonl"
+    if newer := (record if "signal" in record else _successor(record, path)):
+        write_atomically(path, json_lines([newer]))
+    return []
+
+
+def _successor(report: dict[str, Any], path: str) -> dict[str, Any] | None:
+    """The report, numbered above the one that it replaces. None if that one says as much."""
+    try:
+        old = orjson.loads(read_bytes(path))
+        if old["window_end"] != report["window_end"]:
+            return report
+        if report["events"] < old["events"] or report["labelled"] < old["labelled"]:
+            Metrics.counter(NAMESPACE, "thinner_reports").inc()
+            return None
+        if old == orjson.loads(json_lines([report | {"revision": old["revision"]}])):
+            return None
+        return report | {"revision": max(report["revision"], old["revision"] + 1)}
+    except (FileNotFoundError, ValueError, KeyError, TypeError):  # none, or not a report
+        return report
 
 
 def _file_name(time: str) -> str:

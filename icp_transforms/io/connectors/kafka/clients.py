@@ -2,17 +2,24 @@
 
 import logging
 import os
+import re
+import time
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from icp_transforms.errors import IcpError
 from icp_transforms.extras import import_extra
 
+if TYPE_CHECKING:
+    from confluent_kafka import Consumer, KafkaError, Message, Producer
+
 REQUEST_SECONDS = 10
-Settings = Mapping[str, str | int | bool]  # librdkafka's
+Settings: TypeAlias = Mapping[str, str | int | bool]  # librdkafka's
 
 _LOG = logging.getLogger(__name__)
 _LOG.addFilter(lambda record: "CONFWARN" not in record.getMessage())  # both kinds share settings
+_VARIABLE = re.compile(r"\$\{(\w+)\}", re.ASCII)
 _CONSUMER = {
     "group.id": "icp",
     "fetch.wait.max.ms": 50,
@@ -32,35 +39,54 @@ class Topic(NamedTuple):
     topic: str
 
 
-def library() -> Any:
+def library() -> ModuleType:
     return import_extra("confluent_kafka", "kafka")
 
 
-def consumer(servers: str, settings: Settings) -> Any:
-    # "latest" only says where a new job starts. Here it would skip all that retention has kept.
+def error_code(name: str) -> int:
+    """librdkafka's own errors have names that start with an underscore, though they are public."""
+    return getattr(library().KafkaError, name)
+
+
+def consumer(servers: str, settings: Settings, out_of_range: str = "earliest") -> "Consumer":
+    """The feed heeds the user's `auto.offset.reset` itself, so that it can count what is gone."""
     own = {
-        "auto.offset.reset": "earliest",
+        "auto.offset.reset": out_of_range,
         "enable.auto.commit": False,
         "enable.partition.eof": True,
     }
     return _client(library().Consumer, servers, {**_CONSUMER, **settings, **own})
 
 
-def producer(servers: str, settings: Settings, on_failure: Callable[[Any], None]) -> Any:
-    own = {"delivery.report.only.error": True, "on_delivery": lambda error, _: on_failure(error)}
+def producer(
+    servers: str, settings: Settings, on_failure: Callable[["KafkaError", "Message"], None]
+) -> "Producer":
+    own = {"delivery.report.only.error": True, "on_delivery": on_failure}
     return _client(library().Producer, servers, {**_PRODUCER, **settings, **own})
 
 
-def _client(kind: Any, servers: str, settings: Mapping[str, Any]) -> Any:
+def _client(kind: Any, servers: str, settings: Mapping[str, object]) -> Any:
     # Variables are filled in here, on the worker, so that no password travels in the job's graph.
-    filled = {k: os.path.expandvars(v) if isinstance(v, str) else v for k, v in settings.items()}
+    filled = {name: _filled(name, value) for name, value in settings.items()}
     try:
         return kind({**filled, "bootstrap.servers": servers}, logger=_LOG)
     except library().KafkaException as error:
         raise IcpError(f"Kafka refused its settings: {error.args[0].str()}") from error
 
 
-def partitions_of(client: Any, address: Topic) -> list[int]:
+def _filled(name: str, value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    for variable in _VARIABLE.findall(value):
+        if variable not in os.environ:
+            raise IcpError(
+                f"The Kafka setting {name} names ${{{variable}}}, which is not set. "
+                "Set it for the launcher and for the workers."
+            )
+    return os.path.expandvars(value)
+
+
+def partitions_of(client: "Consumer", address: Topic) -> list[int]:
     try:
         topic = client.list_topics(address.topic, REQUEST_SECONDS).topics[address.topic]
     except library().KafkaException as error:
@@ -78,3 +104,23 @@ def check_topic(address: Topic, settings: Settings) -> None:
         partitions_of(client, address)
     finally:
         client.close()
+
+
+def records_between(
+    client: "Consumer", topic: str, spans: Mapping[int, tuple[int, int]]
+) -> dict[int, list["Message"]]:
+    """A few records of some partitions, each from its first offset up to its second."""
+    found: dict[int, list[Message]] = {number: [] for number in spans}
+    waiting = {number for number, (start, stop) in spans.items() if start < stop}
+    client.assign([library().TopicPartition(topic, n, spans[n][0]) for n in waiting])
+    deadline = time.monotonic() + REQUEST_SECONDS
+    while waiting and time.monotonic() < deadline:
+        record: Any = client.poll(0.1)
+        if record is None or (number := record.partition()) not in waiting:
+            continue
+        if not record.error() and record.offset() < spans[number][1]:
+            found[number].append(record)
+        if record.error() or record.offset() + 1 >= spans[number][1]:
+            waiting.remove(number)
+    client.unassign()
+    return found

@@ -6,13 +6,15 @@ from typing import ClassVar, Self
 
 import apache_beam as beam
 
-from icp_transforms.io.connectors.connector import PollFeed
+from icp_transforms.io.connectors.connector import Reading, Source
 from icp_transforms.io.connectors.decoding import Decoder
 from icp_transforms.io.connectors.encoding import encode_record
 from icp_transforms.io.connectors.kafka.clients import Topic, check_topic
+from icp_transforms.io.connectors.kafka.resume import Reach, find_start
 from icp_transforms.io.connectors.kafka.sink import SendToKafka
 from icp_transforms.io.connectors.kafka.source import KafkaFeed
 from icp_transforms.options.stream import StreamOptions
+from icp_transforms.values.durations import parse_delay
 
 _ADDRESS = re.compile(r"kafka://([^/\s]+)/([\w.-]{1,249})", re.ASCII)
 
@@ -36,12 +38,25 @@ class KafkaTopic(Topic):
 
     @classmethod
     def read(
-        cls, decoders: Mapping[Self, Decoder], options: StreamOptions, poll: PollFeed
-    ) -> beam.PTransform:
-        return poll(KafkaFeed({**decoders}, options.kafka))
+        cls, decoders: Mapping[Self, Decoder], options: StreamOptions, reading: Reading
+    ) -> Source:
+        topics = {Topic(*address): decoder for address, decoder in decoders.items()}
+        saved = {
+            (shard.address.topic, number): place.offset
+            for shard in map(KafkaFeed.from_pickle, reading.saved)
+            for number, place in shard.places.items()
+        }
+        reach = Reach(reading.reach, parse_delay(options.horizon), parse_delay(options.max_delay))
+        start = find_start(topics, options.kafka, reach, saved)
+        patience = parse_delay(options.partition_timeout) / 1e6
+        feed = KafkaFeed(topics, options.kafka, start, patience, reading.calibrator_id)
+        return Source(reading.poll(feed), start.is_resumed, start.watermark)
 
     def write(self, options: StreamOptions, subfolder_length: int = 0) -> beam.PTransform:
         return beam.ParDo(SendToKafka(self, options.kafka))
 
     def write_records(self, options: StreamOptions) -> beam.PTransform:
         return beam.Map(encode_record) | self.write(options)
+
+    def note_event(self) -> None:
+        """A topic holds only reports."""

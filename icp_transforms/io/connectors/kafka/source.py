@@ -1,96 +1,146 @@
 """Kafka topics as a feed. Offsets live in the runner's checkpoints, so no group is joined."""
 
-import logging
 import threading
 import time
 import uuid
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
+
+from apache_beam.metrics import Metrics
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.connectors.decoding import Decoder
-from icp_transforms.io.connectors.feed import Polled, newest_of
+from icp_transforms.io.connectors.decoding import Decoded, Decoder
+from icp_transforms.io.connectors.feed import Checkpointed, Polled, newest_of
 from icp_transforms.io.connectors.kafka import clients
 from icp_transforms.io.connectors.kafka.clients import Topic
+from icp_transforms.io.connectors.kafka.commits import Settling, commit_note
+from icp_transforms.io.connectors.kafka.place import Place
+from icp_transforms.io.connectors.kafka.reader import Reader, gone_before_read
+from icp_transforms.io.connectors.kafka.records import decode_records
+from icp_transforms.io.connectors.kafka.resume import Start
 from icp_transforms.io.connectors.kafka.survey import Surveyor
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.io.stream_state import Pickled
+from icp_transforms.values.rows import Rejected
 
-_LOG = logging.getLogger(__name__)
-_BATCH_MESSAGES = 20_000
+Client = TypeVar("Client", Reader, Surveyor, Settling)
 _UNUSED_SECONDS = 300  # after which a client's shard has surely moved to another worker
 
 # A runner may hand each poll to a new copy of the DoFn, so clients belong to the process.
-_clients: dict[Any, tuple[Any, float]] = {}
+_clients: dict[tuple[str, Hashable], tuple[Any, float]] = {}
 _clients_lock = threading.Lock()
 
 
-@dataclass(frozen=True)
-class Shard:
-    """The partitions whose number is `index` modulo `count`: one, until the topic grows."""
+class Shard(NamedTuple):
+    """The partitions whose number is `remainder` modulo `divisor`: one, until the topic grows."""
 
     address: Topic
-    index: int
-    count: int
-    offsets: Mapping[int, int]
-    reached: Mapping[int, int]  # each partition's event time
+    remainder: int
+    divisor: int
+    places: Mapping[int, Place]
 
 
 class KafkaFeed:
-    def __init__(self, decoders: Mapping[Topic, Decoder], settings: clients.Settings) -> None:
-        self._decoders, self._settings = decoders, settings
+    """
+    Args:
+        decoders: For the topic of events, and for any of labels.
+        settings: librdkafka's.
+        first: From `find_start`.
+        patience: The seconds without an event after which a partition follows the others' clock.
+        calibrator_id: Names the calibrator of the moment, so that a replay can name the same.
+    """
+
+    def __init__(
+        self,
+        decoders: Mapping[Topic, Decoder],
+        settings: clients.Settings,
+        first: Start,
+        patience: float = 0,
+        calibrator_id: Callable[[], str] | None = None,
+    ) -> None:
+        self._decoders, self._settings, self._first = decoders, settings, first
+        self._patience, self._calibrator_id = patience, calibrator_id
         self._token = uuid.uuid4().hex
 
     def start(self) -> list[Shard]:
-        return [shard for address in self._decoders for shard in self._first_shards(address)]
-
-    def _first_shards(self, address: Topic) -> list[Shard]:
-        kafka = clients.library()
-        from_end = self._settings.get("auto.offset.reset") in ("latest", "largest", "end")
-        client = clients.consumer(address.servers, self._settings)
-        try:
-            numbers = clients.partitions_of(client, address)
-            places = [kafka.TopicPartition(address.topic, number) for number in numbers]
-            if "group.id" in self._settings:
-                places = client.committed(places, 6 * clients.REQUEST_SECONDS)
-            for place in places:
-                if place.offset < 0:
-                    ends = client.get_watermark_offsets(place, clients.REQUEST_SECONDS)
-                    place.offset = ends[from_end]
-        finally:
-            client.close()
-        return [
-            Shard(address, place.partition, len(places), {place.partition: place.offset}, {})
-            for place in places
+        shards = [
+            Shard(address, number, len(places), {number: place})
+            for address, places in self._first.places.items()
+            for number, place in places.items()
         ]
+        # The slowest watermark is only right if all come from one job, so each starts level.
+        for shard in shards if "group.id" in self._settings else ():
+            self._commit(shard, None, wait=True)
+        self.close()  # Other workers may get the shards.
+        return shards
 
     def poll(self, shard: Shard) -> Polled[Shard]:
         surveyor = self._kept("surveyor", partial(Surveyor, self._decoders, self._settings))
         survey = surveyor.latest()
         ends = survey.ends.get(shard.address, {})
-        added = {number: 0 for number in ends if number % shard.count == shard.index}
-        offsets, reached = added | dict(shard.offsets), dict(shard.reached)
+        places = {n: Place.at(0) for n in ends if n % shard.divisor == shard.remainder}
+        places |= shard.places
 
         batches = []
-        for number, offset in offsets.items():
-            messages, keys, offsets[number] = self._reader(shard.address, number).read(offset)
-            times = [reached.get(number)]
-            if messages:
-                batches.append(self._decoders[shard.address](messages, keys))
-                times.append(batches[-1].newest)
-            if number in ends and offsets[number] >= ends[number]:
-                times.append(survey.reached)
-            if (newest := newest_of(*times)) is not None:
-                reached[number] = newest
-        slowest = min(reached.values()) if len(reached) == len(offsets) else None
-        return Polled(batches, replace(shard, offsets=offsets, reached=reached), slowest)
+        for number, place in places.items():
+            read, place = self._read(shard.address, number, place)
+            is_quiet = time.time() - place.heard_at >= self._patience
+            if is_quiet and number in ends and place.offset >= ends[number]:
+                place = place._replace(reached=newest_of(place.reached, survey.reached))
+            batches += read
+            places[number] = place
+        clocks = [clock for place in places.values() if (clock := self._clock(place)) is not None]
+        slowest = min(clocks) if len(clocks) == len(places) else None
+        return Polled(batches, shard._replace(places=places), slowest)
 
-    def acknowledge(self, shard: Shard) -> None:
+    def _clock(self, place: Place) -> int | None:
+        """No open window is reported until it holds all that the earlier job had counted."""
+        if not place.is_replaying or place.reached is None:
+            return place.reached
+        return None if self._first.held_at is None else min(place.reached, self._first.held_at)
+
+    def _read(self, address: Topic, number: int, place: Place) -> tuple[list[Decoded], Place]:
+        stop, name = place.replay_stretch() if place.is_replaying else (None, None)
+        fetched, decode = (
+            self._reader(address, number).read(place.offset, stop),
+            self._decoders[address],
+        )
+        if fetched.is_out_of_range:
+            return self._skip(address, number, place, fetched.offset)
+        if not fetched.records:
+            return [], place._replace(offset=fetched.offset)
+        if self._calibrator_id and not decode.is_labels and not place.is_replaying:
+            name = self._calibrator_id()
+        batch = decode_records(fetched.records, decode)
+        batch = batch._replace(is_replayed=place.is_replaying, calibrator_id=name)
+        return [batch], place.after(batch, fetched.offset, time.time())
+
+    def _skip(
+        self, address: Topic, number: int, place: Place, first: int
+    ) -> tuple[list[Decoded], Place]:
+        """Goes on at the first offset that is left, with a dead letter for what is gone."""
+        unread = max(place.offset, place.replay_until)
+        if place.offset < first <= unread:
+            return [], place._replace(offset=first)
+        reason = gone_before_read(address, number, unread, first)
+        if self._settings.get("auto.offset.reset") == "error":
+            raise IcpError(f"{reason}, and auto.offset.reset is error")
+        Metrics.counter(NAMESPACE, "skipped_messages").inc(max(first - unread, 0))
+        notice = self._decoders[address]([])._replace(rejected=[Rejected(b"", reason)])
+        return [notice], Place.at(first)._replace(reached=place.reached)
+
+    def acknowledge(self, done: Checkpointed[Shard]) -> None:
         if "group.id" in self._settings:
-            for number, offset in shard.offsets.items():
-                self._reader(shard.address, number).commit(offset)
+            settling = self._kept((done.position[:2], "commits"), Settling)
+            if safe := settling.add(done, done.polled_at, time.time()):
+                self._commit(safe.position, safe.watermark)
+
+    def _commit(self, shard: Shard, watermark: int | None, wait: bool = False) -> None:
+        watermark = newest_of(watermark, self._first.watermark)
+        for number, place in shard.places.items():
+            offset = max(place.offset, place.replay_until)
+            self._reader(shard.address, number).commit(offset, commit_note(place, watermark), wait)
 
     def close(self) -> None:
         with _clients_lock:
@@ -98,22 +148,27 @@ class KafkaFeed:
                 _clients.pop(key)[0].close()
 
     def to_plain(self, shard: Shard) -> list[Any]:
-        places = [[number, at, shard.reached.get(number)] for number, at in shard.offsets.items()]
-        return [*shard.address, shard.index, shard.count, places]
+        places = [[number, place.to_plain()] for number, place in shard.places.items()]
+        return [*shard.address, shard.remainder, shard.divisor, places]
 
     def from_plain(self, plain: list[Any]) -> Shard:
-        servers, topic, index, count, places = plain
-        offsets = {number: offset for number, offset, _ in places}
-        reached = {number: time for number, _, time in places if time is not None}
-        return Shard(Topic(servers, topic), index, count, offsets, reached)
+        servers, topic, remainder, divisor, places = plain
+        by_number = {number: Place.from_plain(place) for number, place in places}
+        return Shard(Topic(servers, topic), remainder, divisor, by_number)
 
-    def from_pickle(self, old: Pickled) -> Shard:
-        return Shard(**old.fields | {"address": Topic(*old.fields["address"].items)})
+    @staticmethod
+    def from_pickle(old: Pickled) -> Shard:
+        fields = old.fields
+        places = {
+            number: Place.at(offset)._replace(reached=fields["reached"].get(number))
+            for number, offset in fields["offsets"].items()
+        }
+        return Shard(Topic(*fields["address"].items), fields["index"], fields["count"], places)
 
-    def _reader(self, address: Topic, number: int) -> "_Reader":
-        return self._kept((address, number), partial(_Reader, address, number, self._settings))
+    def _reader(self, address: Topic, number: int) -> Reader:
+        return self._kept((address, number), partial(Reader, address, number, self._settings))
 
-    def _kept(self, name: Any, create: Callable[[], Any]) -> Any:
+    def _kept(self, name: Hashable, create: Callable[[], Client]) -> Client:
         key, now = (self._token, name), time.monotonic()
         with _clients_lock:
             client = _clients[key][0] if key in _clients else create()
@@ -121,43 +176,3 @@ class KafkaFeed:
             for unused in [k for k, (_, used) in _clients.items() if now - used > _UNUSED_SECONDS]:
                 _clients.pop(unused)[0].close()
         return client
-
-
-class _Reader:
-    """One partition. The client fetches ahead, and seeks only when a poll is retried."""
-
-    def __init__(self, address: Topic, number: int, settings: clients.Settings) -> None:
-        self._kafka = clients.library()
-        self._place = partial(self._kafka.TopicPartition, address.topic, number)
-        self._name = f"{address.topic}[{number}]"
-        self._consumer = clients.consumer(address.servers, settings)
-        self._next: int | None = None
-        self._lock = threading.Lock()
-
-    def read(self, offset: int) -> tuple[list[bytes], list[bytes | None], int]:
-        """The messages from `offset` on that have arrived, their keys, and the next offset."""
-        with self._lock:
-            if offset != self._next:
-                self._consumer.assign([self._place(offset)])
-            self._next = None
-            records = []
-            for record in self._consumer.consume(_BATCH_MESSAGES, 0):
-                if (error := record.error()) is None:
-                    records.append(record)
-                    offset = record.offset() + 1
-                elif error.code() == self._kafka.KafkaError._PARTITION_EOF:  # noqa: SLF001
-                    offset = record.offset()  # past any markers that end a transaction
-                elif error.fatal():
-                    raise IcpError(f"Cannot read {self._name}: {error.str()}")
-                else:
-                    _LOG.warning("Reading %s: %s", self._name, error.str())
-            self._next = offset
-        return [each.value() or b"" for each in records], [each.key() for each in records], offset
-
-    def commit(self, offset: int) -> None:
-        # The checkpoint has the offset too, so a commit that fails loses nothing.
-        with suppress(self._kafka.KafkaException):
-            self._consumer.commit(offsets=[self._place(offset)], asynchronous=True)
-
-    def close(self) -> None:
-        self._consumer.close()

@@ -4,13 +4,17 @@ import logging
 import threading
 import time
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from icp_transforms.errors import IcpError
 from icp_transforms.io.connectors.decoding import Decoder
 from icp_transforms.io.connectors.feed import newest_of
 from icp_transforms.io.connectors.kafka import clients
 from icp_transforms.io.connectors.kafka.clients import Topic
+from icp_transforms.io.connectors.kafka.records import decode_records
+
+if TYPE_CHECKING:
+    from confluent_kafka import Consumer
 
 _LOG = logging.getLogger(__name__)
 _EVERY_SECONDS = 2
@@ -35,8 +39,12 @@ class Surveyor:
         self._kafka = clients.library()
         self._decoders = decoders
         # A partition that waits behind an open transaction must not look as if it had ended.
-        settings = {**settings, "isolation.level": "read_uncommitted"}
-        self._clients = {each: clients.consumer(each.servers, settings) for each in decoders}
+        all_sent = {**settings, "isolation.level": "read_uncommitted"}
+        self._for_ends = {each: clients.consumer(each.servers, all_sent) for each in decoders}
+        # But only what the job will read may move the clock.
+        events = [each for each, decoder in decoders.items() if not decoder.is_labels]
+        self._for_tails = {each: clients.consumer(each.servers, settings) for each in events}
+        self._seen: dict[Topic, dict[int, int]] = {}
         self._survey = Survey({}, None)
         self._newest: int | None = None
         self._thread: threading.Thread | None = None
@@ -54,23 +62,22 @@ class Surveyor:
     def close(self) -> None:
         if self._thread:
             self._thread.join()
-        for client in self._clients.values():
+        for client in (*self._for_ends.values(), *self._for_tails.values()):
             client.close()
 
     def _update(self) -> None:
         try:
-            survey = Survey({each: self._ends(each) for each in self._decoders}, self._newest)
-            for address, decode in self._decoders.items():
-                tails = [] if decode.is_labels else self._tails(address, survey.ends[address])
-                self._newest = newest_of(self._newest, *(decode(tail).newest for tail in tails))
+            ends = {each: self._ends(client, each) for each, client in self._for_ends.items()}
+            survey = Survey(ends, self._newest)
+            for address in self._for_tails:
+                self._newest = newest_of(self._newest, *self._tail_times(address))
             self._survey = survey
         except (IcpError, self._kafka.KafkaException) as error:
             _LOG.warning("Kafka is not answering: %s", error)
         finally:
             self._due = time.monotonic() + _EVERY_SECONDS
 
-    def _ends(self, address: Topic) -> dict[int, int]:
-        client = self._clients[address]
+    def _ends(self, client: "Consumer", address: Topic) -> dict[int, int]:
         places = [
             self._kafka.TopicPartition(address.topic, number, self._kafka.OFFSET_END)
             for number in clients.partitions_of(client, address)
@@ -78,25 +85,11 @@ class Surveyor:
         found = client.offsets_for_times(places, clients.REQUEST_SECONDS)
         return {place.partition: place.offset for place in found if place.offset >= 0}
 
-    def _tails(self, address: Topic, ends: Mapping[int, int]) -> list[list[bytes]]:
-        """The last few messages of each partition that has grown since the survey before."""
-        client, before = self._clients[address], self._survey.ends.get(address, {})
-        waiting = {number for number, end in ends.items() if end > before.get(number, 0)}
-        client.assign(
-            [
-                self._kafka.TopicPartition(address.topic, n, max(ends[n] - _TAIL_MESSAGES, 0))
-                for n in waiting
-            ]
-        )
-        tails: dict[int, list[bytes]] = {}
-        deadline = time.monotonic() + clients.REQUEST_SECONDS
-        while waiting and time.monotonic() < deadline:
-            record = client.poll(0.1)
-            if record is None or record.partition() not in waiting:
-                continue
-            if not record.error():
-                tails.setdefault(record.partition(), []).append(record.value() or b"")
-            if record.error() or record.offset() + 1 >= ends[record.partition()]:
-                waiting.remove(record.partition())
-        client.unassign()
-        return list(tails.values())
+    def _tail_times(self, address: Topic) -> list[int | None]:
+        """From the last few messages of each partition that has grown since the survey before."""
+        client, seen = self._for_tails[address], self._seen.get(address, {})
+        ends = self._ends(client, address)
+        spans = {n: (max(end - _TAIL_MESSAGES, seen.get(n, 0)), end) for n, end in ends.items()}
+        tails = clients.records_between(client, address.topic, spans).values()
+        self._seen[address] = ends
+        return [decode_records(tail, self._decoders[address]).newest for tail in tails if tail]

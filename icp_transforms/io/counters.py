@@ -1,0 +1,3 @@
+"""Where this package's Beam metrics are found."""
+
+NAMESPACE = "icp"
