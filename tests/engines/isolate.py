@@ -12,6 +12,8 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+from icp_transforms.jobs.flink_cluster import fetch_flink
+
 HERE = Path(__file__).parent
 BEAM = version("apache-beam")
 FLINK_JARS, KAFKA_JARS, PRISM_FOLDER = (
@@ -21,9 +23,9 @@ NAMESPACES = ["--user", "--map-root-user", "--net", "--pid", "--kill-child", "--
 
 
 def fetch():
-    for name, jars in (("flink", FLINK_JARS), ("kafka", KAFKA_JARS)):
-        settings = [f"-Dbeam.version={BEAM}", f"-DoutputDirectory={jars}"]
-        maven = ["mvn", "-q", "-B", "-f", HERE / name / "pom.xml", *settings]
+    fetch_flink(FLINK_JARS.parent)
+    if not any(KAFKA_JARS.glob("kafka_*.jar")):
+        maven = ["mvn", "-q", "-B", "-f", HERE / "kafka/pom.xml", f"-DoutputDirectory={KAFKA_JARS}"]
         subprocess.run([*maven, "dependency:copy-dependencies"], check=True)
     if not (PRISM_FOLDER / "prism").exists():
         package = f"github.com/apache/beam/sdks/v2/go/cmd/prism@v{BEAM}"

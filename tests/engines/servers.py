@@ -1,11 +1,14 @@
 """The engines as processes, for the tests and the streaming benchmark."""
 
+import json
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
 import time
+import urllib.request
 import uuid
 from contextlib import suppress
 
@@ -13,13 +16,13 @@ import psutil
 import yaml
 from confluent_kafka.admin import AdminClient, NewTopic
 
+from icp_transforms.jobs.flink_cluster import java_command
 from tests.engines.isolate import FLINK_JARS, KAFKA_JARS, PRISM_FOLDER
 
 ICP = [sys.executable, "-m", "icp_transforms.cli"]
 PATIENCE = 300  # seconds; a limit for a hung engine, not a claim about speed
 # Beam's worker pool starts whichever `python` is on the PATH.
 ENVIRONMENT = {**os.environ, "PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"}
-OPENED_PACKAGES = ["lang", "util", "util.concurrent", "util.concurrent.atomic", "nio", "io"]
 
 
 def wait_for(condition, what, *processes):
@@ -39,19 +42,24 @@ def free_port():
 
 
 class Process:
-    def __init__(self, command, log):
-        self._command, self.log = command, log
+    def __init__(self, command, log, **variables):
+        self._command, self.log, self._environment = command, log, ENVIRONMENT | variables
 
     def start(self):
         with self.log.open("a") as output:
             self._popen = subprocess.Popen(
-                self._command, stdout=output, stderr=subprocess.STDOUT, env=ENVIRONMENT
+                self._command, stdout=output, stderr=subprocess.STDOUT, env=self._environment
             )
         self.process = psutil.Process(self._popen.pid)
         return self
 
     def is_running(self):
         return self._popen.poll() is None
+
+    def interrupt(self):
+        """As Ctrl-C. Gives the exit status."""
+        self._popen.send_signal(signal.SIGINT)
+        return self._popen.wait(PATIENCE)
 
     def kill(self):
         with suppress(psutil.NoSuchProcess):
@@ -68,12 +76,12 @@ class Process:
 
 
 class Server(Process):
-    def __init__(self, command, log, port):
+    def __init__(self, command, log, port, **variables):
         if [name for _, name in socket.if_nameindex() if psutil.net_if_stats()[name].isup] != [
             "lo"
         ]:
             raise RuntimeError("start the engines through tests.engines.isolate: make test-engines")
-        super().__init__(command, log)
+        super().__init__(command, log, **variables)
         self.port = port
 
     def start(self):
@@ -86,15 +94,60 @@ class Server(Process):
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
 
+class Cluster(Server):
+    """`icp job-server`, as a user starts it."""
+
+    def __init__(self, folder):
+        port, self._rest_port = free_port(), free_port()
+        command = [*ICP, "job-server", f"--jars={FLINK_JARS.parent}", f"--folder={folder}"]
+        command += [f"--port={port}", f"--rest-port={self._rest_port}", "--heap=1024"]
+        quick_start = {"JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1"}
+        super().__init__(command, folder / "cluster.log", port, **quick_start)
+
+    def start(self):
+        super().start()
+        ready = wait_for(
+            lambda: re.search("Ready .* -- (.*)\n", self.log.read_text()), "Flink", self
+        )
+        # Without the limit on retries, a fault would only show as a long wait.
+        self.flags = [*ready[1].split(), "--number_of_execution_retries=0"]
+        self.flags.append(f"--job_server_timeout={PATIENCE}")
+        return self
+
+    def ask(self, path, method="GET", body=None):
+        request = urllib.request.Request(
+            f"http://127.0.0.1:{self._rest_port}{path}", body, method=method
+        )
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as answer:
+            return json.load(answer)
+
+    def jobs(self):
+        return [job["jid"] for job in self.ask("/jobs/overview")["jobs"] if job["end-time"] < 0]
+
+    def checkpoints(self, kind="completed"):
+        return sum(self.ask(f"/jobs/{job}/checkpoints")["counts"][kind] for job in self.jobs())
+
+    def stop_with_savepoint(self):
+        (job,) = self.jobs()
+        asked = self.ask(f"/jobs/{job}/stop", "POST", b"{}")["request-id"]
+        path = f"/jobs/{job}/savepoints/{asked}"
+        return wait_for(lambda: self.ask(path).get("operation"), "a savepoint", self)["location"]
+
+    def cancel_jobs(self):
+        for job in self.jobs():
+            with suppress(urllib.error.HTTPError):  # It has just ended by itself.
+                self.ask(f"/jobs/{job}", "PATCH")
+        wait_for(lambda: not self.jobs(), "the jobs to end", self)
+
+
 class Flink(Server):
-    """Beam's job server, which runs each job on a Flink cluster inside its own JVM."""
+    """For the benchmarks: the job server with Flink inside it, so one JVM to watch."""
 
     def __init__(self, folder, java_flags=("-Xmx2g", "-XX:TieredStopAtLevel=1")):
         port = free_port()
         command = [
-            *["java", *java_flags, f"-Djava.io.tmpdir={folder}"],
-            *[f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in OPENED_PACKAGES],
-            *["-cp", f"{FLINK_JARS}/*", "org.apache.beam.runners.flink.FlinkJobServerDriver"],
+            *java_command(FLINK_JARS, [*java_flags, f"-Djava.io.tmpdir={folder}"]),
+            "org.apache.beam.runners.flink.FlinkJobServerDriver",
             *[f"--job-port={port}", "--artifact-port=0", "--expansion-port=-1"],
         ]
         super().__init__(command, folder / "flink.log", port)
@@ -164,6 +217,9 @@ class Kafka(Server):
             "auto.create.topics.enable": "false",
             "offsets.topic.replication.factor": 1,
             "offsets.topic.num.partitions": 1,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+            "transaction.state.log.num.partitions": 1,
             "log.retention.check.interval.ms": 10_000,
         }
         path = folder / "server.properties"
@@ -186,8 +242,8 @@ class Kafka(Server):
         return f"kafka://{self.servers}/{topic}"
 
 
-def stream_job(folder, stream, flags):
+def stream_job(folder, stream, flags, **variables):
     """`icp run` on a config with this `stream` section."""
     config = folder / "job.yaml"
     config.write_text(yaml.safe_dump({"version": 1, "stream": stream, "beam": list(flags)}))
-    return Process([*ICP, "run", config], folder / "job.log")
+    return Process([*ICP, "run", config], folder / "job.log", **variables)

@@ -1,17 +1,16 @@
 import json
 import sys
 import time
-from contextlib import ExitStack
 
 import numpy as np
 import pytest
-from confluent_kafka import Consumer, TopicPartition
 from confluent_kafka.admin import NewPartitions
 
 from icp_transforms import Calibrator
 from icp_transforms.cli.main import main
 from icp_transforms.evaluation.synthetic import generate, train_model
-from tests.engines.servers import Flink, Prism, Process, WorkerPool, stream_job, wait_for
+from tests.engines.jobs import CALIBRATOR, committed, wait_for_reports
+from tests.engines.servers import Prism, Process, WorkerPool, stream_job, wait_for
 from tests.engines.topics import Received, send
 from tests.monitoring.events import HOUR, START, fit
 from tests.streaming.streams import (
@@ -20,37 +19,20 @@ from tests.streaming.streams import (
     labels_of,
     lines_in,
     message_of,
-    reports_in,
     without_label,
 )
 
 pytestmark = pytest.mark.engines
 
-CALIBRATOR = fit(np.random.default_rng(0))
-
 
 @pytest.fixture(params=["flink", "prism", "in_process"])
 def flags(request, tmp_path):
-    """A streaming job never ends, so each test has a runner that ends with it."""
-    with ExitStack() as stack:
-        kind = {"flink": Flink, "prism": Prism}.get(request.param)
-        server = kind and stack.enter_context(kind(tmp_path))
-        yield server.flags if server else []
-
-
-@pytest.fixture
-def stream(tmp_path):
-    CALIBRATOR.save(tmp_path / "model.icp")
-    folders = {name: str(tmp_path / name) for name in ("output", "reports", "dead_letters")}
-    return folders | {"calibrator": str(tmp_path / "model.icp"), "window": "1h"}
-
-
-def wait_for_reports(folder, count, job, condition=lambda report: True):
-    def enough():
-        reports = reports_in(folder / "reports")
-        return len(reports) >= count and all(map(condition, reports)) and reports
-
-    return wait_for(enough, f"{count} reports", job)
+    """A streaming job never ends, and only Flink's can be cancelled."""
+    if request.param == "prism":
+        with Prism(tmp_path) as server:
+            yield server.flags
+    else:
+        yield request.getfixturevalue("flink").flags if request.param == "flink" else []
 
 
 def test_kafka_to_kafka_reports_while_open_and_alerts_on_kappa(kafka, flags, stream, tmp_path):
@@ -93,7 +75,7 @@ def test_kafka_to_kafka_reports_while_open_and_alerts_on_kappa(kafka, flags, str
 def test_late_labels_meet_their_event_and_its_calibrator(kafka, flags, stream, tmp_path):
     events, labels = kafka.new_topic(), kafka.new_topic()
     stream |= {"input": kafka.address(events), "labels": kafka.address(labels)}
-    stream |= {"horizon": "4h", "refresh": "1ms"}
+    stream |= {"horizon": "4h", "refresh": "1ms", "partition_timeout": "1s"}
     newer = fit(np.random.default_rng(1))
     first, second = hours_of_events([0, 1], 100), hours_of_events([2, 3], 100)
     stray = {"id": "stray", "timestamp": START, "label": 1}
@@ -144,7 +126,7 @@ def test_a_watched_folder_reports_as_files_arrive(flags, stream, tmp_path):
     assert (letter["stage"], json.loads(message_of(letter))["id"]) == ("monitor", "late")
 
 
-def test_flink_recovers_from_a_killed_worker_and_a_restarted_broker(kafka, stream, tmp_path):
+def test_flink_recovers_from_a_killed_worker_and_a_restarted_broker(flink, kafka, stream, tmp_path):
     events, scored = kafka.new_topic(), kafka.new_topic()
     stream |= {"input": kafka.address(events), "output": kafka.address(scored)}
     stream |= {"kafka": {"group.id": "recovery"}}
@@ -154,13 +136,13 @@ def test_flink_recovers_from_a_killed_worker_and_a_restarted_broker(kafka, strea
         send(kafka, events, rows[start:stop])
         wait_for(lambda: len({row["id"] for row in output.rows()}) == stop, "the output", job)
 
-    with Flink(tmp_path) as flink, WorkerPool(tmp_path) as pool:
+    with WorkerPool(tmp_path) as pool:
         restarts = ["--number_of_execution_retries=10", "--execution_retry_delay=1000"]
         flags = [*flink.flags, *pool.flags, *restarts, "--checkpointing_interval=8000"]
         with stream_job(tmp_path, stream, flags) as job:
             send_and_await(0, 3000)
-            taken = len(flink.checkpoint_sizes())
-            wait_for(lambda: len(flink.checkpoint_sizes()) > taken, "a checkpoint", job)
+            taken = flink.checkpoints()
+            wait_for(lambda: flink.checkpoints() > taken, "a checkpoint", job)
             send_and_await(3000, 5000)  # written out, but in no checkpoint
             pool.workers()[0].kill()
             send_and_await(5000, 7000)
@@ -172,19 +154,12 @@ def test_flink_recovers_from_a_killed_worker_and_a_restarted_broker(kafka, strea
             send_and_await(9000, 12_000)
             reports = wait_for_reports(tmp_path, 5, job)
             wait_for(lambda: committed(kafka, "recovery", events) == 12_000, "the commit", job)
-        assert "Restoring job" in flink.log.read_text()
+            assert flink.checkpoints("restored")
 
     by_id = {row["id"]: row for row in output.rows()}
     assert by_id.keys() == {row["id"] for row in rows}
     assert all(row == by_id[row["id"]] for row in output.rows())
     assert_as_in_memory(reports, CALIBRATOR, rows)
-
-
-def committed(kafka, group, topic):
-    consumer = Consumer({"bootstrap.servers": kafka.servers, "group.id": group})
-    places = consumer.committed([TopicPartition(topic, number) for number in range(4)], 60)
-    consumer.close()
-    return sum(max(place.offset, 0) for place in places)
 
 
 def test_a_new_job_resumes_from_its_group_and_a_new_partition_is_read(kafka, stream, tmp_path):
@@ -217,22 +192,21 @@ def fit_on(rows):
     return Calibrator.fit(*([row[name] for row in rows] for name in ("prediction", "label")))
 
 
-def test_flink_recalibrates_from_the_weeks_that_have_closed(stream, tmp_path):
+def test_flink_recalibrates_from_the_weeks_that_have_closed(flink, stream, tmp_path):
     weeks = [hours_of_events([168 * week], 100) for week in range(4)]
     (tmp_path / "input").mkdir()
     expected = [CALIBRATOR, CALIBRATOR, fit_on(weeks[0]), fit_on(weeks[0] + weeks[1])]
     program = [sys.executable, "-m", "tests.engines.recalibrating_job", tmp_path]
-    with Flink(tmp_path) as flink:
-        command = [*program, *flink.flags, "--checkpointing_interval=1000"]
-        with Process(command, tmp_path / "job.log") as job:
-            for week, (rows, due) in enumerate(zip(weeks, expected, strict=True)):
-                wait_for(lambda due=due: Calibrator.load(stream["calibrator"]) == due, "a fit", job)
-                time.sleep(1)  # the scorer's refresh
-                lines = "".join(json.dumps(row) + "\n" for row in rows)
-                (tmp_path / "input" / str(week)).write_text(lines)
-                last = tmp_path / "output" / f"{rows[-1]['id']}.jsonl"
-                wait_for(last.exists, "the scored events", job)
-        assert flink.checkpoint_sizes()
+    command = [*program, *flink.flags, "--checkpointing_interval=1000"]
+    with Process(command, tmp_path / "job.log") as job:
+        for week, (rows, due) in enumerate(zip(weeks, expected, strict=True)):
+            wait_for(lambda due=due: Calibrator.load(stream["calibrator"]) == due, "a fit", job)
+            time.sleep(1)  # the scorer's refresh
+            lines = "".join(json.dumps(row) + "\n" for row in rows)
+            (tmp_path / "input" / str(week)).write_text(lines)
+            last = tmp_path / "output" / f"{rows[-1]['id']}.jsonl"
+            wait_for(last.exists, "the scored events", job)
+        assert flink.checkpoints()
     used = {row["id"]: row["calibrator_id"] for row in lines_in(tmp_path / "output")}
     assert [{used[row["id"]] for row in rows} for rows in weeks] == [{c.id} for c in expected]
 

@@ -1,4 +1,4 @@
-<!-- The class path of Beam's Flink job server. The test passes the installed SDK's version. -->
+<!-- The class path of Flink and of Beam's job server. The caller passes the installed SDK's version. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>icp-transforms</groupId>

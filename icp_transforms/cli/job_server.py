@@ -1,0 +1,32 @@
+"""Start Flink on this machine, with Beam's job server in front. Needs Java 17 and Maven."""
+
+import argparse
+import os
+import threading
+from pathlib import Path
+
+from icp_transforms.cli.flags import add_flags, from_flags
+from icp_transforms.options.stream import JobServerOptions
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_flags(parser, JobServerOptions)
+
+
+def run(args: argparse.Namespace) -> int:
+    from icp_transforms.jobs.flink_cluster import FlinkCluster, fetch_flink
+    from icp_transforms.jobs.signals import stopping_on_signal
+
+    options, stop = from_flags(JobServerOptions, args), threading.Event()
+    cache = options.jars or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "icp-transforms")
+    cluster = FlinkCluster(fetch_flink(Path(cache).expanduser()), options)
+    with stopping_on_signal(stop), cluster.running():
+        print(
+            "Beam's job server has no login and listens on every interface: keep it behind a "
+            f"firewall.\nLogs, checkpoints and savepoints are in {cluster.folder}. Ctrl-C stops.\n"
+            f"Ready for: icp run CONFIG -- {' '.join(cluster.beam_flags())}",
+            flush=True,
+        )
+        while not stop.wait(1):
+            cluster.check()
+    return 0
