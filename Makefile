@@ -17,9 +17,10 @@ test: .venv/dev-installed
 test-compatibility: .venv/dev-installed
 	$(BIN)/python -m pytest -m compatibility
 
-# Needs chromium, prometheus and promtool on the PATH, and a package index for pip.
+# Needs chromium, prometheus and promtool on the PATH, a package index, and Linux user namespaces.
 test-system: .venv/dev-installed
-	$(BIN)/python -m pytest -m system
+	$(BIN)/python -m pytest -m system --ignore tests/stores
+	$(BIN)/python -m tests.stores.isolate -m pytest -m system tests/stores
 
 # Needs Java 17, Maven and Go. Fetches Flink, Kafka and Prism into .engines/.
 test-engines: .venv/dev-installed

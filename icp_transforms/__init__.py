@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from icp_transforms.core.adaptive.calibrator import AdaptiveCalibrator
     from icp_transforms.core.calibrator import Calibrator
     from icp_transforms.core.intervals import Intervals
     from icp_transforms.errors import (
@@ -17,12 +18,15 @@ if TYPE_CHECKING:
     )
     from icp_transforms.evaluation.compare import evaluate
     from icp_transforms.monitoring.monitor import CoverageMonitor
+    from icp_transforms.transforms.adapt import AdaptIntervals
     from icp_transforms.transforms.fit import FitCalibrator
     from icp_transforms.transforms.join_labels import JoinLabels
     from icp_transforms.transforms.monitor import MonitorCoverage
     from icp_transforms.transforms.predict import PredictIntervals
 
 __all__ = [
+    "AdaptIntervals",
+    "AdaptiveCalibrator",
     "Calibrator",
     "CalibratorFileError",
     "CoverageMonitor",
@@ -38,6 +42,8 @@ __all__ = [
 ]
 
 _MODULES = {
+    "AdaptIntervals": "transforms.adapt",
+    "AdaptiveCalibrator": "core.adaptive.calibrator",
     "Calibrator": "core.calibrator",
     "CalibratorFileError": "errors",
     "CoverageMonitor": "monitoring.monitor",

@@ -8,6 +8,8 @@ import pytest
 import yaml
 
 from icp_transforms import (
+    AdaptIntervals,
+    AdaptiveCalibrator,
     Calibrator,
     CoverageMonitor,
     FitCalibrator,
@@ -17,6 +19,7 @@ from icp_transforms import (
 )
 from icp_transforms.cli.main import main
 from icp_transforms.jobs.config import parse_config
+from icp_transforms.options.adapt import AdaptArguments, AdaptiveOptions
 from icp_transforms.options.base import Options
 from icp_transforms.options.fit import FitArguments, FitOptions
 from icp_transforms.options.intervals import IntervalOptions, PredictArguments
@@ -59,6 +62,8 @@ def public_functions():
         (Calibrator.predict, IntervalOptions),
         (FitCalibrator, FitArguments),
         (PredictIntervals, PredictArguments),
+        (AdaptIntervals, AdaptArguments),
+        (AdaptiveCalibrator, AdaptiveOptions),
         (CoverageMonitor, MonitorArguments),
         (MonitorCoverage, MonitorArguments),
     ],

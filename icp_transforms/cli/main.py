@@ -26,6 +26,8 @@ COMMANDS = {
     "evaluate": "compare the methods on labelled predictions",
     "reproduce": "rerun the paper's experiments",
     "run": "run batch or streaming jobs from a config file",
+    "init": "write a starter streaming config, Prometheus rules and a Grafana dashboard",
+    "job-server": "start Flink and Beam's job server on this machine",
     "demo": "fit, score and monitor a made-up stream",
 }
 USER_ERROR = 2

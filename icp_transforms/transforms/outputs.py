@@ -2,7 +2,7 @@
 
 import apache_beam as beam
 
-NAMESPACE = "icp"  # of every Beam counter
+from icp_transforms.io.counters import NAMESPACE as NAMESPACE
 
 
 def with_outputs(main: beam.PCollection, **others: beam.PCollection) -> beam.PCollection:

@@ -1,38 +1,34 @@
 """The transforms as Beam YAML wants them: rows with a schema in and out, and `error_handling`."""
 
 import inspect
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Optional, TypeAlias
+from collections.abc import Mapping
+from typing import Any, ClassVar, TypeAlias
 
 import apache_beam as beam
-import orjson
 from apache_beam.typehints.row_type import RowTypeConstraint
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
+from icp_transforms.monitoring.shape import field_types
+from icp_transforms.options.adapt import AdaptArguments
 from icp_transforms.options.base import Options
 from icp_transforms.options.fit import FitArguments
 from icp_transforms.options.intervals import PredictArguments
 from icp_transforms.options.monitor import MonitorArguments
+from icp_transforms.transforms.adapt import AdaptIntervals
+from icp_transforms.transforms.elements import fields_of
 from icp_transforms.transforms.fit import FitCalibrator
 from icp_transforms.transforms.monitor import MonitorCoverage
 from icp_transforms.transforms.predict import PredictIntervals
+from icp_transforms.values.json_text import to_json
 from icp_transforms.values.rows import Rejected
 
 _Inputs: TypeAlias = beam.PCollection | Mapping[str, beam.PCollection]
 _Outputs: TypeAlias = beam.PCollection | dict[str, beam.PCollection]
 
-# Beam turns Optional into a nullable field, and `| None` into an opaque one.
-_REPORT_FIELDS = {
-    "window_start": str,
-    "window_end": str,
-    "group": Optional[str],  # noqa: UP045
-    "events": int,
-    "labelled": int,
-    "coverage": Optional[float],  # noqa: UP045
-    "mean_width": Optional[float],  # noqa: UP045
-    "alerts": Sequence[str],
-}
+_REPORT_FIELDS = field_types(
+    "window_start", "window_end", "group", "events", "labelled", "coverage", "mean_width", "alerts"
+)
 
 
 class _Provided(beam.PTransform):
@@ -64,14 +60,20 @@ class _Provided(beam.PTransform):
     def _finish(
         self, main: beam.PCollection, rejected: beam.PCollection, rows: beam.PCollection
     ) -> _Outputs:
+        errors = self._set_aside(rejected, rows.element_type)
+        return {"good": main, **errors} if errors else main
+
+    def _set_aside(
+        self, rejected: beam.PCollection, row_type: object, suffix: str = ""
+    ) -> dict[str, beam.PCollection]:
         if not self._errors:
-            rejected | "Refuse" >> beam.Map(_refuse)
-            return main
-        fields = [("element", rows.element_type), ("msg", str), ("stack", str)]
-        errors = rejected | "Errors" >> beam.Map(
+            rejected | f"Refuse{suffix}" >> beam.Map(_refuse)
+            return {}
+        fields = [("element", row_type), ("msg", str), ("stack", str)]
+        errors = rejected | f"Errors{suffix}" >> beam.Map(
             lambda each: beam.Row(element=each.row, msg=each.reason, stack="")
         ).with_output_types(RowTypeConstraint.from_fields(fields))
-        return {"good": main, self._errors: errors}
+        return {self._errors + suffix: errors}
 
 
 class Fit(_Provided):
@@ -98,6 +100,25 @@ class Predict(_Provided):
         return self._finish(scored, scored.rejected, rows)
 
 
+class Adapt(_Provided):
+    """Adds an interval that adapts to the labels, which are in the rows or in an input `labels`."""
+
+    transform, declared = AdaptIntervals, AdaptArguments
+
+    def expand(self, inputs: _Inputs) -> _Outputs:
+        rows, config = self._rows_and_arguments(inputs)
+        scored = rows | AdaptIntervals(**config)
+        if "labels" not in config:
+            return self._finish(scored, scored.rejected, rows)
+        unused = (scored.rejected_labels, scored.unmatched) | beam.Flatten() | beam.Map(_as_json)
+        return {
+            "good": scored,
+            "labelled": scored.labelled,
+            **self._set_aside(scored.rejected, rows.element_type),
+            **self._set_aside(unused, str, "_labels"),
+        }
+
+
 class Monitor(_Provided):
     """Gives a row for each window and group: the main figures, and the whole report as JSON."""
 
@@ -105,7 +126,11 @@ class Monitor(_Provided):
 
     def expand(self, inputs: _Inputs) -> _Outputs:
         rows, config = self._rows_and_arguments(inputs)
-        reports = rows | MonitorCoverage(**config)
+        watched = rows
+        if "labelled" in config:  # from AdaptIntervals
+            untyped = rows | "AnyElement" >> beam.Map(lambda row: row).with_output_types(Any)
+            watched = (untyped, config.pop("labelled")) | "WithLabelled" >> beam.Flatten()
+        reports = watched | MonitorCoverage(**config)
         schema = RowTypeConstraint.from_fields([*_REPORT_FIELDS.items(), ("report", str)])
         as_rows = reports | beam.Map(_report_row).with_output_types(schema)
         late = reports.late | "Late" >> beam.Map(
@@ -126,7 +151,11 @@ def _save(calibrator: Calibrator, path: str | None) -> Any:
 
 def _report_row(report: Any) -> Any:
     figures = {name: report[name] for name in _REPORT_FIELDS}
-    return beam.Row(**figures, report=orjson.dumps(report).decode())
+    return beam.Row(**figures, report=to_json(report).decode())
+
+
+def _as_json(rejected: Any) -> Rejected:
+    return Rejected(to_json(dict(fields_of(rejected.row))).decode(), rejected.reason)
 
 
 def _refuse(rejected: Any) -> None:

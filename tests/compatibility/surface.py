@@ -70,7 +70,7 @@ PUBLIC = {
 }
 
 if __name__ == "__main__":
-    providers = [name for name in vars(yaml_providers) if name in ("Fit", "Predict", "Monitor")]
+    providers = [each.__name__ for each in yaml_providers.Fit.__base__.__subclasses__()]
     surface = {
         "python": {name: describe(thing) for name, thing in PUBLIC.items()},
         "yaml": dict.fromkeys(providers, True),
