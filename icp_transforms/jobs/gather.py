@@ -1,6 +1,7 @@
 """Bring a pipeline's results back to the process that launched it."""
 
 import heapq
+import io
 import uuid
 import zlib
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,7 @@ import apache_beam as beam
 import orjson
 
 from icp_transforms.io import storage
+from icp_transforms.monitoring.report_files import write_lines
 from icp_transforms.values.json_text import json_lines
 
 _SHARDS = 8
@@ -76,7 +78,7 @@ class _WriteRuns(beam.DoFn):
 
 def _write_run(lines: Iterable[bytes], folder: str) -> str:
     with storage.create(path := f"{folder}/{uuid.uuid4().hex}") as file:
-        file.writelines(lines)
+        write_lines(lines, file)
     return path
 
 
@@ -92,4 +94,4 @@ def _write_shard(shard: tuple[int, Iterable[bytes]], folder: str) -> None:
 
 def _lines_of(path: str) -> Iterator[bytes]:
     with storage.open_raw(path) as file:
-        yield from file
+        yield from io.BufferedReader(file, 1 << 17)  # type: ignore[type-var]

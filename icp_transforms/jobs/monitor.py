@@ -27,6 +27,7 @@ from icp_transforms.monitoring.baseline_source import in_baseline
 from icp_transforms.monitoring.batches import scored_prefix
 from icp_transforms.monitoring.event_files import plan_events
 from icp_transforms.monitoring.incidents import IncidentLog
+from icp_transforms.monitoring.monitor import calibrators_by_id
 from icp_transforms.monitoring.report_files import write_report_lines
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.monitoring.shape import Report
@@ -35,6 +36,7 @@ from icp_transforms.transforms.files import WriteRejected
 from icp_transforms.transforms.join_label_tables import JoinLabelTables
 from icp_transforms.transforms.monitor import MonitorCoverage
 from icp_transforms.transforms.monitor_baseline import read_events
+from icp_transforms.transforms.monitor_count import Listed
 from icp_transforms.values.columns import find_column
 from icp_transforms.values.json_text import json_lines, to_json
 
@@ -131,7 +133,14 @@ def _build(
     if plans.baseline is not None:
         baseline = read_events(pipeline, "Baseline", plans.baseline)
         rejected.append(baseline.rejected | "InBaseline" >> beam.Map(in_baseline))
-    reports = tables | MonitorCoverage(calibrators, **_options(job) | {"baseline": baseline})
+    # Beam takes seconds to compress a large calibrator into the job's graph.
+    snapshots = {
+        name: f"{output.staging}/{each.id}.icp"
+        for name, each in calibrators_by_id(calibrators).items()
+    }
+    for each in calibrators:
+        each.save(snapshots[each.id])
+    reports = tables | MonitorCoverage(Listed(snapshots), **_options(job) | {"baseline": baseline})
     gathering.add_sorted("reports", reports | "Pack" >> beam.Map(_packed))
     gathering.add("change_points", reports.change_points)
     all_rejected = [*rejected, reports.rejected] | "AllRejected" >> beam.Flatten()

@@ -178,6 +178,6 @@ def _range(facts: np.ndarray, labelled: np.ndarray) -> dict[str, np.ndarray]:
     lacking = (ratio(np.ones(1), labelled) - 1 / usual).clip(0)
     widening = _DEVIATIONS**2 * mean * (1 - mean) * lacking
     return {
-        "expected_low": mean - np.sqrt((mean - low) ** 2 + widening),
+        "expected_low": mean - np.sqrt((mean - low) ** 2 + widening) - lacking,  # a whole miss
         "expected_high": mean + np.sqrt((high - mean) ** 2 + widening),
     }

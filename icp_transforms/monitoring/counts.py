@@ -124,6 +124,8 @@ class Counts:
     def take(self, records: np.ndarray) -> "Counts":
         """The records of a mask, or at some positions, which may repeat."""
         at = np.flatnonzero(records) if records.dtype == bool else records
+        if np.array_equal(at, np.arange(len(self))):
+            return self
         entries = self.levels.take(at), self.bins.take(at)
         taken = Counts(self.groups[at], self.starts[at], self.fits[at], *entries, {})
         return taken.with_references(self.references)

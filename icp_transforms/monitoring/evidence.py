@@ -12,7 +12,7 @@ from icp_transforms.monitoring.misses import MissLaw
 from icp_transforms.monitoring.reference import read_reference
 from icp_transforms.monitoring.watched import Watch
 
-_WINDOWS_AT_ONCE = 256
+_BYTES_AT_ONCE = 1_500_000  # of references, which grow with the levels as reports do
 
 
 class Strata(NamedTuple):
@@ -140,7 +140,8 @@ class Evidence:
 
 def in_batches(counts: Counts, watch: Watch | None = None) -> Iterator[Evidence]:
     """Merged counts, a few windows at a time. `watch` is None if there is no baseline."""
-    for first, end in pairwise([*counts.firsts()[::_WINDOWS_AT_ONCE], len(counts)]):
+    step = _BYTES_AT_ONCE // max(map(len, counts.references.values()), default=1) + 1
+    for first, end in pairwise([*counts.firsts()[::step], len(counts)]):
         yield Evidence(counts.take(np.arange(first, end)), watch)
 
 

@@ -1,5 +1,6 @@
 """A report's measures, as columns with an entry for each window or level of a batch."""
 
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ def records(columns: Columns) -> list[dict[str, Any]]:
         for column in columns.values()
     ]
     rows = zip(*(column.tolist() for column in plain), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+    return list(map(dict, map(zip, repeat(tuple(columns)), rows)))
 
 
 def overall_columns(evidence: Evidence) -> Columns:

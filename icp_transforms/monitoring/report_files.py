@@ -39,7 +39,14 @@ def write_report_lines(lines: Iterable[bytes], path: str | os.PathLike[str]) -> 
         if is_parquet(path):
             _write_parquet(iter(lines), file)
         else:
-            file.writelines(lines)
+            write_lines(lines, file)
+
+
+def write_lines(lines: Iterable[bytes], file: IO[bytes]) -> None:
+    """A report is as long as a file's buffer, so each would otherwise cost a system call."""
+    remaining = iter(lines)
+    while chunk := b"".join(islice(remaining, 32)):
+        file.write(chunk)
 
 
 def iter_reports(path: str | os.PathLike[str]) -> Iterator[Report]:

@@ -12,6 +12,7 @@ from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
 from icp_transforms.monitoring.baseline_source import build_judge
+from icp_transforms.monitoring.counts import Counts
 from icp_transforms.monitoring.judge import Judge
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.monitoring.timeline import SavedDetectors
@@ -23,6 +24,7 @@ from icp_transforms.transforms.monitor_batch import report_batch
 from icp_transforms.transforms.monitor_count import (
     CountRows,
     CountStreamRows,
+    Listed,
     finder,
     resolve_calibrators,
 )
@@ -68,7 +70,7 @@ class MonitorCoverage(beam.PTransform):
 
     def __init__(
         self,
-        calibrator: CalibratorArgument | Sequence[Calibrator],
+        calibrator: CalibratorArgument | Sequence[Calibrator] | Listed,
         *,
         window: Duration,
         period: Duration | None = None,
@@ -115,6 +117,8 @@ class MonitorCoverage(beam.PTransform):
         counted = rows | "Count" >> beam.ParDo(count, self._side_input, watch).with_outputs(
             "rejected", main="pieces"
         )
+        if not streaming:
+            counted.pieces.element_type = Counts
         # Windows are built from the counts, so whatever windowing the rows had ends here.
         counts = counted.pieces | "Unwindow" >> beam.WindowInto(
             beam.window.GlobalWindows(),

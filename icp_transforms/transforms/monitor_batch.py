@@ -13,9 +13,25 @@ from icp_transforms.monitoring.schedule import Schedule
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.values.keys import rows_by_code
 
-_BUCKETS = 16  # of groups
+_BUCKETS = 8  # of groups
 _PERIODS_A_BLOCK = 32
 Block = tuple[int, Iterable[bytes]]
+
+
+class _CountsCoder(beam.coders.Coder):
+    """Runners sample element sizes, and the default would encode the counts to measure them."""
+
+    def encode(self, value: Counts) -> bytes:
+        return value.to_bytes()
+
+    def decode(self, encoded: bytes) -> Counts:
+        return Counts.from_bytes(encoded)
+
+    def estimate_size(self, value: Counts) -> int:
+        return value.levels.values.nbytes
+
+
+beam.coders.registry.register_coder(Counts, _CountsCoder)
 
 
 def report_batch(
@@ -25,6 +41,7 @@ def report_batch(
     blocks = blocks_of(counts, settings.schedule) | "Windows" >> beam.FlatMap(
         _windows, settings.schedule, judge
     ).with_outputs("series", main="due")
+    blocks.due.element_type = beam.typehints.Tuple[Counts, Any]
     change_points = (
         blocks.series
         | "ByGroup" >> beam.GroupByKey().with_input_types(tuple[str, Any])

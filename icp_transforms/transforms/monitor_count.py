@@ -1,6 +1,6 @@
 """The monitor's first step: rows become counts on the worker that holds them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,7 @@ from icp_transforms.monitoring.watched import Watch
 from icp_transforms.transforms.calibrator_source import (
     CalibratorArgument,
     CalibratorSource,
+    SideInput,
     resolve_calibrator,
 )
 from icp_transforms.transforms.elements import fields_of
@@ -33,6 +34,7 @@ from icp_transforms.values.rows import Rows, rows_at
 from icp_transforms.values.times import EARLIEST, LATEST
 
 _BATCH_ROWS = 8192
+_TABLE_ROWS = 1 << 16  # at once, to bound the memory that their counts take
 _WATERMARK = b"icp.watermark"
 _Count = Callable[[Rows, np.ndarray | None], Counted]
 
@@ -53,27 +55,31 @@ class SliceCounts:
 
 
 def resolve_calibrators(
-    argument: CalibratorArgument | Sequence[Calibrator],
+    argument: "CalibratorArgument | Sequence[Calibrator] | Listed",
 ) -> tuple[CalibratorSource, Any]:
     """As `resolve_calibrator`, and also for a list."""
     if isinstance(argument, list | tuple):
-        return _Listed(argument), None
-    return resolve_calibrator(argument)
+        return Listed(calibrators_by_id(argument)), None
+    return (argument, None) if isinstance(argument, Listed) else resolve_calibrator(argument)
 
 
-def finder(source: CalibratorSource, side_input: Any) -> FindCalibrator:
+def finder(source: CalibratorSource, side_input: SideInput) -> FindCalibrator:
     return lambda name: source.by_id(name, side_input) if name else source.current(side_input)
 
 
-class _Listed:
-    def __init__(self, calibrators: Sequence[Calibrator]) -> None:
-        self._known = calibrators_by_id(calibrators)
+class Listed:
+    """Calibrators by id, with the current one under None. A path is read when first needed."""
 
-    def current(self, side_input: Any) -> Calibrator | None:
-        return self._known[None]
+    def __init__(self, known: Mapping[str | None, Calibrator | str]) -> None:
+        self._known = dict(known)
 
-    def by_id(self, calibrator_id: str, side_input: Any) -> Calibrator | None:
-        return self._known.get(calibrator_id)
+    def current(self, side_input: SideInput) -> Calibrator | None:
+        return self.by_id(None, side_input)
+
+    def by_id(self, calibrator_id: str | None, side_input: SideInput) -> Calibrator | None:
+        if isinstance(found := self._known.get(calibrator_id), str):
+            found = self._known[calibrator_id] = Calibrator.load(found)
+        return found
 
 
 class CountRows(beam.DoFn):
@@ -92,15 +98,16 @@ class CountRows(beam.DoFn):
     def process(
         self,
         element: Any,
-        side_input: Any,
+        side_input: SideInput,
         watch: Watch | None,
         timestamp: Timestamp = beam.DoFn.TimestampParam,
         window: BoundedWindow = beam.DoFn.WindowParam,
     ) -> Iterator[Any]:
         if isinstance(element, pa.Table):
-            if element.num_rows:
+            count = self._counting(side_input, watch)
+            for first in range(0, len(element), _TABLE_ROWS):
                 yield from self._count(
-                    element, self._counting(side_input, watch), [timestamp], window
+                    element.slice(first, _TABLE_ROWS), count, [timestamp], window
                 )
             return
         if window not in self._waiting:
@@ -117,7 +124,7 @@ class CountRows(beam.DoFn):
             yield from self._count(elements, count, timestamps, window)
         self._waiting = {}
 
-    def _counting(self, side_input: Any, watch: Watch | None) -> _Count:
+    def _counting(self, side_input: SideInput, watch: Watch | None) -> _Count:
         find = finder(self._calibrators, side_input)
         watch = watch.for_baseline() if watch and self.in_baseline else watch
         return lambda rows, times: self._counter.count(rows, find, times, watch)
