@@ -47,9 +47,8 @@ def recommend(figures: dict[Fit, Summary], binary: bool) -> tuple[Fit, str]:
     criterion = "brier_score" if binary else "interval_score"
     fits = [fit for fit in figures if fit != RAW]
     default = fits[0]
-    score = {
-        fit: np.inf if row[criterion] is None else row[criterion] for fit, row in figures.items()
-    }
+    means = {fit: row[criterion] for fit, row in figures.items()}
+    score = {fit: np.inf if mean is None else mean for fit, mean in means.items()}
     if not binary:  # Infinite intervals are no part of the interval score.
         infinite = {fit: figures[fit]["infinite_share"] or 0 for fit in fits}
         fits = [fit for fit in fits if infinite[fit] <= min(infinite.values()) + 0.01]

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.arguments import Band, Column, chosen_score, hints_for, labelled_rows
+from icp_transforms.core.arguments import Band, Column, hints_for, labelled_rows
 from icp_transforms.core.calibrator import Calibrator, levels_of
 from icp_transforms.core.levels import Levels
+from icp_transforms.core.scores import BandScore, ScaledScore
 from icp_transforms.errors import IcpError, InfiniteIntervalWarning, OutOfRangeWarning
 from icp_transforms.evaluation import sccp
 from icp_transforms.evaluation.metrics import measure
@@ -103,10 +104,11 @@ def random_trials(
 ) -> Iterator[Trial]:
     predictions, labels, *_ = labelled_rows(predictions, labels)
     rows, hints = len(labels), {}
-    for given in ((scale, None), (None, band)):
-        score = chosen_score(*given, None)
-        if score.columns:
-            hints[score.name] = np.column_stack([*hints_for(score, *given, rows).values()])
+    if scale is not None:
+        hints["scale"] = hints_for(ScaledScore(("scale",)), scale, None, rows)["scale"]
+    if band is not None:
+        ends = hints_for(BandScore(("low", "high")), None, band, rows)
+        hints["band"] = np.column_stack([*ends.values()])
     held_out = round(rows * options.test_fraction)
     if not 0 < held_out < rows:
         raise IcpError(f"{rows} rows are too few to split into calibration and test rows.")
@@ -160,17 +162,23 @@ def fit_methods(
     if not methods or set(methods) - set(METHODS):
         raise IcpError(f"methods must be among {', '.join(METHODS)}; got {methods!r}.")
     by_method = {}
-    fit_hints, hints = ({name: each[at] for name, each in trial.hints.items()} for at in (0, 1))
+    (fit_scale, scale), (fit_band, band) = (
+        trial.hints.get(each, (None, None)) for each in ("scale", "band")
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InfiniteIntervalWarning)  # The share is a metric here.
         warnings.simplefilter("ignore", OutOfRangeWarning)
-        calibrator = Calibrator.fit(*calibration, **options.as_dict(), **fit_hints)
+        calibrator = Calibrator.fit(
+            *calibration, **options.as_dict(), scale=fit_scale, band=fit_band
+        )
         for method in methods:
             if method == "sccp":
                 model = sccp.SelfCalibratingConformal(*calibration, calibrator.alpha)
                 by_method[method] = model.predict(trial.predictions)
             else:
-                result = calibrator.predict(trial.predictions, method=method, **hints)
+                result = calibrator.predict(
+                    trial.predictions, method=method, scale=scale, band=band
+                )
                 by_method[method] = Answers(result.calibrated, result.lower, result.upper)
     return levels_of(calibrator)[None], by_method
 

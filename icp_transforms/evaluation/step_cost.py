@@ -21,7 +21,9 @@ def step_cost_note(calibrator: Calibrator) -> str | None:
         return None
     if calibrator.hint_columns:
         return f"A scale or band gains least with steps. {_REMEDY}"
-    width, raw_width, error, raw_error = sum(_totals(each, calibrator.alpha) for each in groups)
+    width, raw_width, error, raw_error = np.sum(
+        [_totals(each, calibrator.alpha) for each in groups], 0
+    )
     costs = []
     if width > _WIDER * raw_width > 0:
         costs.append(
@@ -39,7 +41,7 @@ def _totals(levels: Levels, alpha: float) -> np.ndarray:
         for method in (sicp.METHOD, marginal.METHOD)
     )
     totals = np.zeros(4)
-    for level in np.flatnonzero(np.isfinite(radius + raw_radius) & (levels.sizes > 0)):
+    for level in np.flatnonzero(np.isfinite(radius + raw_radius) & (levels.sizes > 0)).tolist():
         error = np.abs(levels.residuals_of(level)).mean()
         totals += levels.counts[level] * np.array([radius[level], raw_radius[level], error, 1])
     totals[3] *= np.abs(levels.raw_residuals).mean()

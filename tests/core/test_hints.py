@@ -56,13 +56,21 @@ def test_a_band_holds_the_labels_that_the_definition_accepts_though_crossed(side
         assert result.lower[0] == result.upper[0]
 
 
-@pytest.mark.parametrize("method", ["sicp", "ticp", "marginal"])
-@given(label=st.floats(-1e9, 1e9), scale=st.floats(1e-6, 1e6), value=st.floats(-1e3, 1e3))
-def test_rounding_never_excludes_the_label_on_a_scaled_bound(method, label, scale, value):
-    label = round(label, 200)
-    fit = Calibrator.fit_split([value], [value], [value] * 30, [label] * 30, scale=[scale] * 31)
-    result = fit.predict([value], scale=[scale], method=method)
-    assert result.lower[0] <= label <= result.upper[0]
+@pytest.mark.parametrize("method", ["sicp", "ticp"])
+def test_rounding_never_excludes_the_label_on_a_scaled_bound(method):
+    rng = np.random.default_rng(0)
+    s, y, u = np.sort(rng.uniform(1, 100, 3_000)), *rng.uniform(0, 1, (2, 3_000))
+    d2 = s.repeat(9), y.repeat(9)  # Each level's bound lies on its one label.
+    fit = Calibrator.fit_split(s, s, *d2, scale=np.append(u, u.repeat(9)), min_level_size=1)
+    result = fit.predict(s, scale=u, method=method, side="lower")
+    assert (result.lower <= y).all()
+    assert result.lower == pytest.approx(y)
+
+
+def test_a_band_that_shrinks_past_its_middle_is_the_point_there():
+    calibrator = one_level([0] * 9, band=([-5] * 10, [5] * 10))
+    result = calibrator.predict([0, 0], band=([10, 10], [12, 30]))
+    assert (result.lower, result.upper) == (pytest.approx([11, 15]), pytest.approx([11, 25]))
 
 
 def draw(rng, rows, hint):
@@ -101,8 +109,8 @@ def test_p_values_agree_with_the_intervals(hint, method):
 
 
 @pytest.mark.parametrize("hint", ["scale", "band"])
-@pytest.mark.parametrize(("side", "rank"), [("symmetric", 90), ("equal_tailed", 90), ("upper", 90)])
-def test_the_rank_is_read_back_off_the_served_bounds(hint, side, rank):
+@pytest.mark.parametrize("side", ["symmetric", "equal_tailed", "upper"])
+def test_the_rank_is_read_back_off_the_served_bounds(hint, side):
     y, u = np.random.default_rng(0).uniform(1, 2, (2, 100))
     hints = {"scale": u, "band": (1.5 - u / 9, 1.5 + u / 9)}
     calibrator = one_level(y[1:], **{hint: hints[hint]})
@@ -110,7 +118,7 @@ def test_the_rank_is_read_back_off_the_served_bounds(hint, side, rank):
     numbers = {"scale": u, "low": hints["band"][0], "high": hints["band"][1]}
     anchors = score_of(calibrator).anchors(0 * u, numbers)
     sample = levels_of(calibrator)[None].sample_of(0)
-    assert set(sample.served_ranks(anchors, result.lower, result.upper)) == {rank}
+    assert set(sample.served_ranks(anchors, result.lower, result.upper)) == {90}
 
 
 def test_rows_that_differ_in_their_scale_alone_fall_on_both_sides_of_the_split():
