@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from datetime import timedelta
 from functools import partial
 from typing import Any
+from urllib.parse import quote
 
 import apache_beam as beam
 import pyarrow as pa
@@ -27,6 +28,8 @@ from icp_transforms.monitoring.timeline import detectors_in
 from icp_transforms.options.intervals import IntervalOptions, PredictArguments
 from icp_transforms.options.monitor import MonitorOptions
 from icp_transforms.options.reading import DateOrder
+from icp_transforms.transforms.adapt import AdaptIntervals
+from icp_transforms.transforms.adapt_parcels import added_names
 from icp_transforms.transforms.followed_file import FollowedFile
 from icp_transforms.transforms.join_stream import LabelledCopies
 from icp_transforms.transforms.monitor import MonitorCoverage
@@ -61,6 +64,8 @@ class Stream(beam.PTransform):
         self._inputs = [job.prediction, job.label, *calibrator.group_by, *calibrator.hint_columns]
         self._numbers = scorer_of(calibrator, IntervalOptions.pick(job)).number_columns
         self._added = tuple(job.prefix + name for name in IntervalOptions.pick(job).columns())
+        if job.adapt:
+            self._added = tuple(added_names(job.prefix))
         self._letters: list[beam.PCollection] = []
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
@@ -74,15 +79,20 @@ class Stream(beam.PTransform):
         read.events.element_type = read.labels.element_type = pa.Table
         self._set_aside("input", Unread=read.bad_events)
 
-        scored = watched = read.events | "Score" >> PredictIntervals(
-            self._followed, **PredictArguments.pick(job).as_dict()
+        labels = read.labels if job.labels else None
+        scored = (
+            self._adapt(read.events, labels, source)
+            if job.adapt
+            else self._score(read.events, labels)
         )
         self._set_aside("input", Unscored=scored.rejected)
+        watched = scored
         if job.labels:
-            copies = scored | "Join" >> self._join(read.labels)
-            watched = (scored, copies) | "EventsAndLabels" >> beam.Flatten()
-            self._set_aside("labels", UnreadLabels=read.bad_labels, UnusableLabels=copies.rejected)
-            self._set_aside("labels", earlier.left_unmatched, UnmatchedLabels=copies.unmatched)
+            watched = (scored, scored.labelled) | "EventsAndLabels" >> beam.Flatten()
+            self._set_aside(
+                "labels", UnreadLabels=read.bad_labels, UnusableLabels=scored.rejected_labels
+            )
+            self._set_aside("labels", earlier.left_unmatched, UnmatchedLabels=scored.unmatched)
 
         fresh = scored | "NotReplayed" >> beam.FlatMap(not_replayed)
         unsent = (
@@ -108,12 +118,29 @@ class Stream(beam.PTransform):
         if job.labels:
             decoders[job.addresses["labels"]] = decoder((job.id, job.label), is_labels=True)
         reach = parse_duration(job.window) + job.lateness
+        reach += parse_delay(job.adapt) + parse_delay(job.label_delay)
         reading = Reading(self._poll, partial(_id_of, self._followed), reach, self._old.positions)
         return events.read(decoders, job, reading)
 
-    def _join(self, labels: beam.PCollection) -> LabelledCopies:
+    def _adapt(
+        self, events: beam.PCollection, labels: beam.PCollection | None, source: Source
+    ) -> beam.PCollection:
+        arguments = self._job.adapt_arguments().as_dict()
+        if self._job.state:
+            arguments["state"] = storage.absolute(self._job.state)
+        elif source.group:
+            arguments["state"] = f"{self._path}.adaptive/{quote(source.group, safe='')}"
+        return events | "Adapt" >> AdaptIntervals(self._followed, labels=labels, **arguments)
+
+    def _score(self, events: beam.PCollection, labels: beam.PCollection | None) -> beam.PCollection:
+        """With the outputs that `AdaptIntervals` has."""
         job = self._job
-        return LabelledCopies(
+        scored = events | "Score" >> PredictIntervals(
+            self._followed, **PredictArguments.pick(job).as_dict()
+        )
+        if labels is None:
+            return scored
+        copies = scored | "Join" >> LabelledCopies(
             labels,
             horizon=parse_delay(job.horizon),
             id=job.id,
@@ -122,6 +149,9 @@ class Stream(beam.PTransform):
             keep=[*self._inputs, *(job.prefix + name for name in SCORED_COLUMNS)],
             keep_of_labels=[MESSAGE, REPLAYED],
             carry=[REPLAYED],
+        )
+        return with_outputs(
+            scored, labelled=copies, rejected_labels=copies.rejected, unmatched=copies.unmatched
         )
 
     def _monitor(self, tables: beam.PCollection, earlier: EarlierJob) -> beam.PCollection:

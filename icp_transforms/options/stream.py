@@ -4,6 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, model_validator
 
+from icp_transforms.options.adapt import StreamAdaptOptions
 from icp_transforms.options.base import REQUIRED, Options, option
 from icp_transforms.options.columns import IdColumn, TimeColumn
 from icp_transforms.options.intervals import CalibratorFile, PredictArguments
@@ -20,7 +21,13 @@ _Settings = Annotated[dict[str, str | int | bool], BeforeValidator(lambda given:
 
 
 class StreamOptions(
-    PredictArguments, MonitorOptions, DateOrder, IdColumn, TimeColumn, CalibratorFile
+    StreamAdaptOptions,
+    PredictArguments,
+    MonitorOptions,
+    DateOrder,
+    IdColumn,
+    TimeColumn,
+    CalibratorFile,
 ):
     """The keys of a config's `stream`."""
 

@@ -73,7 +73,7 @@ def test_groups_options_and_bad_rows_end_where_they_should(tmp_path, monkeypatch
 def test_labels_from_their_own_folder_reach_the_reports_or_the_dead_letters(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (calibrator := fit(np.random.default_rng(0))).save("model.icp")
-    rows = hours_of_events(range(2), 20)
+    rows = hours_of_events(range(2), 6)
     good = labels_of(rows, 60)
     bad = [good[0] | change for change in ({"id": "stray"}, {"id": None}, {"label": "?"})]
     write_lines("in/a", without_label(rows))
@@ -83,7 +83,7 @@ def test_labels_from_their_own_folder_reach_the_reports_or_the_dead_letters(tmp_
         StreamJob(**SECTION, labels="labels", horizon="1h"), lambda: reports_in(Path("reports"))
     )
     reports = reports_in(Path("reports"))
-    assert [report["labelled"] for report in reports] == [20, 20]
+    assert [report["labelled"] for report in reports] == [6, 6]
     assert_as_in_memory(reports, calibrator, rows)
     letters = {each["reason"]: json.loads(message_of(each)) for each in lines_in(Path("dead"))}
     assert letters == {
@@ -91,6 +91,52 @@ def test_labels_from_their_own_folder_reach_the_reports_or_the_dead_letters(tmp_
         "id is null": bad[1],
         "label is not a number": bad[2],
     }
+
+
+def test_a_scale_quantiles_a_baseline_and_watched_fields_reach_the_job(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+
+    def events(hours, load):
+        rows = hours_of_events(hours, 40)
+        return [row | {"spread": rng.uniform(1, 2), "load": rng.normal(load)} for row in rows]
+
+    write_lines("healthy.jsonl", events(range(100), 0))
+    assert main(["fit", "--input=healthy.jsonl", "--output=model.icp", "--scale=spread"]) == 0
+    write_lines("in/a", rows := events([200], 0) + events([201], 5))
+    options = {"baseline": "healthy.jsonl", "watch": ["load"], "false_alarm_rate": 0.1}
+    run_until(StreamJob(**SECTION, **options, quantiles=[0.5]), lambda: reports_in(Path("reports")))
+
+    predictions, scale = ([row[name] for row in rows] for name in ("prediction", "spread"))
+    added = Calibrator.load("model.icp").predict(predictions, scale=scale, quantiles=[0.5])
+    assert lines_in(Path("out")) == list(map(dict.__or__, rows, added.to_arrow().to_pylist()))
+    assert ["feature_shift" in each["alerts"] for each in reports_in(Path("reports"))] == [
+        False,
+        True,
+    ]
+
+
+def test_adapt_moves_the_intervals_toward_the_labels(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit(np.random.default_rng(0)).save("model.icp")
+    hours = [
+        [row | {"label": row["label"] + 3} for row in hours_of_events([n], 50)] for n in range(3)
+    ]
+    waiting = list(enumerate(hours))
+
+    def send_the_next_hour_once_the_last_is_read():
+        if len(lines_in(Path("out"))) == 50 * (3 - len(waiting)) and waiting:
+            number, rows = waiting.pop(0)
+            write_lines(f"in/{number}", rows)
+        return len(lines_in(Path("out"))) == 150
+
+    run_until(
+        StreamJob(**SECTION, adapt="1h", max_delay=0), send_the_next_hour_once_the_last_is_read
+    )
+    shifts = [row["adapt_shift"] for row in lines_in(Path("out"))]
+    assert set(shifts[:50]) == {0}
+    assert min(shifts[100:]) > 1
+    assert [report["labelled"] for report in reports_in(Path("reports"))] == [50] * 3
 
 
 def test_a_batch_with_no_usable_row_passes_and_a_source_error_is_raised(tmp_path, monkeypatch):

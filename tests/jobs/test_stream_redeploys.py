@@ -38,7 +38,7 @@ def kafka(tmp_path, monkeypatch):
 def test_a_new_job_with_the_same_group_gives_the_reports_of_an_unbroken_run(kafka):
     """The reports go to a topic, whose reader keeps each window's highest revision."""
     job = StreamJob(**SECTION, labels="kafka://broker/labels", horizon="1h", period="30m")
-    rows, cut, kafka.batch = hours_of_events(range(8), 12), 6 * 12 + 4, 12
+    rows, cut, kafka.batch = hours_of_events(range(8), 4), 6 * 4 + 2, 4
 
     def highest():
         reports = sorted(kafka.rows("reports"), key=lambda report: report["revision"])
@@ -50,14 +50,14 @@ def test_a_new_job_with_the_same_group_gives_the_reports_of_an_unbroken_run(kafk
         run_until(job, lambda: all(len(kafka.rows(name)) >= sizes[name] for name in sizes))
 
     kafka.deal("input", [*without_label(rows[:cut]), b"?"])
-    kafka.deal("labels", [*labels_of(rows[: cut - 8], HOUR * 2 // 3), b"?"])
+    kafka.deal("labels", [*labels_of(rows[: cut - 3], HOUR * 2 // 3), b"?"])
     run(cut, 2)
     finished = len(kafka.rows("reports"))
 
     NEW.save("model.icp")
-    straggler = without_label([rows[4 * 12] | {"id": "straggler"}])
+    straggler = without_label([rows[4 * 4] | {"id": "straggler"}])
     kafka.deal("input", straggler + without_label(rows[cut:]))
-    kafka.deal("labels", [*labels_of(rows[cut - 8 :], HOUR * 2 // 3), b"!"])
+    kafka.deal("labels", [*labels_of(rows[cut - 3 :], HOUR * 2 // 3), b"!"])
     run(len(rows) + 1, 4)
 
     served = [row | {"calibrator_id": (OLD if at < cut else NEW).id} for at, row in enumerate(rows)]

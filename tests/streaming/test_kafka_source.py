@@ -12,7 +12,7 @@ from icp_transforms.io.connectors.decoding import Decoder
 from icp_transforms.io.connectors.feed import HELD_BACK_SECONDS, Checkpointed
 from icp_transforms.io.connectors.kafka import clients, source, survey
 from icp_transforms.io.connectors.kafka.clients import Topic
-from icp_transforms.io.connectors.kafka.commits import commit_note
+from icp_transforms.io.connectors.kafka.commits import SETTLE_SECONDS, commit_note
 from icp_transforms.io.connectors.kafka.place import Place
 from icp_transforms.io.connectors.kafka.resume import Reach, find_start
 from icp_transforms.io.connectors.polling import Unread, position_coder
@@ -96,7 +96,7 @@ class Job:
 
     def settle(self):
         for _ in range(2):
-            self.run(HELD_BACK_SECONDS + 2)
+            self.run(SETTLE_SECONDS + 1)
             self.checkpoint()
 
     def late(self):
@@ -196,9 +196,11 @@ def test_on_any_schedule_of_crashes_nothing_is_lost_and_every_open_window_is_who
                 assert written[row.id] == row.calibrator
                 assert row.watermark <= until - WINDOWS
                 replays += 1
-            elif not seconds or row.read_at + HELD_BACK_SECONDS <= kafka.time:
+            elif not seconds or row.read_at + 2 * HELD_BACK_SECONDS <= kafka.time:
                 written[row.id] = row.calibrator
-        closed = max([closed, *(w for at, w in history if at + HELD_BACK_SECONDS <= kafka.time)])
+        closed = max(
+            [closed, *(w for at, w in history if at + 2 * HELD_BACK_SECONDS <= kafka.time)]
+        )
     assert written.keys() == sent.keys()
     read = sorted(row.id for row in job.rows)
     assert len(set(read)) == len(read)

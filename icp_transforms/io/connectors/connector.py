@@ -25,6 +25,7 @@ class Source(NamedTuple):
     read: beam.PTransform  # gives `Decoded` batches of the events and of any labels
     is_resumed: bool = False  # An earlier job may have reported some of the windows.
     written_until: int | None = None  # That job wrote all that was due by this watermark.
+    group: str | None = None  # the name under which the next job will go on from this one
 
 
 class Connector(Protocol):

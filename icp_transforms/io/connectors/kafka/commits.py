@@ -11,6 +11,7 @@ from icp_transforms.io.connectors.feed import HELD_BACK_SECONDS
 from icp_transforms.io.connectors.kafka.place import Place
 
 Candidate = TypeVar("Candidate")
+SETTLE_SECONDS = 2 * HELD_BACK_SECONDS + 1  # The join may hold a row back, and then a sink.
 _KIND, _VERSION = "icp", 1
 
 
@@ -35,7 +36,7 @@ class Settling(Generic[Candidate]):
     """Holds a checkpointed position back until its output has surely been written.
 
     A checkpoint may hold rows that wait in a sink's buffer, and a cancelled job loses those. They
-    are written within `HELD_BACK_SECONDS`, as a checkpoint of a later poll then proves.
+    are written within `SETTLE_SECONDS`, as a checkpoint of a later poll then proves.
     """
 
     def __init__(self) -> None:
@@ -46,7 +47,7 @@ class Settling(Generic[Candidate]):
         """Takes a position whose checkpoint has just ended. Gives the newest that is now safe."""
         safe = None
         with self._lock:
-            self._waiting.append((now + HELD_BACK_SECONDS + 1, candidate))
+            self._waiting.append((now + SETTLE_SECONDS, candidate))
             while self._waiting and self._waiting[0][0] <= polled_at:
                 safe = self._waiting.popleft()[1]
         return safe

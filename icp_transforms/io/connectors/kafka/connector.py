@@ -50,7 +50,8 @@ class KafkaTopic(Topic):
         start = find_start(topics, options.kafka, reach, saved)
         patience = parse_delay(options.partition_timeout) / 1e6
         feed = KafkaFeed(topics, options.kafka, start, patience, reading.calibrator_id)
-        return Source(reading.poll(feed), start.is_resumed, start.watermark)
+        group = str(options.kafka.get("group.id", "")) or None
+        return Source(reading.poll(feed), start.is_resumed, start.watermark, group)
 
     def write(self, options: StreamOptions, subfolder_length: int = 0) -> beam.PTransform:
         return beam.ParDo(SendToKafka(self, options.kafka))
