@@ -42,7 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse_arguments(sys.argv[1:] if argv is None else list(argv))
     if isinstance(sys.stdout, io.TextIOWrapper):  # A narrow locale cannot spell every group.
         sys.stdout.reconfigure(errors="backslashreplace")
-    logging.basicConfig(format="%(message)s", level="INFO" if args.verbose else "ERROR")
+    log = logging.StreamHandler()
+    log.setFormatter(_Respelled(args.flags))
+    logging.basicConfig(handlers=[log], level="INFO" if args.verbose else "ERROR")
     # Beam warns as it is imported, about cloud packages that most jobs do not need.
     logging.getLogger("icp_transforms").setLevel("INFO" if args.verbose else "WARNING")
     try:
@@ -100,6 +102,19 @@ class _ShowVersion(argparse.Action):
         parser.exit()
 
 
+class _Respelled(logging.Formatter):
+    def __init__(self, flags: set[str]) -> None:
+        super().__init__()
+        self._flags = flags
+
+    def format(self, record: logging.LogRecord) -> str:
+        return _respell(super().format(record), self._flags)
+
+
 def _say(message: str, args: argparse.Namespace) -> None:
+    print(_respell(message, args.flags), file=sys.stderr)
+
+
+def _respell(message: str, flags: set[str]) -> str:
     """Options are named as this command's user writes them."""
-    print(as_config(as_flags(message, args.flags)), file=sys.stderr)
+    return as_config(as_flags(message, flags))
