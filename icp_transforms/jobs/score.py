@@ -10,6 +10,7 @@ from icp_transforms.errors import IcpError
 from icp_transforms.io import storage
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import plan_input
+from icp_transforms.jobs.adapt import AdaptiveScoring
 from icp_transforms.jobs.progress import (
     CountRejected,
     Rejections,
@@ -32,7 +33,7 @@ _NOTE_OF_COUNTER = {
 def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> str:
     """Scores the input, publishes the output, and gives a summary for the user."""
     begin_batch(beam_args)
-    scoring = Scoring(job, Calibrator.load(job.calibrator))
+    scoring = (AdaptiveScoring if job.adapt else Scoring)(job, Calibrator.load(job.calibrator))
     plan = plan_input(job.input, job.read, **scoring.columns()._asdict())
     added = [field.with_name(job.prefix + field.name) for field in scoring.added()]
     if reason := overwrite_reason(plan.names, [field.name for field in added]):

@@ -1,11 +1,12 @@
 """The options of scoring files."""
 
+from icp_transforms.options.adapt import ReplayOptions
 from icp_transforms.options.base import REQUIRED, option
 from icp_transforms.options.intervals import CalibratorFile, PredictArguments
 from icp_transforms.options.reading import InputFiles
 
 
-class ScoreJob(PredictArguments, InputFiles, CalibratorFile):
+class ScoreJob(ReplayOptions, PredictArguments, InputFiles, CalibratorFile):
     """The flags of `icp score`, and the keys of a config's `score`."""
 
     output: str = option(
