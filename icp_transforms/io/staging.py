@@ -29,9 +29,15 @@ class Staging:
         return f"{self.folder}/{name}"
 
     def names_in(self, subfolder: str) -> list[str]:
+        """Its finished files. What a killed worker left half written is deleted."""
+        names = []
         with self.explained():
-            entries = storage.list_files(self.path(subfolder))
-        return [entry.path.removeprefix(f"{self.folder}/") for entry in entries]
+            for entry in storage.list_files(self.path(subfolder), hidden=True):
+                if entry.path.endswith(".tmp"):
+                    storage.delete(entry.path)
+                else:
+                    names.append(entry.path.removeprefix(f"{self.folder}/"))
+        return names
 
     def write(self, name: str, schemas: list[pa.Schema], tables: Iterable[pa.Table]) -> None:
         with self.open_writer(name, *schemas) as writer:

@@ -151,3 +151,14 @@ def test_another_tools_list_of_the_inputs_columns_is_dropped(tmp_path):
     note = {"org.apache.spark.sql.parquet.row.metadata": "{}", "pandas": "not JSON"}
     write(tmp_path / "out.parquet", pa.table({"a": [1]}, metadata=note))
     assert list(pq.read_metadata(tmp_path / "out.parquet").metadata) == [b"ARROW:schema"]
+
+
+def test_what_a_killed_worker_left_is_not_published(tmp_path):
+    with StagedOutput(tmp_path / "out") as output:
+        if os.fork() == 0:
+            with storage.create(f"{output.staging}/tables/part-0.parquet"):
+                os._exit(0)
+        os.wait()
+        output.stage_table(pa.table({"a": [1]}), "0")
+        output.commit(pa.schema({}))
+    assert os.listdir(tmp_path / "out") == ["part-0.parquet"]

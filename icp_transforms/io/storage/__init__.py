@@ -196,4 +196,7 @@ def _store(path: AnyPath) -> Store:
 @lru_cache(8)
 def _remote(scheme: str, *renewed_with: object) -> Store:
     """A client is slow to make. New options need a new one, and so does a forked process."""
-    return ObjectStore(_CLIENTS.get(scheme, BeamClient)())
+    try:
+        return ObjectStore(_CLIENTS.get(scheme, BeamClient)())
+    except Exception as error:  # such as a missing extra, or a profile that does not exist
+        raise IcpError(f"Cannot use {scheme}://: {error}") from error
