@@ -20,7 +20,7 @@ from icp_transforms.monitoring.shape import Report
 from icp_transforms.monitoring.totals import Totals
 
 FEWEST_PASSES, MOST_PASSES = 3, 10
-_NARROW = 0.1  # a passing p-value that few healthy windows fall to
+_NARROW = 0.05  # a passing p-value that few healthy windows fall to
 _WEAK_PASS = 0.25  # not 0: an unlucky calibration set can make every healthy pass a narrow one
 _MOST_ENDED = 20  # incidents remembered for a group, the longest
 _MOST_NAMED = 5  # lone alerts, calibrators and moved columns remembered

@@ -130,11 +130,13 @@ def account(incident: Incident, *, standing: bool) -> Account:
     when = f"from {start} to {end}"
     if standing:
         when = f"since {start}" + f", recovering since {end}" * incident.recovering
-    check = CHECKS.get(incident.check)
-    if check is None:  # from a later release
-        return Account(incident.check, when, _size(incident), "")
-    advice = _ADAPTED if incident.adaptive and check.needs_labels else check.advice
-    return Account(check.title, when, _size(incident), advice)
+    check = CHECKS.get(incident.check)  # a later release may have more
+    advice = check.advice if check else ""
+    if check and check.needs_labels and incident.adaptive:
+        advice = _ADAPTED
+    elif check and not check.needs_labels and incident.columns:
+        advice = f"Look at where these inputs come from: {', '.join(incident.columns)}."
+    return Account(check.title if check else incident.check, when, _size(incident), advice)
 
 
 def time_text(time: datetime) -> str:

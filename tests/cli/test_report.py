@@ -21,11 +21,18 @@ def test_report_writes_the_page_and_sums_it_up(tmp_path, capsys):
     assert reports("south")[-1]["window_end"] in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_report_says_when_groups_are_left_out(tmp_path, capsys):
+    assert main(["report", "--input", "r.jsonl", "--max-groups", "2"]) == 0
+    assert "Incidents in 1 of 3 groups.\nThe worst 2 groups have charts." in capsys.readouterr().out
+    assert (tmp_path / "report.html").read_text("utf-8").count('<script class="packed"') == 2
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
         (["--input", "missing.jsonl"], "missing.jsonl"),
         (["--input", "r.jsonl", "missing.jsonl"], "missing.jsonl"),
+        (["--input", "empty.jsonl"], "no reports in empty.jsonl"),
         (["--input", "scored.jsonl"], "scored.jsonl:1: not a report"),
         (["--input", "r.jsonl", "--output", "r.jsonl"], "must end in .html"),
         (["--input", "r.jsonl", "--max-groups", "0"], "--max-groups"),
@@ -34,6 +41,7 @@ def test_report_writes_the_page_and_sums_it_up(tmp_path, capsys):
 )
 def test_a_failed_report_keeps_the_earlier_page(tmp_path, capsys, flags, cause):
     write_lines(tmp_path / "scored.jsonl", [{"prediction": 1}])
+    write_lines(tmp_path / "empty.jsonl", [])
     (tmp_path / "report.html").write_text("earlier")
     assert main(["report", *flags]) == 2
     assert cause in capsys.readouterr().err

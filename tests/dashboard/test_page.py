@@ -105,7 +105,7 @@ def test_all_groups_can_be_sorted_and_found_and_those_left_out_are_told(page, tm
 
 
 def test_a_lone_alert_does_not_look_like_an_incident(page, tmp_path):
-    healthy = reports("north")[0]
+    healthy = reports("north")[0] | {"p_values": {"bias": 0.5}}
     alert = {"alerts": ["bias"], "messages": ["moved"], "p_values": {"bias": 1e-4}}
     hours = [
         at_hour(healthy | (alert if mark == "#" else {}), hour)

@@ -92,6 +92,11 @@ def test_every_rule_is_raised_by_its_cause_and_every_panel_has_data(tmp_path):
             (coverage,) = prometheus.query('icp_coverage_ratio{group="south"}')
             assert float(coverage["value"][1]) == passing["coverage"]
 
+            ranks = {"mean": 0.5, "error": 0.03, "clustering": 3.0}
+            alike = passing | {"correlation": {"labels": ranks, "predictions": ranks}}
+            write_lines(folder / "e.jsonl", [at_hour(alike, hour) for hour in range(-30, 0)])
+            raised.add(("IcpCorrelatedEvents", None))
+
             now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
             fresh = passing | lone | {"window_end": now, "labelled": 0}
             write_lines(folder / "d.jsonl", [fresh])

@@ -1,4 +1,5 @@
 import json
+import sqlite3
 import threading
 import time
 from urllib.error import HTTPError
@@ -63,6 +64,36 @@ def test_one_passing_window_clears_the_alert_but_not_the_incident(tmp_path):
     assert samples["icp_incident_start_timestamp_seconds", "bias", "south"] == START + 2 * 3600
     assert samples["icp_incident", "bias", "north"] == 0
     assert ("icp_incident_start_timestamp_seconds", "bias", "north") not in samples
+
+
+def test_adaptation_watched_columns_and_probabilities_have_gauges(tmp_path):
+    more = {
+        "adaptation": {"share": 1.0, "shift": 2.5, "width_ratio": 1.5},
+        "probability": {"observed": 0.3, "predicted": 0.2, "brier": 0.1},
+        "features": [{"column": "temp", "direction": "up", "p_value": 0.001, "alert": True}],
+    }
+    write_lines(tmp_path / "a.jsonl", [reports("north")[0] | more])
+    with serving(tmp_path) as server:
+        samples = scrape(server)
+    gauges = ["icp_adaptive_shift", "icp_adaptive_width_ratio", "icp_brier_score"]
+    assert [samples[gauge, "north"] for gauge in gauges] == [2.5, 1.5, 0.1]
+    assert samples["icp_feature_alert", "north", "temp"] == 1
+
+
+def test_a_full_temporary_disk_fails_every_later_scrape(tmp_path, monkeypatch):
+    def small(*args, **options):
+        database = connect(*args, **options)
+        database.execute("PRAGMA max_page_count = 9")
+        return database
+
+    connect = sqlite3.connect
+    monkeypatch.setattr(sqlite3, "connect", small)
+    with serving(tmp_path) as server:
+        write_lines(tmp_path / "a.jsonl", reports())
+        for _ in range(2):
+            with pytest.raises(HTTPError, match="500") as failure:
+                scrape(server)
+            assert b"TMPDIR" in failure.value.read()
 
 
 def test_a_slow_listing_is_not_waited_for(tmp_path, monkeypatch):

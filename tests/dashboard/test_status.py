@@ -4,6 +4,7 @@ from pyarrow import csv
 from icp_transforms import Calibrator, CoverageMonitor
 from icp_transforms.dashboard.status import headline, status_data
 from icp_transforms.monitoring.report_files import read_reports
+from tests.dashboard.sample_reports import reports
 from tests.dashboard.test_history import history_of
 from tests.monitoring.test_incidents import log_of, windows
 
@@ -42,9 +43,19 @@ def test_an_incident_that_costs_no_coverage_claims_no_loss():
     assert headline(log).text == "The mix of predictions has changed since 2025-01-01"
 
 
+def test_the_page_says_which_test_judged_and_the_rate_that_it_can_promise():
+    short = {"baseline_windows": 19, "promised_rate": 0.05, "warnings": ["Longer `baseline`."]}
+    records = [*reports("north"), *(report | short for report in reports("south"))]
+    status = status_data(history_of(records).groups())
+    assert status["facts"]["Judged against"] == (
+        "19 baseline windows in 1 of 2 groups; up to 5% of healthy windows alert"
+    )
+    assert status["warnings"] == ["Longer --baseline."]
+
+
 def test_reports_of_the_first_release_are_shown(request):
-    reports = read_reports(request.config.rootpath / "tests/fixtures/reports_v1.jsonl")
-    status = status_data(history_of(reports).groups())
+    released = read_reports(request.config.rootpath / "tests/fixtures/reports_v1.jsonl")
+    status = status_data(history_of(released).groups())
     assert status["headline"].startswith("Intervals miss too many labels since 2024-01-01 01:00")
     assert status["facts"] == {
         "Coverage": "72.0% against an expected 91.5%",

@@ -12,7 +12,7 @@ from icp_transforms.monitoring.shape import utc_text
 START = datetime(2025, 1, 1, tzinfo=UTC)
 HOUR = timedelta(hours=1)
 # An alert, an overwhelming one, a pass, one on few labels, a narrow one, and no verdict.
-P_VALUES = {"+": 0.05, "#": 1e-4, "!": 1e-9, ".": 0.5, ",": 0.5, " ": None}
+P_VALUES = {"+": 0.04, "#": 1e-4, "!": 1e-9, ".": 0.5, ",": 0.5, " ": None}
 
 
 def window(hour, mark, *, check="undercoverage", hours=1, **fields):
@@ -205,6 +205,12 @@ def test_labels_of_0_and_1_lead_with_calibration():
 def test_adaptive_intervals_are_not_advised_to_adapt():
     adaptation = {"share": 1.0, "shift": 2.0, "width_ratio": 1.1}
     assert "already adapt" in log_of(*windows("##", adaptation=adaptation)).lines()[-1]
+
+
+def test_a_shift_is_advised_with_the_columns_that_moved():
+    moved = [{"column": "temp", "direction": "up", "alert": True}]
+    lines = log_of(*windows("##", check="prediction_shift", features=moved)).lines()
+    assert lines[-1] == "    Next: Look at where these inputs come from: temp (up)."
 
 
 def test_a_check_from_a_later_release_is_told_by_its_name():

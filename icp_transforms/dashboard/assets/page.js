@@ -87,7 +87,7 @@ async function showCharts(row) {
     adaptation: windows.some((w) => w.adaptation) && drawAdaptation,
     levels: drawLevels,
     mix: drawMix,
-    steps: drawSteps,
+    steps: !isBinary && drawSteps,
   };
   for (const [id, drawChart] of Object.entries(charts)) byId(id).parentNode.hidden = !drawChart;
   for (const chart of await Promise.all(Object.values(charts).filter(Boolean).map((drawChart) => drawChart(details, selected)))) {
