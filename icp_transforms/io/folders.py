@@ -53,13 +53,11 @@ def _files_of(pattern: str, asked: Sequence[str], notes: list[str]) -> list[Sour
     while not all(entry.path.startswith(root.rstrip("/") + "/") for entry in entries):
         root = posixpath.dirname(root)
     if not is_file:
-        if (live := table_folders.live_files(root, entries, is_glob)) is not None:
-            notes.append(f"{root} is a Delta table, read at its latest version")
+        listed, any_name = entries, not is_glob or set(posixpath.basename(pattern)) == {"*"}
+        entries = [each for each in listed if _holds_rows(_below(root, each), any_name)]
+        entries = entries if is_glob else _without_plain_subfolders(root, entries, notes)
+        if (live := table_folders.live_files(root, listed, entries, is_glob)) is not None:
             return live
-        any_name = not is_glob or set(posixpath.basename(pattern)) == {"*"}
-        entries = [each for each in entries if _holds_rows(_below(root, each), any_name)]
-    if not is_file and not is_glob:
-        entries = _without_plain_subfolders(root, entries, notes)
     wanted = set(map(loosely, asked))
     above = [pair for pair in _partition(root) if loosely(pair[0]) in wanted]
     return [

@@ -48,7 +48,7 @@ class Split:
         starts = range(0, stop - step // 8, step)  # A few rows at the end join the part before.
         spans = [range(start, end) for start, end in pairwise([*starts, stop])]
         parts = [replace(self, span=span, is_last=span.stop == stop) for span in spans]
-        return parts if len(parts) > 1 else [self]
+        return parts if stop > 1 else [self]
 
     def raw(self, names: Collection[str], head: bytes | None = None) -> Items:
         """These columns of the whole file, unconverted, or only a sample if `head` is given."""

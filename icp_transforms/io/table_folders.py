@@ -2,7 +2,8 @@
 
 import posixpath
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -20,12 +21,17 @@ _RECORDS = {
     "Hudi": (".hoodie", r"hoodie\.properties"),
 }
 _HARMLESS_FEATURES = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"}
+_FOLDERS_CHECKED = 10  # Each costs a store three requests.
 _EXPORT = "Export its rows, to Parquet for example, and read those."
 
 
-def live_files(root: str, entries: Sequence[Entry], is_glob: bool) -> list[Source] | None:
-    """The current files if `root` is a Delta table, or None if no entry is part of a table."""
-    table = _table_among(entries) or _table_around(root, entries, is_glob)
+def live_files(
+    root: str, listed: Sequence[Entry], chosen: Sequence[Entry], is_glob: bool
+) -> list[Source] | None:
+    """The current files if `root` is a Delta table, or None if no chosen file is in a table."""
+    tables = chain(_tables_among(listed), _tables_around(root, chosen, is_glob))
+    holding = (each for each in tables if any(e.path.startswith(f"{each[1]}/") for e in chosen))
+    table = next(holding, None)
     if table is None:
         return None
     kind, folder = table
@@ -39,26 +45,23 @@ def live_files(root: str, entries: Sequence[Entry], is_glob: bool) -> list[Sourc
     return _delta_files(root)
 
 
-def _table_among(entries: Sequence[Entry]) -> tuple[str, str] | None:
+def _tables_among(entries: Sequence[Entry]) -> Iterator[tuple[str, str]]:
+    """The format and the folder of each table whose records these include."""
     for kind, (folder, name) in _RECORDS.items():
-        record = re.compile(rf"/{re.escape(folder)}/{name}$")
-        for entry in entries:
-            if found := record.search(entry.path):
-                return kind, entry.path[: found.start()]
-    return None
+        records = map(
+            re.compile(rf"(.*)/{re.escape(folder)}/{name}$").match, (e.path for e in entries)
+        )
+        yield from ((kind, top) for top in sorted({found[1] for found in records if found}))
 
 
-def _table_around(root: str, entries: Sequence[Entry], is_glob: bool) -> tuple[str, str] | None:
+def _tables_around(root: str, entries: Sequence[Entry], is_glob: bool) -> Iterator[tuple[str, str]]:
     """A glob or a subfolder can reach a table's files and miss its records."""
     folders = {posixpath.dirname(e.path) for e in entries if e.path.endswith((".parquet", ".orc"))}
-    tops = {re.sub(r"(/data)?(/[^/]*=[^/]*)*$", "", folder) for folder in folders}
-    for top in sorted(tops)[:20]:
-        is_listed = not is_glob and f"{top}/".startswith(f"{root}/")
-        for base in () if is_listed else (top, f"{top}/data"):
+    above = {re.sub(r"(/[^/]*=[^/]*)*$", "", folder) for folder in folders}
+    for top in sorted(above | {each.removesuffix("/data") for each in above})[:_FOLDERS_CHECKED]:
+        if is_glob or not f"{top}/".startswith(f"{root}/"):
             for folder, _ in _RECORDS.values():
-                if table := _table_among(_listed(f"{base}/{folder}")):
-                    return table
-    return None
+                yield from _tables_among(_listed(f"{top}/{folder}"))
 
 
 def _listed(folder: str) -> list[Entry]:

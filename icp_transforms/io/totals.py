@@ -1,5 +1,6 @@
 """Finds the rows of totals that reports and spreadsheets put among the data."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -36,7 +37,7 @@ class Totals:
         if is_last and self._ends_file:
             ends.update(range(max(size - _LAST_ROWS, 0), size))
         found: list[int] = []
-        if ends and numbers and _has_word(table.take(sorted(ends))).any():
+        if ends and numbers and any(_says_total(table, row) for row in ends):
             found = self._worded(table, numbers, ends)
         elif numbers and is_last and self._ends_file and self._is_bare_total(table, numbers):
             found = [size - 1]
@@ -95,6 +96,13 @@ def _adds_up(
     pairs = [(value, sums[name]) for name, value in given.items() if np.isfinite(value)]
     is_close = all(abs(value - total) <= tolerance * abs(total) for value, total in pairs)
     return is_close and any(total for _, total in pairs)
+
+
+def _says_total(table: pa.Table, row: int) -> bool:
+    """`_has_word` for one row. Arrow compiles the pattern slowly, and at each call."""
+    kinds = (getattr(column.type, "value_type", column.type) for column in table.columns)
+    cells = (table[at][row].as_py() for at, kind in enumerate(kinds) if arrays.is_text(kind))
+    return any(isinstance(cell, str) and re.search(_WORDS, cell[:40]) for cell in cells)
 
 
 def _has_word(table: pa.Table) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from uuid import uuid4
 
 import apache_beam as beam
 import numpy as np
@@ -55,7 +56,7 @@ class Overview(beam.PTransform):
     ) -> None:
         super().__init__()
         self._files, self._assumptions = plan.files, plan.assumptions
-        self._path = f"{scratch}/overview.json"
+        self._path = f"{scratch}/overview-{uuid4().hex}.json"
         self._columns = tuple(numbers), tuple(group_by), timestamp, plan.time_reader(timestamp)
 
     def expand(self, tables: beam.PCollection) -> beam.PCollection:

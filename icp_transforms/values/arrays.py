@@ -1,5 +1,6 @@
 """Columns, as users hold them and as Arrow does."""
 
+from types import NoneType
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +16,11 @@ def to_arrow(column: Column) -> ArrowColumn | None:
     """The column in a plain Arrow type, or None if its values have no one type."""
     if hasattr(column, "to_arrow"):
         column = column.to_arrow()
+    elif isinstance(column, list | tuple) or getattr(column, "dtype", None) == np.object_:
+        # Arrow would make 1.0 of True beside a float, and a date of a datetime beside a date.
+        kinds = set(map(type, column)) - {NoneType}
+        if len(kinds) > 1 and kinds != {int, float}:
+            return None
     try:
         array = column if isinstance(column, ArrowColumn) else pa.array(column)
     except (pa.ArrowException, OverflowError, TypeError):

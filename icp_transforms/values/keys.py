@@ -21,7 +21,10 @@ MAX_GROUPS = 100_000
 # A whole number as pandas writes it in a column with gaps, as R does, and as Java does.
 _WHOLE = r"-?(?:0|[1-9]\d{0,40})\.0+|-?[1-9](?:\.\d{1,16})?[eE]\+\d\d?|-?[1-9]\.\d{1,16}E\d\d?"
 _MOMENT = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*(?:Z|[+-][\d:]+)?"
-_RESPELLED = re.compile(f"({_WHOLE})|({_MOMENT})|True|False|TRUE|FALSE", re.ASCII)
+_LONG_FRACTION = r"-?(?:0|[1-9]\d{0,7})\.\d{8,20}"
+_RESPELLED = re.compile(
+    f"({_WHOLE})|({_MOMENT})|({_LONG_FRACTION})|True|False|TRUE|FALSE", re.ASCII
+)
 _PADDING = "\0\ufeff\u200b "
 _NOT_ITS_OWN_KEY = rf"[^ -~]|^ | $|^$|^(?:{_RESPELLED.pattern})$"
 
@@ -122,31 +125,34 @@ def _text(value: object) -> str | None:
     if type(value) is str:
         # macOS spells an accented letter as two.
         return _respelled(normalize("NFC", value.strip().strip(_PADDING)))
-    if isinstance(value, np.float32):
-        value = float(str(value))  # 1.1, where its float64 is 1.100000023841858
-    elif isinstance(value, np.datetime64):
+    if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
     elif isinstance(value, np.generic):
         value = value.item()
     if value is None or value is np.ma.masked or str(value) in ("<NA>", "NaT") or value != value:
         return None
     if isinstance(value, float | Decimal):
-        return str(int(value)) if float(value).is_integer() else repr(float(value))
+        return str(int(value)) if float(value).is_integer() else _text(repr(float(value)))
     if isinstance(value, bytes):
         return _text(value.decode("utf-8", "backslashreplace"))
     return _text(str(value))
 
 
 def _respelled(text: str) -> str:
-    """One spelling for a whole number, a moment or a truth value, whichever program wrote it."""
+    """One spelling for a number, a moment or a truth value, whichever program wrote it."""
     found = _RESPELLED.fullmatch(text)
     if found is None:
         return text
     if found[1]:
         number = Decimal(text)
         return str(int(number)) if number == int(number) else text
-    if not found[2]:
-        return text.lower()
+    if found[3]:  # A float32's 1.1 is 1.100000023841858 once it has been a float64.
+        narrow = np.float32(text)
+        return repr(float(str(narrow))) if repr(float(narrow)) == text else text
+    return _moment(text) if found[2] else text.lower()
+
+
+def _moment(text: str) -> str:
     try:
         moment = datetime.fromisoformat(text)
         moment = moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
@@ -185,8 +191,6 @@ def _factorize(column: Column) -> tuple[np.ndarray, list[object]]:
     if array is not None and not isinstance(array.type, pa.ExtensionType):
         with suppress(pa.ArrowException):
             codes, values = arrays.distinct(array)
-            if pa.types.is_float32(values.type):
-                return codes, list(values.to_numpy(zero_copy_only=False))
             return codes, values.to_pylist()
     # Mixed or nested values: every row stands for itself until the keys are compared.
     each = arrays.to_list(column)

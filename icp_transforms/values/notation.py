@@ -31,6 +31,19 @@ def _number(decimal: str) -> str:
     return rf"{_SIGN}{whole}(?:[{decimal}]\d+)?(?:[eE][+-]?\d+)?\s*$"
 
 
+def _kinds(texts: ArrowColumn) -> dict[str, np.ndarray]:
+    """The cells that only a decimal point fits, only a comma, or either though they hold a mark."""
+    point, comma = (matches(texts, _number(mark)) for mark in ".,")
+    return {
+        ".": point & ~comma,
+        ",": comma & ~point,
+        "either .": point & comma & matches(texts, r"\."),
+        "either ,": point & comma & matches(texts, ","),
+        "spaced": point & comma & matches(texts, rf"\d[{_SPACERS}]\d"),
+        "grouped": point & ~comma & matches(texts, rf"\d[,{_SPACERS}]\d"),
+    }
+
+
 @dataclass
 class NumberReader:
     """Reads one column of numbers that may be text, by the marks that its cells have shown.
@@ -58,16 +71,12 @@ class NumberReader:
         texts = plain(column)
         if self._is_given or not is_text(texts.type):
             return
-        point, comma = (matches(texts, _number(mark)) for mark in ".,")
-        either = point & comma
-        kinds = {".": point & ~comma, ",": comma & ~point}
-        for kind, marks in (
-            ("either .", r"\."),
-            ("either ,", ","),
-            ("spaced", rf"\d[{_SPACERS}]\d"),
-        ):
-            kinds[kind] = either & matches(texts, marks) if either.any() else either
-        kinds["grouped"] = kinds["."] & matches(texts, rf"\d[,{_SPACERS}]\d")
+        if cast_or_none(texts, pa.float64()) is None:
+            kinds = _kinds(texts)
+        else:  # Most columns are plain, and need only one look.
+            either = matches(texts, r"^[+-]?[1-9]\d{0,2}\.\d{3}$")
+            has_point = pc.match_substring(texts, ".").fill_null(False)
+            kinds = {".": np.asarray(has_point) & ~either, "either .": either}
         for kind, rows in kinds.items():
             if rows.any():
                 self._votes[kind] += int(rows.sum())

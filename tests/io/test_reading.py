@@ -1,6 +1,7 @@
 """Files as people and programs save them."""
 
 import contextlib
+import csv
 import gzip
 import json
 from decimal import Decimal
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 
 from icp_transforms import IcpError
 from icp_transforms.io import reading, text
+from icp_transforms.io.formats.csv_rows import leaves_a_quote_open
 from icp_transforms.io.reading import plan_input, read_split, read_table
 from icp_transforms.io.schemas import RAW_LINE
 from icp_transforms.options.reading import ReadOptions
@@ -136,6 +138,13 @@ def test_the_stated_row_limit_is_the_real_one(tmp_path, start, row):
     assert Read(write(tmp_path / "a", start + row % ("x" * room))).column("prediction") == [1, 2]
     with pytest.raises(IcpError, match="over 16 MB"):
         Read(write(tmp_path / "b", start + row % ("x" * (room + 2))))
+
+
+@given(st.text('a,"\n', max_size=14))
+def test_an_open_quote_is_seen_as_the_csv_module_sees_it(lines):
+    rows = csv.reader(f"{lines}\n".splitlines(keepends=True))
+    is_open = any("\n" in cell for row in rows for cell in row)
+    assert leaves_a_quote_open(f"{lines}\n".encode(), ",") == is_open
 
 
 def test_json_may_hold_a_bare_nan_but_not_nest_without_end(tmp_path):

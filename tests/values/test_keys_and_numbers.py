@@ -19,7 +19,7 @@ ID = uuid.UUID(int=7)
 SPELLINGS = {
     "100000": [10**5, 1e5, "100000.0", " 100000.00", "1e+05", "1.0E5", Decimal("100000.0")],
     "0": [0, -0.0, "-0.0", np.uint8(0)],
-    "1.1": [1.1, "1.1", np.float32(1.1), Decimal("1.1")],
+    "1.1": [1.1, "1.1", np.float32(1.1), "1.100000023841858", Decimal("1.1")],
     "true": [True, "True", "TRUE", np.True_, b"true"],
     "2024-05-01": [date(2024, 5, 1), datetime(2024, 5, 1), "2024-05-01T00:00:00.000Z"],
     "2024-05-01 09:30:00": [datetime(2024, 5, 1, 9, 30, tzinfo=UTC), "2024-05-01T11:30+02:00"],
@@ -42,6 +42,11 @@ def test_spellings_of_one_key(key, values):
 @given(st.lists(st.none() | st.text("01.-+eE Tru\t", max_size=6)) | st.lists(st.floats()))
 def test_a_column_of_keys_is_each_values_key(values):
     assert key_column(values).to_pylist() == [group_key([value]) for value in values]
+
+
+def test_a_value_is_read_alike_beside_values_of_other_types():
+    assert key_column([1.5, True]).to_pylist() == ["1.5", "true"]
+    assert key_column([date(2024, 5, 1), datetime(2024, 5, 1, 9)])[1].as_py().endswith("09:00:00")
 
 
 def test_a_frame_stands_for_its_columns():

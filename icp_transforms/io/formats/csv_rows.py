@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,7 +14,7 @@ from icp_transforms.values.rows import Rejected
 
 def leaves_a_quote_open(lines: bytes, delimiter: str) -> bool:
     """Whether any line ends inside a quoted cell. A quote within a plain cell, 5" say, is text."""
-    if b'"' not in lines:
+    if b'"' not in lines or _quotes_pair_up(lines, delimiter):
         return False
     mark = f"\\x{ord(delimiter):02x}"
     quoted, plain = r'"(?:[^"\r\n]|"")*', rf'(?:[^"{mark}\r\n][^{mark}\r\n]*)?'
@@ -44,6 +45,18 @@ def whole_rows(blocks: Iterable[bytes], delimiter: str, path: str) -> Iterator[b
         end = _end(rows, rest)
         yield rest[:end]
         rest = rest[end:]
+
+
+def _quotes_pair_up(lines: bytes, delimiter: str) -> bool:
+    """The usual case, and five times as quick to see: pairs on one line that each start a cell."""
+    data = np.frombuffer(lines, np.uint8)
+    marks = np.flatnonzero((data == ord('"')) | (data == ord("\n")) | (data == ord("\r")))
+    places = np.flatnonzero(data[marks] == ord('"'))
+    opening, closing = places[::2], places[1::2]
+    if len(opening) != len(closing) or (closing - opening > 1).any():
+        return False
+    starts = marks[opening]
+    return bool(np.isin(data[starts[starts > 0] - 1], list(f'"\r\n{delimiter}'.encode())).all())
 
 
 def _end(pattern: re.Pattern[bytes], data: bytes) -> int:

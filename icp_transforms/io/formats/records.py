@@ -1,11 +1,11 @@
 """Rows that a format gives as dicts, as Arrow tables."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from typing import Any, TypeAlias
 
 import pyarrow as pa
 
+from icp_transforms.values.arrays import to_arrow
 from icp_transforms.values.json_text import as_texts
 
 Record: TypeAlias = dict[str, Any]
@@ -18,11 +18,10 @@ def to_table(records: Sequence[Record], names: Sequence[str]) -> pa.Table:
 
 def to_column(values: list[Any]) -> pa.Array:
     """In the values' own type, or as text if they have none that every output can hold."""
-    with suppress(pa.ArrowException, OverflowError):
-        array = pa.array(values)
-        if _is_storable(array.type, _DEEPEST_TYPE):
-            return array
-    return as_texts(values)
+    array = to_arrow(values)
+    if array is None or not _is_storable(array.type, _DEEPEST_TYPE):
+        return as_texts(values)
+    return array
 
 
 def field_names(records: Iterable[Iterable[str]]) -> list[str]:

@@ -83,8 +83,6 @@ def _column(cells: Sequence[object]) -> pa.Array:
     values = list(map(_value, cells))
     if any(isinstance(value, datetime) for value in values):  # Midnight comes as a bare date.
         values = [datetime(v.year, v.month, v.day) if type(v) is date else v for v in values]
-        if not all(value is None or isinstance(value, datetime) for value in values):
-            values = [value if value is None else str(value) for value in values]
     return to_column(values)
 
 
