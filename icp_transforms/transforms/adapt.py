@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import apache_beam as beam
 import numpy as np
@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from icp_transforms.core.adaptive.model import kept_periods
 from icp_transforms.errors import IcpError
+from icp_transforms.io.connectors.decoding import REPLAYED
 from icp_transforms.options.adapt import AdaptArguments
 from icp_transforms.transforms.adapt_parcels import (
     PackEvents,
@@ -105,7 +106,16 @@ class AdaptIntervals(beam.PTransform):
         state = state and os.fspath(state)
         self._arguments = AdaptArguments.pick(locals())
         self._source, self._side_input = resolve_calibrator(calibrator, refresh)
-        self._labels = labels
+        self._labels, self._reach = labels, 0
+
+    def replaying(self, reach: int) -> Self:
+        """For the streaming job, which reads its open windows again when it is redeployed.
+
+        Args:
+            reach: How much longer than the horizon to remember what was served, in microseconds.
+        """
+        self._reach = reach
+        return self
 
     def expand(self, events: beam.PCollection) -> beam.PCollection:
         """Flink finds a step's saved state by its label, so the labels here must not change."""
@@ -163,6 +173,7 @@ class AdaptIntervals(beam.PTransform):
             date_order=arguments.date_order,
             time_format=arguments.time_format,
             keep_of_labels=None,
+            carry=[REPLAYED] if self._reach else [],
             label_time=LABEL_TIME,
         )
 
@@ -171,7 +182,7 @@ class AdaptIntervals(beam.PTransform):
             parcels, step = parcels | "ByShard" >> beam.GroupByKey(), _Replay(self._arguments)
         else:
             prepare_runner(parcels.pipeline)
-            step = Adapt(self._arguments)
+            step = Adapt(self._arguments, self._reach)
         return parcels | "Adapt" >> beam.ParDo(step).with_outputs(
             "labelled", "unmatched", main="main"
         )

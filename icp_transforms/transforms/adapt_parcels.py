@@ -86,10 +86,17 @@ class PackEvents(beam.DoFn):
     def finish_bundle(self) -> Iterator[Any]:
         elements, stamps = self._elements, np.array(self._stamps)
         self.start_bundle()
-        check = RowCheck(rows := [fields_of(each) for each in elements])
-        for position, row in enumerate(rows):
-            if reason := overwrite_reason(list(row), self._added):
-                check.reasons[position] = reason
+        rows, reasons = [], {}
+        for position, element in enumerate(elements):
+            try:
+                rows.append(fields_of(element))
+                if reason := overwrite_reason(list(rows[-1]), self._added):
+                    reasons[position] = reason
+            except IcpError as error:  # One odd element must not stop a stream.
+                rows.append({})
+                reasons[position] = str(error)
+        check = RowCheck(rows)
+        check.reasons.update(reasons)
         yield from self._pack(check, elements, stamps) if elements else ()
 
     def _pack(self, check: RowCheck, originals: Any, stamps: np.ndarray) -> Iterator[Any]:

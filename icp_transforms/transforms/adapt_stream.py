@@ -1,6 +1,7 @@
 """The stateful step of adaptation over an unbounded input: one key for each shard of groups."""
 
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, cast
@@ -50,22 +51,24 @@ class Adapt(beam.DoFn):
     _ADAPTERS = beam.DoFn.StateParam(ADAPTERS)
     _SETTLE = beam.DoFn.TimerParam(SETTLE)
 
-    def __init__(self, arguments: AdaptArguments) -> None:
+    def __init__(self, arguments: AdaptArguments, reach: int) -> None:
         self._arguments = arguments
-        self._period, self._kept = arguments.lengths()[0], kept_periods(arguments)
+        self._period = arguments.lengths()[0]
+        self._kept = kept_periods(arguments) + math.ceil(reach / self._period)
 
     def process(
         self, element: tuple[int, Parcel], state: Any = _ADAPTERS, settle: Any = _SETTLE
     ) -> Iterator[Any]:
         shard, parcel = element
         adapters, key = state.read() or {}, parcel.terms.key
+        ends = _ends(adapters[key]) if key in adapters else set()  # whose timers are set
         adapter = adapters[key] = adapters.get(key) or self._resumed(parcel.terms, shard)
         if parcel.are_copies and not (known := adapter.remembers(parcel.rows)).all():
             copies = table_from_bytes(cast(bytes, parcel.content))
             yield from unmatched(copies.filter(~known), _TOO_LATE)
             content = table_to_bytes(copies.filter(known))
             parcel = parcel._replace(rows=parcel.rows[known], content=content)
-        rows, frozen, ends = parcel.rows, len(adapter.served), _ends(adapter)
+        rows, frozen = parcel.rows, len(adapter.served)
         count("unlearnt_labels", ~np.isnan(rows["label"]) & ~adapter.remembers(rows))
         served = adapter.serve(rows)
         adapter.learn(rows)

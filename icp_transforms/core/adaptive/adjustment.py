@@ -30,6 +30,7 @@ ROW = np.dtype(
 SERVED = np.dtype([(name, "<f8") for name in ("lower", "upper", "shift", "stretch")])
 
 LARGEST_ERROR = 6.0  # in spreads, so that one placeholder label does no harm
+_LARGEST_Z = 1e100  # so that no forecast can overflow
 _GRID = 2.0**16  # Multiples of 1 / _GRID add up exactly, so the order of the rows changes nothing.
 
 
@@ -75,7 +76,7 @@ class Adjustment(NamedTuple):
         # No stretch reaches a label outside `clip`, so trying to would only widen the rest.
         labels = np.clip(rows["label"], *clip) if clip else rows["label"]
         with np.errstate(over="ignore"):
-            z = (labels - rows["center"]) / rows["unit"]
+            z = np.clip((labels - rows["center"]) / rows["unit"], -_LARGEST_Z, _LARGEST_Z)
             errors = (z - self.shift[slot]) / self.spread[slot]
         errors = _on_grid(np.clip(errors, -LARGEST_ERROR, LARGEST_ERROR))
         terms = (
