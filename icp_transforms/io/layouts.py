@@ -17,7 +17,7 @@ from icp_transforms.io import storage
 from icp_transforms.io.draft import Draft
 from icp_transforms.io.schemas import common_schema
 from icp_transforms.io.staging import Staging
-from icp_transforms.io.writers import CsvWriter
+from icp_transforms.io.writers import CsvWriter, for_parquet
 
 REJECTED = "rejected"  # the staged subfolder of rejected rows
 _REJECTED_IN_FOLDER = "_rejected.jsonl"
@@ -73,7 +73,9 @@ class OneFile:
             staging.write(name := "output", schemas or [empty_schema], tables)
         elif parts:
             drafted = _row_groups_in(staging.path("draft"))
-            staging.write(name := "output", [draft.schema, *schemas], chain(drafted, tables))
+            staging.write(
+                name := "output", [for_parquet(draft.schema), *schemas], chain(drafted, tables)
+            )
         else:
             name = "draft"
         storage.move(staging.path(name), self._path)

@@ -1,6 +1,7 @@
 """A job's output is staged beside its target and published only when the job has succeeded."""
 
 import os
+import re
 from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
@@ -72,12 +73,16 @@ class StagedOutput:
             _shortcuts[self.staging] = _Shortcut(background, self._layout.start_draft())
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if shortcut := _shortcuts.pop(self.staging, None):
             shortcut.background.stop()
             if shortcut.draft:
                 shortcut.draft.abandon()
         storage.discard(self.staging)
+        # Steps keep scratch files there, whose names would mean nothing to the user.
+        scratch = rf"(?<=^Cannot write ){re.escape(self.staging)}/\S*(?=: )"
+        if isinstance(error, IcpError) and (found := re.search(scratch, str(error))):
+            raise IcpError(str(error).replace(found[0], self.path)) from error
 
     def stage_table(self, table: pa.Table, position: str) -> None:
         """A retry writes to the same name, so no row appears twice."""

@@ -7,11 +7,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from icp_transforms.io.schemas import conform
+from icp_transforms.io.schemas import RAW_LINE, conform
 from icp_transforms.io.splicing import splice
-from icp_transforms.values.json_text import json_lines
+from icp_transforms.values.json_text import as_texts, json_lines
 
-RAW_LINE = "icp.line"
 _JSON_BATCH_ROWS = 20_000
 _SAMPLE_ROWS = 10_000
 
@@ -47,6 +46,11 @@ class CsvWriter:
         self._writer.close()
 
     def _cells(self, table: pa.Table) -> pa.Table:
+        for position, field in enumerate(table.schema):
+            if _needs_text(field.type):
+                table = table.set_column(
+                    position, field.name, as_texts(table[position].to_pylist())
+                )
         return conform(table, self._flat)
 
 
@@ -82,7 +86,7 @@ class ParquetWriter:
     needs_schema = True
 
     def __init__(self, file: IO[bytes], schema: pa.Schema) -> None:
-        self._file, self._schema = file, schema
+        self._file, self._schema = file, for_parquet(schema)
         self._writer: pq.ParquetWriter | None = None
 
     def write(self, table: pa.Table) -> None:
@@ -109,6 +113,23 @@ WRITERS: dict[str, type[Writer]] = {
 }
 
 
+def with_bare_blanks(table: pa.Table) -> pa.Table:
+    """For CSV from CSV. A blank written as `""` makes Polars take its whole column for text."""
+    for position, field in enumerate(table.schema):
+        if field.type == pa.string():
+            column = table[position]
+            table = table.set_column(
+                position, field, pc.if_else(pc.equal(column, ""), None, column)
+            )
+    return table
+
+
+def for_parquet(schema: pa.Schema) -> pa.Schema:
+    """Parquet cannot hold a record with no fields, such as JSON's `{}`, so that becomes text."""
+    fields = [f.with_type(pa.string()) if "struct<>" in str(f.type) else f for f in schema]
+    return pa.schema(fields, schema.metadata)
+
+
 def _spliced(batch: pa.RecordBatch) -> pa.Buffer:
     """The lines, with the columns that were added after them."""
     added = batch.select(range(batch.schema.get_field_index(RAW_LINE) + 1, batch.num_columns))
@@ -133,9 +154,15 @@ def _repetitive(table: pa.Table) -> list[str]:
         name
         for name, column in zip(sample.column_names, sample.columns, strict=True)
         if pa.types.is_dictionary(column.type)
-        or (not _needs_text(column.type) and len(pc.unique(column)) < len(column) / 2)
+        or (
+            not _needs_text(column.type)
+            and column.type != pa.float16()
+            and len(pc.unique(column)) < len(column) / 2
+        )
     ]
 
 
 def _needs_text(kind: pa.DataType) -> bool:
-    return pa.types.is_nested(kind) or pa.types.is_null(kind)
+    """Whether Arrow can neither write the type as CSV nor count its values."""
+    is_rare = kind in (pa.null(), pa.string_view(), pa.binary_view())
+    return is_rare or pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType)

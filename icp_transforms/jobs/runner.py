@@ -53,9 +53,6 @@ def is_sequential(beam_args: Sequence[str]) -> bool:
     return is_local and options.view_as(DirectOptions).direct_num_workers == 1
 
 
-refuse_template = begin_batch
-
-
 def run_pipeline(
     build: Callable[[beam.Pipeline], object], beam_args: Sequence[str] = (), wait: bool = True
 ) -> dict[str, int]:

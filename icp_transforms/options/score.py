@@ -17,3 +17,6 @@ class ScoreJob(ReplayOptions, PredictArguments, InputFiles, CalibratorFile):
     escape_formulas: bool = option(
         False, "in CSV output, put ' before text that a spreadsheet would run as a formula"
     )
+    infer_types: bool = option(
+        False, "give a CSV file's other columns a type, where no cell loses by it"
+    )

@@ -11,7 +11,7 @@ from apache_beam.metrics import Metrics
 import icp_transforms.transforms.arrow_coder  # noqa: F401  (registers the coder for tables)
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import InputPlan, Split, read_split
-from icp_transforms.io.writers import RAW_LINE
+from icp_transforms.io.schemas import RAW_LINE
 from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
 from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.rows import Rejected
@@ -31,9 +31,8 @@ class ReadTables(beam.PTransform):
         self._splits, self._in_order = plan.splits, in_order
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
-        splits = begin | beam.Create(self._splits, reshuffle=not self._in_order).with_output_types(
-            Split
-        )
+        create = beam.Create(self._splits, reshuffle=not self._in_order)
+        splits = begin | create.with_output_types(Split)
         outputs = splits | "Read" >> beam.FlatMap(_read).with_outputs("rejected", main="tables")
         outputs.tables.element_type, outputs.rejected.element_type = pa.Table, Rejected
         return with_outputs(outputs.tables, rejected=outputs.rejected)

@@ -162,3 +162,26 @@ def test_what_a_killed_worker_left_is_not_published(tmp_path):
         output.stage_table(pa.table({"a": [1]}), "0")
         output.commit(pa.schema({}))
     assert os.listdir(tmp_path / "out") == ["part-0.parquet"]
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"),
+    [
+        (pa.array(np.array([1.5], "float16")), "1.5"),
+        (pa.array(["a"], pa.string_view()), '"a"'),
+        (pa.array([bytes(16)], pa.uuid()), '"00000000-0000-0000-0000-000000000000"'),
+        (pa.array([[1, 2]]), '"[1,2]"'),
+    ],
+    ids=lambda each: str(getattr(each, "type", "")),
+)
+def test_rare_types_pass_through(tmp_path, column, cell):
+    for name in ("out.csv", "out.parquet"):
+        write(tmp_path / name, {"a": column})
+    assert (tmp_path / "out.csv").read_text().split()[1] == cell
+    assert pq.read_table(tmp_path / "out.parquet")["a"].to_pylist() == column.to_pylist()
+
+
+@pytest.mark.parametrize("name", ["out.parquet", "out"])
+def test_an_empty_record_is_text_in_parquet(tmp_path, name):
+    write(tmp_path / name, {"a": [{}]}, {"a": [{"b": 1}]}, in_order=True)
+    assert pq.read_table(tmp_path / name)["a"].to_pylist() == ["{}", '{"b":1}']

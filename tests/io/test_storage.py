@@ -2,12 +2,9 @@ import subprocess
 import sys
 
 import pytest
-from apache_beam.io.filesystems import FileSystems
-from apache_beam.options.pipeline_options import PipelineOptions
 
 from icp_transforms import IcpError
 from icp_transforms.io import storage
-from icp_transforms.io.storage.beam_systems import options_in_force
 from tests.io import memory_store
 from tests.io.storage_rules import StorageRules
 
@@ -22,13 +19,6 @@ class TestAnyBeamFileSystem(StorageRules):
     @pytest.fixture
     def root(self):
         return memory_store.new_bucket()
-
-
-def test_beam_still_keeps_its_options_where_they_are_looked_for():
-    earlier, options = options_in_force(), PipelineOptions([])
-    FileSystems.set_options(options)
-    assert options_in_force() is options
-    FileSystems.set_options(earlier)
 
 
 def test_an_unknown_scheme_is_refused_and_makes_no_local_folder(tmp_path, monkeypatch):

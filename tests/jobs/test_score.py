@@ -25,7 +25,9 @@ def test_the_fits_columns_are_found_in_another_spelling(tmp_path, monkeypatch, c
     scored = pq.read_table("out.parquet")
     assert scored.column_names[:4] == list(rows)
     assert scored.drop_columns(list(rows)).to_pylist() == expected.to_arrow().to_pylist()
-    assert "1 of 2 predictions lay outside the calibration range" in capsys.readouterr().out
+    summary = capsys.readouterr().out
+    assert "Read 1 file: 2 rows" in summary
+    assert "1 of 2 predictions lay outside the calibration range" in summary
 
 
 def test_quantiles_and_a_threshold_column_reach_the_output(tmp_path, monkeypatch):

@@ -20,8 +20,9 @@ from functools import lru_cache
 from typing import IO, TYPE_CHECKING, TypeAlias
 
 from icp_transforms.errors import IcpError
+from icp_transforms.io.beam_internals import file_system_options
 from icp_transforms.io.storage.base import WILDCARD, Entry, Store
-from icp_transforms.io.storage.beam_systems import BeamClient, options_in_force
+from icp_transforms.io.storage.beam_systems import BeamClient
 from icp_transforms.io.storage.gcs import GcsClient
 from icp_transforms.io.storage.local import LocalDisk
 from icp_transforms.io.storage.remote import INCOMPLETE, Client, ObjectStore, bucket_and_key
@@ -190,7 +191,7 @@ def _refuse_incomplete(found: Sequence[Entry]) -> None:
 
 def _store(path: AnyPath) -> Store:
     scheme = _SCHEME.match(os.fspath(path))
-    return _remote(scheme[1], options_in_force(), os.getpid()) if scheme else LocalDisk()
+    return _remote(scheme[1], file_system_options(), os.getpid()) if scheme else LocalDisk()
 
 
 @lru_cache(8)

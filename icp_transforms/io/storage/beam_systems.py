@@ -1,24 +1,14 @@
-"""Beam's file systems, such as hdfs:// and azfs://, and the options that Beam keeps for them."""
+"""Beam's file systems, such as hdfs:// and azfs://."""
 
 import shutil
 import sys
 import uuid
 from collections.abc import Iterator
-from typing import IO, TYPE_CHECKING
+from typing import IO
 
 from icp_transforms.io.storage.base import WILDCARD, Entry
 
-if TYPE_CHECKING:
-    from apache_beam.options.pipeline_options import PipelineOptions
-
 _CHUNK_BYTES = 16 << 20
-
-
-def options_in_force() -> "PipelineOptions | None":
-    """The options of this process's pipeline or worker. Without Beam there are none."""
-    module = sys.modules.get("apache_beam.io.filesystems")
-    # Beam has a setter for them, and no getter.
-    return module.FileSystems._pipeline_options if module else None  # noqa: SLF001
 
 
 class BeamClient:

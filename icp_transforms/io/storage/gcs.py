@@ -10,8 +10,8 @@ from http.client import responses
 from typing import IO, TYPE_CHECKING
 
 from icp_transforms.extras import import_extra
+from icp_transforms.io.beam_internals import file_system_options
 from icp_transforms.io.storage.base import Entry
-from icp_transforms.io.storage.beam_systems import options_in_force
 from icp_transforms.io.storage.remote import bucket_and_key
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class GcsClient:
 
         self._retry = retry.with_delay(0.25, 8).with_timeout(RETRY_SECONDS)
         self._gcs = create_storage_client(
-            options_in_force() or PipelineOptions([]),
+            file_system_options() or PipelineOptions([]),
             use_credentials=not os.environ.get("STORAGE_EMULATOR_HOST"),
         )
 

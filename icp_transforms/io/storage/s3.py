@@ -9,8 +9,8 @@ from contextlib import suppress
 from typing import IO
 
 from icp_transforms.extras import import_extra
+from icp_transforms.io.beam_internals import file_system_options
 from icp_transforms.io.storage.base import Entry
-from icp_transforms.io.storage.beam_systems import options_in_force
 from icp_transforms.io.storage.remote import bucket_and_key
 
 _ARGUMENT_OF_FLAG = {
@@ -74,7 +74,7 @@ class S3Client:
 
 
 def _flag(name: str) -> object:
-    if (options := options_in_force()) is None:
+    if (options := file_system_options()) is None:
         return None
     from apache_beam.options.pipeline_options import S3Options
 
