@@ -37,7 +37,9 @@ def read_old_savepoint(path: str) -> OldSavepoint | None:
         _LOG.info("Leaving the savepoint to Flink: %s", error)
         return None
     unread = [e.items for e in objects if isinstance(e, Pickled) and e.class_name == "_Rest"]
-    return OldSavepoint([position for position, _, is_open in unread if is_open], objects)
+    if not (positions := [position for position, _, is_open in unread if is_open]):
+        raise IcpError(f"{path} is a savepoint of release 0.1.0, but no source position is in it")
+    return OldSavepoint(positions, objects)
 
 
 def is_cluster(master: str | None) -> bool:

@@ -45,10 +45,10 @@ def run_stream(
     calibrator = Calibrator.load(job.calibrator)
     if warning := scorer_of(calibrator, IntervalOptions.pick(job)).infinite_warning():
         warnings.warn(warning, stacklevel=1)
-    for key, address in job.addresses.items():
-        address.prepare(key, job)
     launch = _Launch(job, calibrator, beam_args, stop or threading.Event())
     engine = _engine(launch, options)
+    for key, address in job.addresses.items():
+        address.prepare(key, job, engine == launch.in_process or launch.is_loopback)
     if engine != launch.on_flink:
         launch.refuse_savepoint()
     return engine()
@@ -88,6 +88,7 @@ class _Launch:
         self._max_delay = parse_delay(job.max_delay)
         self._savepoint, self._args = _take_flag("savepoint_path", args)
         self._old = OldSavepoint()
+        self.is_loopback = _take_flag("environment_type", args)[0] == "LOOPBACK"
 
     def refuse_savepoint(self) -> None:
         if self._savepoint:
@@ -117,11 +118,8 @@ class _Launch:
         return summary()
 
     def on_flink(self) -> str:
-        master, name, workers = (
-            _take_flag(flag, self._args)[0]
-            for flag in ("flink_master", "job_name", "environment_type")
-        )
-        name = name or f"icp-{uuid.uuid4().hex[:8]}"
+        master = _take_flag("flink_master", self._args)[0]
+        name = _take_flag("job_name", self._args)[0] or f"icp-{uuid.uuid4().hex[:8]}"
         # Flink polls a source once a bundle, and cannot recover it without checkpoints.
         flags = [
             "--checkpointing_interval=10000",
@@ -137,7 +135,7 @@ class _Launch:
             self.refuse_savepoint()
         elif self._savepoint:
             flags.append(f"--savepoint_path={self._savepoint}")
-        if not (master and is_cluster(master) and workers == "LOOPBACK"):
+        if not (master and is_cluster(master) and self.is_loopback):
             return self._run(flags)
         # The workers end with this process, and the job would hold its slots for ever.
         running = FlinkJob(master, name)

@@ -59,6 +59,9 @@ class Process:
     def interrupt(self):
         """As Ctrl-C. Gives the exit status."""
         self._popen.send_signal(signal.SIGINT)
+        return self.wait()
+
+    def wait(self):
         return self._popen.wait(PATIENCE)
 
     def kill(self):

@@ -75,7 +75,7 @@ def test_a_cancelled_job_is_carried_on_by_one_with_its_group_id(flink, topics, k
     with stream_job(tmp_path, stream, flink.flags + QUICK) as job:
         wait_for(lambda: committed(kafka, group, topics.events) == CUT, "the commit", job)
         flink.cancel_jobs()
-        wait_for(lambda: not job.is_running(), "the launcher to end")
+        assert job.wait() == 0
         assert "The job was cancelled." in job.log.read_text()
     assert len(topics.scored()) == CUT  # All that was committed has been written.
 
@@ -116,6 +116,7 @@ def test_a_savepoint_of_the_first_release_is_carried_on(flink, topics, tmp_path,
     with stream_job(tmp_path, topics.stream, flink.flags, PYTHONPATH=str(release)) as job:
         topics.await_first_half(job)
         savepoint = flink.stop_with_savepoint()
+    topics.stream["kafka"] = {"auto.offset.reset": "latest"}  # Only the savepoint says otherwise.
 
     topics.send_second_half()
     with stream_job(
@@ -135,5 +136,8 @@ def test_flink_is_known_by_its_server_and_a_savepoint_needs_its_cluster(
         (started,) = wait_for(flink.jobs, "the job", job)
         wait_for(lambda: flink.ask(f"/jobs/{started}")["state"] == "RUNNING", "the job", job)
         assert flink.ask(f"/jobs/{started}/checkpoints/config")["interval"] == 10_000
+        wait_for(flink.checkpoints, "a checkpoint", job)
+        flink.stop_with_savepoint()
+        assert job.wait() == 0
     assert main(["run", str(tmp_path / "job.yaml"), "--", "--savepoint_path", "/none"]) == 2
     assert "name the cluster with --flink_master" in capsys.readouterr().err

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import apache_beam as beam
 import numpy as np
 import pytest
 import yaml
@@ -196,6 +197,33 @@ def test_a_savepoint_is_refused_where_it_would_be_ignored(tmp_path, monkeypatch,
     monkeypatch.setattr("icp_transforms.jobs.stream_runner.run_pipeline", pytest.fail)
     with pytest.raises(IcpError, match="Only a Flink cluster restores --savepoint_path"):
         run_stream(StreamJob(**SECTION), [f"--runner={runner}", "--savepoint_path", "saved"])
+
+
+def test_a_sink_that_cannot_be_written_is_refused_at_launch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit(np.random.default_rng(0), 500).save("model.icp")
+    Path("in").mkdir()
+    Path("dead").touch()
+    with pytest.raises(IcpError, match=r"Cannot write .*dead"):
+        run_stream(StreamJob(**SECTION))
+
+
+def test_a_steps_saved_timers_are_found_whatever_other_steps_there_are(tmp_path, monkeypatch):
+    def ids(build, *_, **__):
+        build(pipeline := beam.Pipeline("FnApiRunner"))
+        steps = pipeline.to_runner_api().components.transforms
+        graphs.append({step.unique_name: id for id, step in steps.items()})
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("icp_transforms.jobs.stream_runner.run_pipeline", ids)
+    fit(np.random.default_rng(0), 500).save("model.icp")
+    for name in ("in", "in2"):
+        Path(name).mkdir()
+    graphs = []
+    for more in ({}, {"labels": "in2", "horizon": "1h"}):
+        run_stream(StreamJob(**SECTION, **more), ["--runner=FlinkRunner"])
+    assert len(graphs[0]) < len(graphs[1])
+    assert graphs[0].items() <= graphs[1].items()
 
 
 def test_a_stream_config_of_version_1_opens_whole():

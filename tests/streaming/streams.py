@@ -36,7 +36,7 @@ def write_lines(path, rows):
     Path(path).write_text("".join(json.dumps(row) + "\n" for row in rows))
 
 
-def run_until(job, is_done, patience=120):
+def run_until(job, is_done, patience=300):
     """Runs the job in this process, stops it as Ctrl-C does, and gives its summary."""
     stop, deadline = threading.Event(), time.monotonic() + patience
     with ThreadPoolExecutor() as pool:

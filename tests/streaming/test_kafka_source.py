@@ -297,13 +297,14 @@ def test_a_replay_that_retention_cut_short_is_warned_of(kafka):
     assert ([row.id for row in job.rows], job.rejected) == (list(range(4, 10)), [])
 
 
-def test_a_topic_that_was_made_anew_is_read_from_its_start(kafka):
+@pytest.mark.parametrize("is_stopped", [False, True])
+def test_a_topic_that_was_made_anew_is_read_from_its_start(kafka, is_stopped):
     kafka.send("events", 0, *[event(START)] * 5)
-    (job := Job(kafka)).run(1)
+    (job := Job(kafka)).settle()
     kafka.topics["events"][0].records.clear()
     kafka.send("events", 0, event(START, "new"))
-    job.run(2)
-    assert job.rows[-1].id == "new"
+    (job := Job(kafka) if is_stopped else job).run(2)
+    assert (job.rows[-1].id, job.rows[-1].is_replayed) == ("new", False)
     assert "events[0] ends before the saved offset 5" in job.rejected[0].reason
 
 

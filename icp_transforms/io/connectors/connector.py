@@ -44,8 +44,8 @@ class Connector(Protocol):
     def check(self, key: str) -> None:
         """Raises ValueError if the address does not suit the key. Touches nothing."""
 
-    def prepare(self, key: str, options: StreamOptions) -> None:
-        """Makes sure, before the job starts, that the address can be used."""
+    def prepare(self, key: str, options: StreamOptions, workers_are_here: bool) -> None:
+        """Makes sure that the address can be used. Workers elsewhere may have other rights."""
 
     @classmethod
     def read(

@@ -44,7 +44,10 @@ class Folder:
     def check(self, key: str) -> None:
         """A folder suits every key."""
 
-    def prepare(self, key: str, options: StreamOptions) -> None:
+    def prepare(self, key: str, options: StreamOptions, workers_are_here: bool) -> None:
+        if workers_are_here and key not in SOURCES:  # A job that cannot write would only restart.
+            storage.write_atomically(probe := f"{self.path}/.probe", b"")
+            storage.discard(probe)
         if not storage.is_local(self.path):
             return
         if key in SOURCES and not os.path.exists(self.path):

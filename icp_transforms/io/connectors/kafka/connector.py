@@ -33,7 +33,7 @@ class KafkaTopic(Topic):
     def check(self, key: str) -> None:
         """A topic suits every key."""
 
-    def prepare(self, key: str, options: StreamOptions) -> None:
+    def prepare(self, key: str, options: StreamOptions, workers_are_here: bool) -> None:
         check_topic(self, options.kafka)
 
     @classmethod

@@ -130,7 +130,7 @@ class _Partition:
 
     def start(self, cut: int | None) -> Place:
         """The place from which every message of the time `cut` or later is read again."""
-        if self.is_new:
+        if self.is_new or self.offset > self.end:  # The reader reports a topic that was cut short.
             return Place.at(self.offset)
         place = (self.note[0] if self.note else self._sampled(cut)).rewound(cut)
         if place.offset >= self.first:

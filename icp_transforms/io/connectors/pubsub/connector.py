@@ -41,7 +41,7 @@ class PubSubPath:
         if key in SINKS and self.kind != "topic":
             raise ValueError(f"{key} must be a topic, not a subscription")
 
-    def prepare(self, key: str, options: StreamOptions) -> None:
+    def prepare(self, key: str, options: StreamOptions, workers_are_here: bool) -> None:
         import_extra("google.cloud.pubsub", "gcp")
 
     @classmethod
