@@ -66,6 +66,7 @@ class Stream(beam.PTransform):
         self._added = tuple(job.prefix + name for name in IntervalOptions.pick(job).columns())
         if job.adapt:
             self._added = tuple(added_names(job.prefix))
+        self._open_for = parse_duration(job.window) + job.lateness
         self._letters: list[beam.PCollection] = []
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
@@ -117,8 +118,7 @@ class Stream(beam.PTransform):
         decoders = {events: decoder(tuple(fields), added=self._added)}
         if job.labels:
             decoders[job.addresses["labels"]] = decoder((job.id, job.label), is_labels=True)
-        reach = parse_duration(job.window) + job.lateness
-        reach += parse_delay(job.adapt) + parse_delay(job.label_delay)
+        reach = self._open_for + parse_delay(job.adapt) + parse_delay(job.label_delay)
         reading = Reading(self._poll, partial(_id_of, self._followed), reach, self._old.positions)
         return events.read(decoders, job, reading)
 
@@ -130,7 +130,8 @@ class Stream(beam.PTransform):
             arguments["state"] = storage.absolute(self._job.state)
         elif source.group:
             arguments["state"] = f"{self._path}.adaptive/{quote(source.group, safe='')}"
-        return events | "Adapt" >> AdaptIntervals(self._followed, labels=labels, **arguments)
+        step = AdaptIntervals(self._followed, labels=labels, **arguments)
+        return events | "Adapt" >> step.replaying(self._open_for)
 
     def _score(self, events: beam.PCollection, labels: beam.PCollection | None) -> beam.PCollection:
         """With the outputs that `AdaptIntervals` has."""

@@ -18,7 +18,7 @@ from icp_transforms.values.rows import Rejected
 
 
 def not_replayed(table: pa.Table) -> list[pa.Table]:
-    if REPLAYED in table.column_names and pc.any(table[REPLAYED]).as_py():
+    if pc.any(table[REPLAYED]).as_py():
         table = table.filter(pc.invert(table[REPLAYED]))
     return [table] if table.num_rows else []
 
