@@ -144,6 +144,21 @@ def autoregressive(data: Path, deals: int) -> None:
         show(f"AR(1) at {memory}", (alarms(*split)[1] for split in splits))
 
 
+def own_baseline(data: Path, deals: int) -> None:
+    """Short baselines that are also the calibration rows, where the fit flatters them most."""
+
+    def draw(days: int, size: int) -> Rows:
+        noise = rng.normal(size=(2, days, size)) + 0.3 * rng.normal(size=(2, days, 1))
+        predictions, errors = noise.reshape(2, -1)
+        times = np.arange(days).repeat(size) * DAY
+        return {"timestamp": times, "prediction": predictions, "label": predictions + errors}
+
+    rng = np.random.default_rng(0)
+    for days, size in (9, 240), (39, 60), (99, 24):
+        runs = (alarms(draw(days, size), draw(60, size))[1] for _ in range(5 * deals))
+        show(f"own baseline of {days} days", runs)
+
+
 def true_order(data: Path, deals: int) -> None:
     for name, stem in (STREAMS | {"bike": "scored/bike_drift"}).items():
         reports, found = alarms(*load(data / stem))
@@ -183,7 +198,10 @@ def watched_features(data: Path, deals: int) -> None:
 
 
 def main() -> None:
-    cases = {f.__name__: f for f in (random_days, autoregressive, true_order, watched_features)}
+    cases = {
+        f.__name__: f
+        for f in (random_days, autoregressive, own_baseline, true_order, watched_features)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--deals", type=int, default=20)

@@ -50,6 +50,7 @@ class MonitorSummary:
     reports: int = 0
     alerted: int = 0
     alerts: Counter[str] = field(default_factory=Counter)
+    read: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     log: IncidentLog = field(default_factory=IncidentLog)
 
@@ -66,6 +67,7 @@ class MonitorSummary:
         return "\n".join(
             [
                 f"Monitored {rows_text(self.rows)}. Wrote {reports} to {self.output}",
+                *self.read,
                 f"Alerts in {self.alerted:,} of them: {alerts}" if alerts else quiet,
                 *self.log.lines(),
                 *self.notes,
@@ -94,8 +96,8 @@ def run_monitor(job: MonitorJob, beam_args: Sequence[str] = ()) -> MonitorSummar
         rejections = Rejections.from_counters(counters)
         rejections.refuse_if_most(counters["monitored_rows"])
         summary = MonitorSummary(path, counters["monitored_rows"])
-        summary.notes += overview.lines()
-        summary.notes += [f"Assumed: {x}" for plan in plans[1:] if plan for x in plan.assumptions]
+        summary.read += overview.lines()
+        summary.read += [f"Assumed: {x}" for plan in plans[1:] if plan for x in plan.assumptions]
         summary.notes += rejections.lines(output.rejected_path)
         write_report_lines(_unpacked(gathering.read_sorted("reports"), summary), path)
         summary.notes += _write_beside(path, gathering, bool(job.labels))

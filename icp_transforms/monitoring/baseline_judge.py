@@ -105,7 +105,8 @@ class BaselineJudge:
     def _healthy_coverage(self, evidence: Evidence, new: Windows) -> list[dict[str, np.ndarray]]:
         """The range of the healthy windows' coverage, for each window and for each level.
 
-        It is widened by the binomial spread of the labels that either lacks of a usual window.
+        It is widened by the binomial spread of the labels that either lacks of a usual window. A
+        level's is no narrower than with independent events, as levels differ in their promise.
         """
         facts = np.full((4, evidence.size), np.nan)
         for healthy, rows in self._windows.of_groups(new):
@@ -113,8 +114,11 @@ class BaselineJudge:
                 tail, labelled = int(self._rate * len(coverage)), healthy.labelled
                 ends = coverage[tail], coverage[-1 - tail]
                 facts[:, rows] = np.c_[[coverage.mean(), *ends, np.median(labelled[labelled > 0])]]
-        by_level = facts[:, evidence.level_window], evidence.sums[Sum.LABELLED]
-        return [_range(facts, new.labelled), _range(*by_level)]
+        levels = _range(facts[:, evidence.level_window], evidence.sums[Sum.LABELLED])
+        own = LevelUndercoverage().against_calibration(evidence, self._rate / 10).levels
+        for name, wider in ("expected_low", np.fmin), ("expected_high", np.fmax):
+            levels[name] = wider(levels[name], own[name])
+        return [_range(facts, new.labelled), levels]
 
 
 def measure(windows: Iterable[Counts], slices: Counts, watch: Watch) -> Measured:

@@ -15,6 +15,7 @@ class Effect(NamedTuple):
         row_variance: Roughly one row's variance, from which a short window's is worked out.
         two_sided: Whether a fall is a change too.
         calibration_rows: The size of the sample that the rows were measured against, if any.
+        weight: What its standard deviations count for beside those of other effects.
     """
 
     values: np.ndarray
@@ -22,6 +23,7 @@ class Effect(NamedTuple):
     row_variance: float
     two_sided: bool = True
     calibration_rows: np.ndarray | float = np.inf
+    weight: float = 1.0
 
 
 class Windows(NamedTuple):
@@ -40,6 +42,7 @@ class Windows(NamedTuple):
     row_variance: np.ndarray
     two_sided: np.ndarray
     calibration_rows: np.ndarray
+    weight: np.ndarray
 
     def take(self, positions: np.ndarray) -> "Windows":
         return Windows._make(column[positions] for column in self)

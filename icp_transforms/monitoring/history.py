@@ -23,6 +23,7 @@ class History:
         self.starts, self._values = windows.starts, windows.values
         self._ids = set(windows.calibrator_ids)
         self._row_variance, self._two_sided = windows.row_variance[0], windows.two_sided[0]
+        self._effect_weights = windows.weight[0]
         self._flattery = _flattery(windows)
         self._usual_rows = np.median(windows.rows, axis=0)
         # Without a floor, an effect that is zero in all windows but one would outscore any change.
@@ -52,7 +53,7 @@ class History:
         return np.sqrt(variance * (1 / weights + 1 / self._total))
 
     def sizes(self, scores: np.ndarray) -> np.ndarray:
-        return np.where(self._two_sided, np.abs(scores), scores)
+        return np.where(self._two_sided, np.abs(scores), scores) * self._effect_weights
 
     def own_largest(self) -> np.ndarray:
         """Each healthy window's largest score against the others."""
@@ -103,7 +104,7 @@ def _flattery(windows: Windows) -> np.ndarray:
     """
     bulk = windows.bulk.sum()
     is_flattered = np.isfinite(windows.calibration_rows[0]) & (0.5 <= bulk <= 2)
-    return 1 + is_flattered * 1.5 / np.sqrt(len(windows.starts))
+    return 1 + is_flattered * 5 / len(windows.starts)
 
 
 class Pool:

@@ -48,7 +48,7 @@ def calibrator(healthy):
 def test_ranks_follow_their_definition(rng):
     values, two_sided = rng.standard_t(3, (31, 3)), np.array([True, False, True])
     ones = np.ones_like(values)
-    fields = [*[np.arange(31)] * 8, values, ones, 1e-9 * ones, ones * two_sided > 0, ones]
+    fields = [*[np.arange(31)] * 8, values, ones, 1e-9 * ones, ones * two_sided > 0, ones, ones]
     history = History(Windows(*fields).take(np.arange(30)))
     others = [np.delete(values, index, axis=0) for index in range(31)]
     scores = [

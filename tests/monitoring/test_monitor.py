@@ -245,3 +245,100 @@ def test_bike_coverage_alerts_start_with_2012_and_stay(shared_data):
     alarmed = [r["window_end"] for r in reports if "undercoverage" in r["alerts"]]
     assert alarmed[0].startswith("2012-01")
     assert alarmed == [r["window_end"] for r in reports if r["window_end"] >= alarmed[0]]
+
+
+def adapted(calibrator, table, shift, stretch):
+    """The rows as adaptation would serve them at 80%, if it knew the errors' mean and deviation."""
+    rows, radius = scored(calibrator, table).to_pydict(), stretch * stats.norm.isf(0.1)
+    middle = np.array(rows["prediction"]) + shift
+    added = {"adapt_alpha": 0.2, "adapt_shift": shift, "adapt_stretch": stretch}
+    same = {name: [x] * len(table) for name, x in (added | {"guarantee": "adaptive"}).items()}
+    return rows | same | {"lower": middle - radius, "upper": middle + radius}
+
+
+@pytest.mark.parametrize("has_baseline", [False, True])
+def test_adaptive_rows_meet_their_own_target_while_bias_shows_the_drift(
+    calibrator, rng, has_baseline
+):
+    healthy = events(*draw(rng, 49_500), hours=np.arange(49_500) % 99)
+    options = {"baseline": healthy, "alpha": 0.2} if has_baseline else {}
+    predictions, labels = draw(rng, 500)
+    table = events(predictions, predictions + 5 + 3 * (labels - predictions))
+    report = only_report(calibrator, adapted(calibrator, table, 5.0, 3.0), **options)
+    assert report["alerts"] == ["bias"]
+    assert (report["target_coverage"], report["expected_coverage"]) == pytest.approx((0.8, 0.8))
+    assert report["adaptation"] == pytest.approx({"share": 1, "shift": 5, "width_ratio": 3})
+    lagging = only_report(calibrator, adapted(calibrator, table, 5.0, 1.5), **options)
+    assert "undercoverage" in lagging["alerts"]
+
+
+def test_an_adaptive_row_without_its_target_is_rejected(calibrator, rng):
+    rows = adapted(calibrator, events(*draw(rng, 2)), 0.0, 1.0) | {"adapt_alpha": [None, 1.5]}
+    assert [reason for _, reason in monitored(calibrator, rows).rejected] == [
+        "its interval is adaptive, but it has no adapt_alpha",
+        "adapt_alpha is not between 0 and 1",
+    ]
+
+
+@pytest.mark.parametrize("method", ["sicp", "marginal"])
+@pytest.mark.parametrize("hint", ["scale", "band"])
+def test_scaled_and_banded_rows_are_judged_in_their_own_units(rng, hint, method):
+    def rows(count, noise=1.0, spread=1.0):
+        predictions, scale = rng.uniform(0, 10, count), spread * rng.uniform(0.1, 3, count)
+        columns = {"s": scale, "a": predictions - 2 * scale, "b": predictions + 2 * scale}
+        return events(predictions, predictions + noise * scale * rng.normal(size=count), **columns)
+
+    def hints(table):
+        return {"scale": table["s"]} if hint == "scale" else {"band": (table["a"], table["b"])}
+
+    known, names = rows(4000), ["s"] if hint == "scale" else ["a", "b"]
+    calibrator = Calibrator.fit(
+        known["prediction"], known["label"], hint_columns=names, **hints(known)
+    )
+    table = rows(2000)
+    served = scored(calibrator, table, method=method, **hints(table))
+    report = only_report(calibrator, table, method=method)
+    assert rounded(only_report(calibrator, served)) == rounded(report)
+    assert (report["alerts"], report["target_coverage"]) == ([], 0.9)
+    assert report["expected_coverage"] == pytest.approx(0.905, abs=0.006)
+    assert "undercoverage" in only_report(calibrator, rows(2000, 1.5), method=method)["alerts"]
+    if hint == "scale":
+        assert only_report(calibrator, rows(2000, spread=9), method=method)["alerts"] == []
+        assert monitored(calibrator, rows(1, spread=0)).rejected[0].reason == "s is not positive"
+
+
+def test_probabilities_are_measured_as_scikit_learn_does(calibrator, rng):
+    metrics = pytest.importorskip("sklearn.metrics")
+    scores = rng.random(6000)
+    labels = (rng.random(6000) < scores**2).astype(float)
+    binary = Calibrator.fit(scores[:4000], labels[:4000], center="smooth")
+    served, labels = binary.predict(scores[4000:]).calibrated, labels[4000:]
+    assert only_report(binary, events(scores[4000:], labels))["probability"] == pytest.approx(
+        {
+            "observed": labels.mean(),
+            "predicted": served.mean(),
+            "brier": metrics.brier_score_loss(labels, served),
+        }
+    )
+    assert only_report(calibrator, events(*draw(rng, 10)))["probability"] is None
+
+
+def test_a_date_order_is_taken_in_either_case(calibrator):
+    report = only_report(
+        calibrator, [{"timestamp": "01/02/2024", "prediction": 1}], date_order="DMY"
+    )
+    assert report["window_start"] == "2024-02-01T00:00:00Z"
+
+
+def test_rows_scored_twice_with_prefixes_ask_which(calibrator, rng):
+    table = events(*draw(rng, 50))
+    added = {
+        p: calibrator.predict(table["prediction"], alpha=a).to_arrow()
+        for p, a in (("a_", 0.1), ("b_", 0.5))
+    }
+    rows = table.to_pydict() | {
+        p + name: x[name] for p, x in added.items() for name in x.column_names
+    }
+    with pytest.raises(IcpError, match="a_ and as b_: choose with `prefix`"):
+        monitored(calibrator, rows)
+    assert only_report(calibrator, rows, prefix="b_")["expected_coverage"] < 0.55

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from icp_transforms.monitoring.checks.base import Finding, span
-from icp_transforms.monitoring.checks.undercoverage import DISTANCE_VARIANCE, USUAL_DISTANCE
+from icp_transforms.monitoring.checks.undercoverage import DISTANCE_VARIANCE, SKEWED, USUAL_DISTANCE
 from icp_transforms.monitoring.counts import Sum
 from icp_transforms.monitoring.effects import Effect, Standing
 from icp_transforms.monitoring.evidence import Evidence
@@ -41,7 +41,9 @@ class LevelUndercoverage:
     def effects(self, evidence: Evidence) -> list[Effect]:
         """The largest of the levels' `_distance_scores`, which allow for their sizes already."""
         worst = evidence.by_window(_distance_scores(evidence), np.fmax)
-        return [Effect(worst, np.ones(evidence.size), 1.0, False, evidence.calibration_rows)]
+        return [
+            Effect(worst, np.ones(evidence.size), 1.0, False, evidence.calibration_rows, SKEWED)
+        ]
 
     def against_baseline(self, evidence: Evidence, standing: Standing) -> Finding:
         """The worst level has the window's p-value. Others are named if they too pass the bar."""
@@ -49,7 +51,7 @@ class LevelUndercoverage:
         is_worst = scores == evidence.by_window(scores, np.fmax)[window]
         p_values = standing.p_values[window, 0]
         sizes = (scores - standing.centers[window, 0]) / standing.scales[window, 0]
-        stands_out = is_worst | (sizes > standing.bars[window].clip(_LEAST_SCORE))
+        stands_out = is_worst | (sizes > (standing.bars[window] / SKEWED).clip(_LEAST_SCORE))
         fields = {
             "p_value": np.where(is_worst, p_values, np.nan),
             "alert": (p_values <= standing.rates[window]) & stands_out,

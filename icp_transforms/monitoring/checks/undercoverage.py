@@ -10,6 +10,8 @@ from icp_transforms.monitoring.shape import Level, Report
 
 # Of a row's `Units.distances`, with 90% intervals and errors with tails a little over the normal's.
 USUAL_DISTANCE, DISTANCE_VARIANCE = 0.05, 0.04
+# Distances have a long tail. At full weight, their odd windows would set the bar for all checks.
+SKEWED = 0.7
 
 
 class Undercoverage:
@@ -36,7 +38,7 @@ class Undercoverage:
         """The mean of `Units.distances`. The miss rate itself has too little room to rise."""
         rows = evidence.totals[Sum.LABELLED]
         distance = ratio(evidence.totals[Sum.DISTANCE], rows)
-        return [Effect(distance, rows, DISTANCE_VARIANCE, False, evidence.calibration_rows)]
+        return [Effect(distance, rows, DISTANCE_VARIANCE, False, evidence.calibration_rows, SKEWED)]
 
     def against_baseline(self, evidence: Evidence, standing: Standing) -> Finding:
         return Finding(standing.p_values[:, 0], _explain_distance)
