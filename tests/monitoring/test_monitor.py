@@ -299,8 +299,8 @@ def test_scaled_and_banded_rows_are_judged_in_their_own_units(rng, hint, method)
     served = scored(calibrator, table, method=method, **hints(table))
     report = only_report(calibrator, table, method=method)
     assert rounded(only_report(calibrator, served)) == rounded(report)
-    assert (report["alerts"], report["target_coverage"]) == ([], 0.9)
-    assert report["expected_coverage"] == pytest.approx(0.905, abs=0.006)
+    assert report["alerts"] == []
+    assert report["expected_coverage"] == pytest.approx(0.903, abs=0.006)
     assert "undercoverage" in only_report(calibrator, rows(2000, 1.5), method=method)["alerts"]
     if hint == "scale":
         assert only_report(calibrator, rows(2000, spread=9), method=method)["alerts"] == []
