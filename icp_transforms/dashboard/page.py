@@ -11,12 +11,11 @@ import orjson
 
 from icp_transforms.dashboard.history import GroupHistory, History
 from icp_transforms.dashboard.report_source import ReportSource
-from icp_transforms.dashboard.status import Json, incident_data, status_data
+from icp_transforms.dashboard.status import Json, incident_data, run_data, status_data
 from icp_transforms.errors import IcpError
 from icp_transforms.extras import import_extra
 from icp_transforms.io import storage
 from icp_transforms.monitoring.health import GroupHealth, Incident
-from icp_transforms.monitoring.incidents import worst_first
 from icp_transforms.monitoring.shape import Report
 from icp_transforms.options.dashboard import PageOptions
 
@@ -74,30 +73,29 @@ def render_page(
 def group_data(history: History, health: GroupHealth, options: PageOptions) -> bytes:
     """What the charts of one group draw, as JSON."""
     reports = history.reports(health.name, options.max_windows)
-    spans = {(run.check, run.start): run.end for run in (*_ended_among(reports), *health.ended)}
-    spans |= {(run.check, run.start): health.end for run in health.standing}
     ended = sorted(health.ended, key=lambda run: run.end, reverse=True)
     return orjson.dumps(
         {
             "name": health.name,
             "judged": bool(health.verdicts),
-            "standing": [incident_data(run, standing=True) for run in worst_first(health.standing)],
+            "standing": list(map(run_data, health.standing)),
             "ended": [incident_data(run, standing=False) for run in ended],
-            "spans": [
-                {"name": name, "start": start, "end": end} for (name, start), end in spans.items()
-            ],
+            "spans": list(map(run_data, _runs_among(reports, health))),
             "windows": [_window_data(report) for report in reports],
             "change_points": history.change_points(health.name, reports[0]["window_start"]),
         }
     )
 
 
-def _ended_among(reports: Sequence[Report]) -> Sequence[Incident]:
-    """Every one, where a group's health remembers only the longest."""
-    health = GroupHealth(reports[0], most_ended=len(reports) * len(reports[0]["p_values"]))
+def _runs_among(reports: Sequence[Report], whole: GroupHealth) -> Iterable[Incident]:
+    """Each check's runs of several alerts. The health of the whole remembers only the longest."""
+    health = GroupHealth(reports[0])
+    runs: dict[object, Incident] = {}
     for report in reports[1:]:
         health.add(report)
-    return health.ended
+        runs |= {(run.check, run.start): run for run in health.standing if run.alerts > 1}
+    runs |= {(run.check, run.start): run._replace(end=whole.end) for run in whole.standing}
+    return runs.values()
 
 
 def _window_data(report: Report) -> Json:

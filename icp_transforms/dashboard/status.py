@@ -9,7 +9,7 @@ from icp_transforms.monitoring.checks.bias import Bias
 from icp_transforms.monitoring.checks.prediction_shift import PredictionShift
 from icp_transforms.monitoring.checks.undercoverage import Undercoverage
 from icp_transforms.monitoring.health import GroupHealth, Incident
-from icp_transforms.monitoring.incidents import IncidentLog, account, worst_first
+from icp_transforms.monitoring.incidents import IncidentLog, account
 from icp_transforms.monitoring.shape import Report
 from icp_transforms.monitoring.totals import Totals
 from icp_transforms.options.monitor import MonitorJob
@@ -54,8 +54,7 @@ def headline(log: IncidentLog) -> Headline:
     if standing and len(groups) == 1:
         return Headline("alerting", _incident_headline(standing[0]))
     if standing:
-        affected = len({incident.group for incident in standing})
-        return Headline("alerting", f"Incidents in {affected:,} of {len(groups):,} groups")
+        return Headline("alerting", f"Incidents in {len(standing):,} of {len(groups):,} groups")
     if not any(health.verdicts for health in groups):
         return Headline("unknown", "Too few events for a verdict")
     totals = Totals().plus(*(health.since_incidents for health in groups))
@@ -124,8 +123,9 @@ def _row(health: GroupHealth) -> Json:
     return {
         "name": health.name,
         "judged": bool(health.verdicts),
-        "standing": [incident_data(run, standing=True) for run in worst_first(health.standing)],
-        "unconfirmed": [incident_data(run, standing=False) for run in health.unconfirmed],
+        "incident": health.incident and incident_data(health.incident, standing=True),
+        "standing": list(map(run_data, health.standing)),
+        "unconfirmed": list(map(run_data, health.unconfirmed)),
         "ended_count": health.ended_count,
         "coverage": totals.coverage,
         "newest_coverage": labelled["coverage"] if labelled else None,
@@ -138,12 +138,10 @@ def _row(health: GroupHealth) -> Json:
     }
 
 
+def run_data(run: Incident) -> Json:
+    return {"name": run.check, "start": run.start, "end": run.end, "message": run.message}
+
+
 def incident_data(incident: Incident, *, standing: bool) -> Json:
     told = account(incident, standing=standing)
-    return told._asdict() | {
-        "advice": as_flags(told.advice, _FLAGS),
-        "name": incident.check,
-        "start": incident.start,
-        "end": incident.end,
-        "message": incident.message,
-    }
+    return told._asdict() | {"name": incident.check, "advice": as_flags(told.advice, _FLAGS)}

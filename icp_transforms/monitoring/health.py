@@ -8,13 +8,17 @@ chance, and a small window often passes while the fault goes on. So each check's
   So does a single p-value too small for chance, unless the events are known to be correlated.
 - The run ends after three passing windows in a row, and one more for each further alert, up to ten.
   A weak pass counts for less, and the count starts again if half the lost coverage is not back.
+
+One fault sets off several checks, so runs at the same time are told as one, under the worst.
 """
 
 import copy
+from collections.abc import Iterable
 from datetime import datetime
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 from icp_transforms.monitoring.checks import CHECKS
+from icp_transforms.monitoring.checks.bias import Bias
 from icp_transforms.monitoring.correlation import CorrelationWatch, correlation_warning
 from icp_transforms.monitoring.shape import Report
 from icp_transforms.monitoring.totals import Totals
@@ -23,7 +27,9 @@ FEWEST_PASSES, MOST_PASSES = 3, 10
 _NARROW = 0.05  # a passing p-value that few healthy windows fall to
 _WEAK_PASS = 0.25  # not 0: an unlucky calibration set can make every healthy pass a narrow one
 _MOST_ENDED = 20  # incidents remembered for a group, the longest
-_MOST_NAMED = 5  # lone alerts, calibrators and moved columns remembered
+_MOST_NAMED = 8  # calibrators, or moves of columns
+_PLACES = {name: place for place, name in enumerate(CHECKS)}
+_Name = TypeVar("_Name")
 
 
 class Incident(NamedTuple):
@@ -45,11 +51,23 @@ class Incident(NamedTuple):
     rows: int = 0  # tested by the last alert
     message: str = ""  # of the last alert
     adaptive: bool = False
-    columns: tuple[str, ...] = ()  # watched columns that moved with it, the latest first
+    moves: tuple[tuple[str, str | None], ...] = ()  # watched columns, and which way they went
+    also: tuple[str, ...] = ()  # lesser checks whose runs it stands for
 
     @property
     def passes_needed(self) -> float:
         return min(FEWEST_PASSES + max(self.strength - 1, 0), MOST_PASSES)
+
+    @property
+    def place(self) -> int:
+        """Its check's importance, the greatest lowest. 0/1 labels lead with calibration."""
+        leads = self.totals.binary and self.check == Bias.name
+        return -1 if leads else _PLACES.get(self.check, len(_PLACES))
+
+    def joined(self, *others: "Incident") -> Self:
+        also = [name for other in others for name in (other.check, *other.also)]
+        moves = [move for other in others for move in other.moves]
+        return self._replace(also=_distinct(self.also, also), moves=_distinct(self.moves, moves))
 
 
 class Verdict(NamedTuple):
@@ -67,7 +85,7 @@ class _Window(NamedTuple):
 class GroupHealth:
     """What one group's reports add up to. It takes them in time order, one revision of each."""
 
-    def __init__(self, first: Report, most_ended: int = _MOST_ENDED) -> None:
+    def __init__(self, first: Report) -> None:
         self.name = first["group"]
         self.start = self.end = datetime.fromisoformat(first["window_start"])
         self.newest = first
@@ -78,16 +96,22 @@ class GroupHealth:
         self.verdicts: dict[str, Verdict] = {}  # each check's newest
         self.ended: tuple[Incident, ...] = ()  # the longest first
         self.ended_count = 0
-        self.lone: tuple[Incident, ...] = ()  # runs that ended unconfirmed, the latest first
+        self.last_lone: Incident | None = None  # of those that are over
         self.lone_count = 0
         self.runs: dict[str, Incident] = {}  # those that have not ended, by check
-        self._most_ended = most_ended
         self.add(first)
 
     @property
     def standing(self) -> list[Incident]:
-        """The incidents that have not ended."""
-        return [run for run in self.runs.values() if run.confirmed]
+        """The confirmed runs that have not ended, the worst first."""
+        confirmed = (run for run in self.runs.values() if run.confirmed)
+        return sorted(confirmed, key=lambda run: (run.recovering, run.place))
+
+    @property
+    def incident(self) -> Incident | None:
+        """The standing runs as one."""
+        standing = [run._replace(also=()) for run in self.standing]  # without those that ended
+        return standing[0].joined(*standing[1:]) if standing else None
 
     @property
     def unconfirmed(self) -> list[Incident]:
@@ -117,7 +141,7 @@ class GroupHealth:
             elif check in self.runs:
                 self._pass(self.runs[check], p_value, window)
         if report["calibrator_id"] not in self.calibrators[:1]:
-            self.calibrators = _latest_first([report["calibrator_id"]], self.calibrators)
+            self.calibrators = _distinct([report["calibrator_id"]], self.calibrators)
         self.end, self.newest = end, report
         if report["labelled"]:
             self.newest_labelled = report
@@ -138,9 +162,7 @@ class GroupHealth:
         run = self.runs.get(check) or Incident(check, self.name, start, end, before, end)
         is_tiny = p_value <= report["false_alarm_rate"] ** 3
         beyond_chance = is_tiny and not correlation_warning([self.correlation])
-        moved = [
-            f"{f['column']} ({f['direction']})" for f in report.get("features") or () if f["alert"]
-        ]
+        moves = [(f["column"], f["direction"]) for f in report.get("features", ()) if f["alert"]]
         self.runs[check] = run._replace(
             end=end,
             totals=self.totals.minus(run.before),
@@ -153,7 +175,7 @@ class GroupHealth:
             rows=_rows_tested(check, report),
             message=report["messages"][report["alerts"].index(check)],
             adaptive=bool(report.get("adaptation")),
-            columns=_latest_first(moved, run.columns),
+            moves=_distinct(run.moves, moves),
         )
         if self.runs[check].confirmed:
             self._at_last_incident = self.totals
@@ -171,11 +193,25 @@ class GroupHealth:
             )
             return
         del self.runs[run.check]
-        if run.confirmed:
-            longest = sorted((run, *self.ended), key=lambda ended: -ended.strength)
-            self.ended, self.ended_count = tuple(longest[: self._most_ended]), self.ended_count + 1
+        if run.confirmed and run.end > run.first_end:
+            self._remember(run)
         else:
-            self.lone, self.lone_count = (run, *self.lone)[:_MOST_NAMED], self.lone_count + 1
+            self.last_lone, self.lone_count = run, self.lone_count + 1
+
+    def _remember(self, run: Incident) -> None:
+        """As part of a worse incident that lasted for half of its time, or else as its own."""
+        middle = run.start + (run.end - run.start) / 2
+        for worse in self.standing:
+            if worse.place < run.place and worse.start <= middle:
+                self.runs[worse.check] = worse.joined(run)
+                return
+        for worse in self.ended:
+            shared = min(worse.end, run.end) - max(worse.start, run.start)
+            if worse.place < run.place and shared >= middle - run.start:
+                self.ended = tuple(e.joined(run) if e is worse else e for e in self.ended)
+                return
+        longest = sorted((run, *self.ended), key=lambda ended: -ended.strength)
+        self.ended, self.ended_count = tuple(longest[:_MOST_ENDED]), self.ended_count + 1
 
 
 def _needs_labels(check: str) -> bool:
@@ -186,5 +222,5 @@ def _rows_tested(check: str, report: Report) -> int:
     return report["labelled"] if _needs_labels(check) else report["events"]
 
 
-def _latest_first(new: list[str], old: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys([*new, *old]))[:_MOST_NAMED]
+def _distinct(first: Iterable[_Name], then: Iterable[_Name]) -> tuple[_Name, ...]:
+    return tuple(dict.fromkeys([*first, *then]))[:_MOST_NAMED]

@@ -5,7 +5,6 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from icp_transforms.monitoring.checks import CHECKS
-from icp_transforms.monitoring.checks.bias import Bias
 from icp_transforms.monitoring.correlation import correlation_warning
 from icp_transforms.monitoring.health import GroupHealth, Incident
 from icp_transforms.monitoring.shape import Report
@@ -24,7 +23,7 @@ class Account(NamedTuple):
 
     title: str
     when: str
-    size: str
+    details: list[str]
     advice: str
 
 
@@ -44,8 +43,9 @@ class IncidentLog:
         return Totals().plus(*(health.totals for health in self.groups.values()))
 
     def standing(self) -> list[Incident]:
-        """The worst first."""
-        return worst_first(run for health in self.groups.values() for run in health.standing)
+        """One for each group that has any, the worst first."""
+        incidents = filter(None, (health.incident for health in self.groups.values()))
+        return sorted(incidents, key=lambda i: (i.place, -i.totals.shortfall, -i.strength))
 
     def span(self) -> str:
         start = min(health.start for health in self.groups.values())
@@ -60,7 +60,7 @@ class IncidentLog:
         return list(dict.fromkeys(filter(None, [correlated, *stated])))[:_MOST_WARNINGS]
 
     def lines(self) -> list[str]:
-        """The time span, the coverage against its target, the incidents and the warnings."""
+        """The time span, the coverage against its target, the warnings and the incidents."""
         if not self.groups:
             return []
         totals = self.totals()
@@ -71,20 +71,16 @@ class IncidentLog:
         }
         return [
             *(f"{name}: {text}" for name, text in figures.items() if text),
+            *(f"Warning: {text}" for text in self.warnings()),
             *self._standing_lines(),
             *self._ended_lines(),
             *self._lone_lines(),
-            *(f"Warning: {text}" for text in self.warnings()),
         ]
 
     def _standing_lines(self) -> Iterator[str]:
         standing = self.standing()
-        if not standing:
-            yield "Standing incidents: none"
-            return
-        affected = len({incident.group for incident in standing})
-        among = f", in {affected:,} of {len(self.groups):,} groups" if len(self.groups) > 1 else ""
-        yield f"Standing incidents: {len(standing):,}{among}"
+        among = f", among {len(self.groups):,} groups" if standing and len(self.groups) > 1 else ""
+        yield f"Standing incidents: {f'{len(standing):,}' if standing else 'none'}{among}"
         advised = set()
         for incident in standing[:_MOST_LISTED]:
             told = account(incident, standing=True)
@@ -105,24 +101,14 @@ class IncidentLog:
     def _lone_lines(self) -> Iterator[str]:
         groups = self.groups.values()
         if count := sum(health.lone_count + len(health.unconfirmed) for health in groups):
-            lone = (run for health in groups for run in (*health.unconfirmed, *health.lone))
+            lone = (
+                run for health in groups for run in (*health.unconfirmed, health.last_lone) if run
+            )
             latest = max(lone, key=lambda run: run.start)
             yield (
                 f"Lone alerts, which may be chance: {count:,}. "
                 f"The latest is {latest.check}{_place(latest)} on {time_text(latest.start)}"
             )
-
-
-def worst_first(incidents: Iterable[Incident]) -> list[Incident]:
-    """By the check's importance, then by the coverage lost. 0/1 labels lead with calibration."""
-    order = {name: place for place, name in enumerate(CHECKS)}
-
-    def rank(incident: Incident) -> tuple[int, float, float]:
-        leads = incident.totals.binary and incident.check == Bias.name
-        place = -1 if leads else order.get(incident.check, len(order))
-        return place, -incident.totals.shortfall, -incident.strength
-
-    return sorted(incidents, key=rank)
 
 
 def account(incident: Incident, *, standing: bool) -> Account:
@@ -134,9 +120,14 @@ def account(incident: Incident, *, standing: bool) -> Account:
     advice = check.advice if check else ""
     if check and check.needs_labels and incident.adaptive:
         advice = _ADAPTED
-    elif check and not check.needs_labels and incident.columns:
-        advice = f"Look at where these inputs come from: {', '.join(incident.columns)}."
-    return Account(check.title if check else incident.check, when, _size(incident), advice)
+    elif check and not check.needs_labels and incident.moves:
+        advice = "Look at where the inputs that moved come from."
+    details = [_size(incident)]
+    if incident.also:
+        details.append(f"Also raised: {', '.join(incident.also)}.")
+    if incident.moves:
+        details.append(f"Inputs that moved: {_moves_text(incident)}.")
+    return Account(check.title if check else incident.check, when, details, advice)
 
 
 def time_text(time: datetime) -> str:
@@ -155,14 +146,19 @@ def _size(incident: Incident) -> str:
         parts.append(f"coverage {coverage}")
     if totals.bias is not None and not calibration:
         parts.append(f"mean error {float(f'{totals.bias:.3g}'):+,g}")
-    if incident.columns:
-        parts.append(f"inputs that moved: {', '.join(incident.columns)}")
     return "; ".join(parts) + "."
+
+
+def _moves_text(incident: Incident) -> str:
+    ways: dict[str, list[str]] = {}
+    for column, direction in incident.moves:
+        ways.setdefault(column, []).append(direction or "changed")
+    return ", ".join(f"{column} ({', '.join(directions)})" for column, directions in ways.items())
 
 
 def _told_lines(incident: Incident, told: Account) -> Iterator[str]:
     yield f"  {told.title}{_place(incident)} {told.when} ({incident.check})"
-    yield f"    {told.size}"
+    yield from (f"    {detail}" for detail in told.details)
 
 
 def _place(incident: Incident) -> str:

@@ -64,7 +64,7 @@ def test_the_worst_group_is_shown_first_with_no_network(page, tmp_path):
     open_report(page, tmp_path, reports())
     south = reports("south")
     expect(page.locator("h1")).to_have_text("Incidents in 1 of 3 groups")
-    assert sorted(page.locator("#standing .message").all_inner_texts()) == sorted(
+    assert sorted(page.locator("#standing .message").all_text_contents()) == sorted(
         south[-1]["messages"]
     )
     assert drawn(page, "coverage", "coverage")["y"] == [report["coverage"] for report in south]

@@ -1,5 +1,6 @@
 import pickle
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import numpy as np
 import pytest
@@ -61,7 +62,7 @@ def hours(runs):
         ("#      #", [(0, 8)], [], 0),
         (".!", [(1, 2)], [], 0),
         ("!..", [(0, 1)], [], 0),
-        ("!...", [], [(0, 1)], 0),
+        ("!...", [], [], 1),
         ("##...", [(0, 2)], [], 0),
         ("##....", [], [(0, 2)], 0),
         ("##...#....", [(0, 6)], [], 0),
@@ -106,7 +107,7 @@ def test_correlated_events_are_warned_of_and_one_tiny_p_value_no_longer_stands()
 
     assert (bool(log(0).standing()), log(0).warnings()) == (True, [])
     assert not log(3).standing()
-    assert log(3).lines()[-1].startswith("Warning: Events within a window are correlated")
+    assert log(3).lines()[2].startswith("Warning: Events within a window are correlated")
 
 
 def test_overlapping_windows_count_as_fewer():
@@ -165,16 +166,16 @@ def test_the_summary_tells_what_since_when_how_large_and_what_next():
     assert log_of(*reports).lines() == [
         "Windows: 2025-01-01 to 2025-01-01 14:00 UTC",
         "Coverage: 75.0% against a target of 90%",
-        "Standing incidents: 1, in 1 of 2 groups",
+        "Standing incidents: 1, among 2 groups",
         "  Intervals miss too many labels in group 'a' since 2025-01-01 10:00 (undercoverage)",
-        "    Alerts in 3 of 3 windows; coverage 50.0% against a target of 90%; mean error +2; "
-        "inputs that moved: temp (up).",
+        "    Alerts in 3 of 3 windows; coverage 50.0% against a target of 90%; mean error +2.",
+        "    Inputs that moved: temp (up).",
         f"    Next: {CHECKS['undercoverage'].advice}",
         "Ended incidents: 1",
         "  Intervals miss too many labels in group 'a' from 2025-01-01 04:00 to 2025-01-01 06:00 "
         "(undercoverage)",
-        "    Alerts in 2 of 2 windows; coverage 50.0% against a target of 90%; mean error +2; "
-        "inputs that moved: temp (up).",
+        "    Alerts in 2 of 2 windows; coverage 50.0% against a target of 90%; mean error +2.",
+        "    Inputs that moved: temp (up).",
         "Lone alerts, which may be chance: 1. "
         "The latest is undercoverage in group 'a' on 2025-01-01",
     ]
@@ -196,9 +197,9 @@ def test_labels_of_0_and_1_lead_with_calibration():
     both = ["undercoverage", "bias"]
     fields = {"p_values": dict.fromkeys(both, 1e-4), "alerts": both, "messages": ["", ""]}
     rates = {"observed": 0.31, "predicted": 0.24, "brier": 0.2}
-    assert [run.check for run in log_of(*windows("##", **fields)).standing()] == both
+    assert [(i.check, *i.also) for i in log_of(*windows("##", **fields)).standing()] == [(*both,)]
     log = log_of(*windows("##", probability=rates, **fields))
-    assert [run.check for run in log.standing()] == both[::-1]
+    assert [(i.check, *i.also) for i in log.standing()] == [("bias", "undercoverage")]
     assert log.lines()[1] == "Calibration: 31.0% of labels are 1, against 24.0% predicted"
 
 
@@ -209,8 +210,37 @@ def test_adaptive_intervals_are_not_advised_to_adapt():
 
 def test_a_shift_is_advised_with_the_columns_that_moved():
     moved = [{"column": "temp", "direction": "up", "alert": True}]
-    lines = log_of(*windows("##", check="prediction_shift", features=moved)).lines()
-    assert lines[-1] == "    Next: Look at where these inputs come from: temp (up)."
+    wider = [moved[0] | {"direction": "wider"}]
+    shift = partial(window, check="prediction_shift")
+    assert log_of(shift(0, "#", features=moved), shift(1, "#", features=wider)).lines()[-2:] == [
+        "    Inputs that moved: temp (up, wider).",
+        "    Next: Look at where the inputs that moved come from.",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("coverage", "shift", "ended"),
+    [
+        ("####", "####", [("undercoverage", "prediction_shift")]),
+        ("####", ".##.", [("undercoverage", "prediction_shift")]),
+        ("####", "..####", [("undercoverage", "prediction_shift")]),
+        ("####", "..#####", [("prediction_shift",), ("undercoverage",)]),
+        ("##" + "." * 8, "......###", [("prediction_shift",), ("undercoverage",)]),
+        ("....##", "#" * 30, [("undercoverage",)]),  # a lasting lesser one hides no worse one
+    ],
+)
+def test_checks_that_alert_together_are_one_incident(coverage, shift, ended):
+    log = IncidentLog()
+    pairs = zip(
+        windows(coverage.ljust(30, ".")),
+        windows(shift.ljust(30, "."), check="prediction_shift"),
+        strict=True,
+    )
+    for one, other in pairs:
+        lists = {name: one[name] + other[name] for name in ("alerts", "messages")}
+        log.add(one | lists | {"p_values": one["p_values"] | other["p_values"]})
+    assert [(incident.check, *incident.also) for incident in log.groups[None].ended] == ended
+    assert log.groups[None].ended_count == len(ended)
 
 
 def test_a_check_from_a_later_release_is_told_by_its_name():

@@ -23,15 +23,16 @@ function showStatus() {
     `${plural(data.problem_count ?? 0, "record")} could not be read. The first: ${data.first_problem}`;
 }
 
-function incidentCard(incident, tone, ...more) {
-  const title = element("h3", `${incident.title} ${incident.when} `, element("code", incident.name));
-  return element(`li.${tone}`, title, element("p", incident.size), ...more);
+function incidentCard({ title, when, name, details: lines }, tone, ...more) {
+  const heading = element("h3", `${title} ${when} `, element("code", name));
+  return element(`li.${tone}`, heading, ...lines.map((line) => element("p", line)), ...more);
 }
 
-function standingCard(incident) {
-  const last = element("p.muted", `Last alert, in the window up to ${day(incident.end)}: `, element("span.message", incident.message));
+function standingCard({ incident, standing }) {
   const next = incident.advice ? element("p", element("b", "Next: "), incident.advice) : "";
-  return incidentCard(incident, "alerting", next, last);
+  const lastAlert = ({ name, start, end, message }) => element("p.muted",
+    element("code", name), ` since ${day(start)}, last in the window up to ${day(end)}: `, element("span.message", message));
+  return incidentCard(incident, "alerting", next, element("details", element("summary", "Each check's last alert"), ...standing.map(lastAlert)));
 }
 
 function loneCard({ name, start, message }) {
@@ -41,9 +42,11 @@ function loneCard({ name, start, message }) {
 
 function showIncidents(row) {
   byId("picker").hidden = data.group_count === 1 && row.name === null;
-  const label = (other) => `${groupName(other)} · ${other.standing.length ? plural(other.standing.length, "incident") : groupState(other)[1]}`;
+  const label = (other) => `${groupName(other)} · ${other.incident ? "incident" : groupState(other)[1]}`;
   showOptions("group", data.overview.map(label), data.overview.indexOf(row));
-  byId("standing").replaceChildren(...row.standing.map(standingCard), ...row.unconfirmed.map(loneCard));
+  const wasOpen = document.querySelector("#standing details")?.open ?? false; // a live update keeps it so
+  byId("standing").replaceChildren(...(row.incident ? [standingCard(row)] : []), ...row.unconfirmed.map(loneCard));
+  document.querySelector("#standing details")?.toggleAttribute("open", wasOpen);
   const ended = details?.ended ?? [];
   byId("past").hidden = !ended.length;
   byId("past-count").textContent = plural(row.ended_count, "ended incident") +
