@@ -141,7 +141,8 @@ class _Poll(beam.DoFn, RestrictionProvider):
         yield from (beam.window.TimestampedValue(batch, before) for batch in polled.batches)
         clock.set_watermark(_toward(polled.watermark(self._max_delay), before))
         if acknowledges:
-            done = Checkpointed.of(polled.position, clock.current_watermark(), now)
+            # Timers that were due within the last steps may not have fired: see `_toward`.
+            done = Checkpointed.of(polled.position, clock.current_watermark() - _LAST_STEPS, now)
             finalizer.register(partial(self._feed.acknowledge, done))
         tracker.defer_remainder(None if polled.batches else Duration(IDLE_SECONDS))
 
