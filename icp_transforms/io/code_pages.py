@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 from icp_transforms.errors import IcpError
 
 ANY = "latin-1"  # reads every byte, for a file whose accents do not matter
+MIXED = "UTF-8 with stray bytes in "  # followed by the code page of those bytes
 ENOUGH_CELLS = 2000
 _WESTERN = "cp1252"
 _WINDOWS = (_WESTERN, "cp1250", "cp1254", "cp1251", "cp1253", "gbk", "cp932", "cp949", "big5")
@@ -38,6 +39,9 @@ def choose(
     'cp1252'
     """
     cells = sorted({*used, *passing})
+    if cells and 3 * sum(map(_is_utf8, _words(cells))) >= len(_words(cells)):
+        strays = ({w for w in _words(each) if not _is_utf8(w)} for each in (used, passing))
+        return MIXED + choose(path, pages, *strays)
     fitting = [
         page
         for page in pages
@@ -58,11 +62,17 @@ def choose(
     return fitting[0]
 
 
+def decode(data: bytes, page: str) -> str:
+    if not page.startswith(MIXED):
+        return data.decode(page)
+    own = page.removeprefix(MIXED)
+    text = data.decode(errors="surrogateescape")
+    return re.sub("[\udc80-\udcff]+", lambda run: _escaped(run[0]).decode(own), text)
+
+
 def wrong_encoding(path: str, encoding: str, cells: Iterable[bytes] = ()) -> IcpError:
     texts = [cell.decode(errors="replace") for cell in cells]
     example = next((f", as {text[:60]!r} shows" for text in texts if "\ufffd" in text), "")
-    if any(re.search(r"[a-zA-Z][\xc0-\xff]", text) for text in texts):
-        return IcpError(f"{path} mixes UTF-8 with other bytes{example}. Mend those cells.")
     return IcpError(
         f'{path} is not {encoding} text{example}. Name its encoding, as in `encoding="cp1252"`.'
     )
@@ -73,14 +83,20 @@ def _makes_sense(cell: bytes, page: str) -> bool:
         text = cell.decode(page)
     except UnicodeError:
         return False
-    if _is_utf8(cell) and page in (_WESTERN, *_OLDER):  # Ã© is a UTF-8 letter, misread.
-        return False
     if re.search(rf"[^\W\d_][{_SIGNS}]+[^\W\d_]", text):
         return False
     text = re.sub(f"[{_SIGNS}{_JOINERS}\u3000-\u3011\uff01-\uff1f]", " ", text)
     return all(
         _is_word(word) for word in re.split(r"[\0-@\[-`{-\x7f]+", text) if not word.isascii()
     )
+
+
+def _escaped(text: str) -> bytes:
+    return text.encode(errors="surrogateescape")
+
+
+def _words(cells: Iterable[bytes]) -> set[bytes]:
+    return {word for cell in cells for word in cell.split() if not word.isascii()}
 
 
 def _is_utf8(cell: bytes) -> bool:

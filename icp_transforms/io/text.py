@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import IO
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io.code_pages import wrong_encoding
+from icp_transforms.io.code_pages import decode, wrong_encoding
 from icp_transforms.io.sources import HEAD_BYTES, MAX_LINE_BYTES
 
 UTF8 = "utf-8"
@@ -85,7 +85,7 @@ def blocks(
                 try:
                     block.decode()
                 except UnicodeError:
-                    block = block.decode(encoding or code_page()).encode()
+                    block = decode(block, encoding or code_page()).encode()
             yield block if number else block.removeprefix(codecs.BOM_UTF8)
     except UnicodeError as error:
         raise wrong_encoding(path, encoding or UTF8, _around(error)) from error

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from icp_transforms.errors import IcpError
 from icp_transforms.values.arrays import ArrowColumn, cast_or_none, is_text, matches, plain
 from icp_transforms.values.evidence import Ambiguous, prevailing
-from icp_transforms.values.numbers import Numbers, parse_numbers
+from icp_transforms.values.numbers import LEDGER_NEGATIVE, Numbers, parse_numbers
 
 _SPACES = r" \x{a0}\x{202f}\x{2009}"
 _SPACERS = _SPACES + r"'\x{2019}"  # These only ever stand between thousands.
@@ -31,14 +31,20 @@ def _number(decimal: str) -> str:
     return rf"{_SIGN}{whole}(?:[{decimal}]\d+)?(?:[eE][+-]?\d+)?\s*$"
 
 
+def _signed(texts: ArrowColumn) -> ArrowColumn:
+    return pc.replace_substring_regex(texts, LEDGER_NEGATIVE, r"-\1\2")
+
+
 def _kinds(texts: ArrowColumn) -> dict[str, np.ndarray]:
     """The cells that only a decimal point fits, only a comma, or either though they hold a mark."""
+    ledger, texts = matches(texts, LEDGER_NEGATIVE), _signed(texts)
     point, comma = (matches(texts, _number(mark)) for mark in ".,")
     return {
         ".": point & ~comma,
         ",": comma & ~point,
         "either .": point & comma & matches(texts, r"\."),
         "either ,": point & comma & matches(texts, ","),
+        "ledger": ledger & (point | comma),
         "spaced": point & comma & matches(texts, rf"\d[{_SPACERS}]\d"),
         "grouped": point & ~comma & matches(texts, rf"\d[,{_SPACERS}]\d"),
     }
@@ -122,7 +128,9 @@ class NumberReader:
         telling = [",", "either ,", "either ."] if self.decimal == "," else ["grouped", "either ,"]
         if not (self.point_is_usual or votes["."]):
             telling.append("either .")
-        example = next((examples[kind] for kind in [*telling, "spaced"] if kind in examples), None)
+        example = next(
+            (examples[kind] for kind in ["ledger", *telling, "spaced"] if kind in examples), None
+        )
         if example is None:
             return None
         value = parse_numbers(self.in_plain_notation(pa.array([example]))).values[0]
@@ -142,7 +150,8 @@ class NumberReader:
         return parse_numbers(self.in_plain_notation(texts))
 
     def in_plain_notation(self, texts: ArrowColumn) -> ArrowColumn:
-        """The texts with a decimal point and no thousands marks."""
+        """The texts with a decimal point, no thousands marks, and any minus sign in front."""
+        texts = _signed(texts) if matches(texts, LEDGER_NEGATIVE).any() else texts
         every_mark = [_OTHER.get(self.decimal or "", ""), _SPACERS]
         if self.thousands:
             every_mark = [_SPACES if self.thousands.isspace() else re.escape(self.thousands)]

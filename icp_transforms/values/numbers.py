@@ -21,6 +21,8 @@ NULL, NAN, INFINITE, NOT_A_NUMBER = 1, 2, 3, 4
 _NULL_SPELLINGS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n"})
 # Stricter than float(), which also takes "1_000".
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.ASCII)
+# As accountants write it: (2.5) or 2.5-. RE2 and `re` both read this.
+LEDGER_NEGATIVE = r"^\s*(?:\((\d[^()]*)\)|(\d[^-]*)-)\s*$"
 # A model's one output, as a list or an array of it is written into a cell.
 _WRAPPED = re.compile(r"(?:array\(|tensor\(|np\.float\d\d\()?[\[ ]*([^\[\]() ]+)[\] ]*\)?")
 _PLAIN_SIGNS = str.maketrans("\u2212０１２３４５６７８９．－＋", "-0123456789.-+")  # noqa: RUF001
@@ -116,6 +118,7 @@ def _as_text(column: ArrowColumn) -> ArrowColumn:
 def _respelled(text: str) -> str:
     """The text as float() reads it, or nothing if it is no number."""
     text = {"true": "1", "false": "0"}.get(text) or text.translate(_PLAIN_SIGNS)
+    text = re.sub(LEDGER_NEGATIVE, r"-\1\2", text)
     wrapped = _WRAPPED.fullmatch(text)
     if not wrapped or text.count("[") != text.count("]") or text.count("(") != text.count(")"):
         return ""

@@ -108,10 +108,17 @@ def test_a_named_column_settles_the_code_page(tmp_path):
     assert Read(path, numbers=["прогноз"], only_named=True).rows == [{"прогноз": 1}]
 
 
-def test_utf8_with_a_stray_byte_is_not_taken_for_a_code_page(tmp_path):
-    path = write(tmp_path / "a", "prediction,store\n1,Café\n".encode() + b"2,Caf\xe9\n")
-    with pytest.raises(IcpError, match="mixes UTF-8 with other bytes, as 'Caf\ufffd' shows"):
-        Read(path, required=["store"])
+@pytest.mark.parametrize("line", [b"1,%b\n", b'{"prediction":1,"store":"%b"}\n'])
+def test_utf8_with_a_stray_byte_keeps_both(tmp_path, line):
+    rows = line % "Łódź".encode() + line % b"Caf\xe9"
+    read = Read(write(tmp_path / "a", b"prediction,store\n" * line.startswith(b"1") + rows))
+    assert read.column("store") == ["Łódź", "Café"]
+    assert read.plan.assumptions == ["the encoding is UTF-8 with stray bytes in cp1252"]
+
+
+def test_bytes_that_spell_no_words_ask_for_the_encoding(tmp_path):
+    with pytest.raises(IcpError, match="not UTF-8 text, as 'a\ufffd.*`encoding="):
+        Read(write(tmp_path / "a", b"prediction,store\n1,a\x81\xb6b\n"))
 
 
 @pytest.mark.parametrize("line", ["1,{}\n", '{{"prediction":1,"store":"{}"}}\n'])

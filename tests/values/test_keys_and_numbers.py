@@ -80,7 +80,9 @@ def test_one_number_in_a_wrapper_is_that_number(value):
     assert parse_numbers([value, 1]).values.tolist() == [3.5, 1]
 
 
-@pytest.mark.parametrize("value", [[], [1, 2], "[1, 2]", "[1 2]", "[1", "(1)", "2²", "$20", {}])
+@pytest.mark.parametrize(
+    "value", [[], [1, 2], "[1, 2]", "[1 2]", "[1", "(kg)", "-1-", "2²", "$20", {}]
+)
 def test_anything_else_is_not_a_number(value):
     assert parse_number(value) == "is not a number"
 
@@ -94,6 +96,7 @@ def test_a_column_of_lists_is_read_row_by_row():
     ("cells", "numbers"),
     [
         (["8,450533", "1,234", "-1.234"], [8.450533, 1.234, -1234]),
+        (["(1.234,5)", "2,5-", "(-1)"], [-1234.5, -2.5, np.nan]),
         (["0,125"], [0.125]),
         (["1234,567"], [1234.567]),
         (["1,234", "2.5"], [1234, 2.5]),

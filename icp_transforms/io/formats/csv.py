@@ -38,7 +38,8 @@ class CsvReader(Reader):
         pages = tuple(code_pages.pages_that_spell(request.names, head))
         page = _code_page(cls._laid_out(file, head, request, pages[0], "replace"), file, pages)
         assumed = None if page == code_pages.ANY else f"the encoding is {page}"
-        return replace(cls._laid_out(file, head, request, page, "replace"), assumed=assumed)
+        encoding = None if page.startswith(code_pages.MIXED) else page
+        return replace(cls._laid_out(file, head, request, encoding, "replace"), assumed=assumed)
 
     @classmethod
     def _laid_out(
@@ -152,7 +153,7 @@ def _code_page(reader: CsvReader, file: Source, pages: tuple[str, ...]) -> str:
 def _late_page(reader: CsvReader, file: Source) -> str:
     """For a file whose first accent lies past what the plan looked at."""
     page = _code_page(reader, file, tuple(code_pages.pages_that_spell((), b"")))
-    if page != code_pages.ANY:
+    if page != code_pages.ANY and not reader.assumed:
         _LOG.warning("Assumed: the encoding of %s is %s", file.path, page)
     return page
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import orjson
 
 from icp_transforms.errors import IcpError
-from icp_transforms.io import text
+from icp_transforms.io import code_pages, text
 from icp_transforms.io.formats import jsonl
 from icp_transforms.io.formats.base import Items, Reader, Request, Span
 from icp_transforms.io.formats.records import Record, field_names, nested_names, to_table
@@ -69,7 +69,7 @@ def _rows(file: Source, encoding: str | None, asked: Sequence[str]) -> list[Any]
         )
     try:
         if not encoding and not text.is_utf8(data):
-            encoding = jsonl.code_page_of(file)
+            data = code_pages.decode(data, jsonl.code_page_of(file)).encode()
         documents = list(_documents(text.decoded(data, encoding or text.UTF8).strip()))
     except (ValueError, TypeError, RecursionError) as error:
         if isinstance(error, IcpError):

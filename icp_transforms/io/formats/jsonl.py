@@ -46,13 +46,14 @@ class JsonLinesReader(Reader):
         reader = cls(encoding=text.known_encoding(head, request.options.encoding))
         if not reader.encoding and not text.is_utf8(head):
             page = code_page_of(file)
-            reader = cls(encoding=page, assumed=f"the encoding is {page}")
+            encoding = None if page.startswith(code_pages.MIXED) else page
+            reader = cls(encoding=encoding, assumed=f"the encoding is {page}")
         names: list[str] = []
         reason = None
         for block in reader._growing_blocks(file, head):
             records, _, rejected = _parse_lines(block, file.path)
             names = field_names([names, *records, nested_names(records, request.names)])
-            reason = reason or (rejected[0].reason if rejected else None)
+            reason = reason or next((f"{why}, in {row['line']:.40}" for row, why in rejected), None)
             if names and all(find_column(name, names) for name in request.required):
                 break
         if reason and not names:
