@@ -40,8 +40,8 @@ def choose(
     """
     cells = sorted({*used, *passing})
     if cells and 3 * sum(map(_is_utf8, _words(cells))) >= len(_words(cells)):
-        strays = ({w for w in _words(each) if not _is_utf8(w)} for each in (used, passing))
-        return MIXED + choose(path, pages, *strays)
+        strays = [{w for w in _words(each) if not _is_utf8(w)} for each in (used, passing)]
+        return MIXED + (choose(path, pages, *strays) if any(strays) else ANY)
     fitting = [
         page
         for page in pages

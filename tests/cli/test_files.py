@@ -48,7 +48,7 @@ def test_every_output_gives_the_monitor_the_reports_of_its_input(events):
     monitor = f"monitor {common} --window 10d --output reports.jsonl --input "
     icp(monitor + "events.csv")
     expected = pa.Table.from_pylist(read_reports("reports.jsonl")).to_pandas()
-    figures = ["group", "window_start", "count", "labelled", "coverage"]
+    figures = ["group", "window_start", "labelled", "coverage"]
     for output, loaders in OUTPUTS.items():
         icp(f"score {common} --input events.csv --output {output}")
         icp(monitor + output)

@@ -117,7 +117,7 @@ def test_utf8_with_a_stray_byte_keeps_both(tmp_path, line):
 
 
 def test_bytes_that_spell_no_words_ask_for_the_encoding(tmp_path):
-    with pytest.raises(IcpError, match="not UTF-8 text, as 'a\ufffd.*`encoding="):
+    with pytest.raises(IcpError, match=r"not UTF-8 text, as 'a\ufffd.*`encoding="):
         Read(write(tmp_path / "a", b"prediction,store\n1,a\x81\xb6b\n"))
 
 
