@@ -54,10 +54,9 @@ class RowCheck:
                     self.reject(problems == code, f"{name} {text}")
         return values
 
-    def times(self, name: str, reader: TimeReader | str | None) -> np.ndarray:
+    def times(self, name: str, reader: TimeReader | None = None) -> np.ndarray:
         """In microseconds since the epoch. A reader that is kept remembers earlier batches."""
-        reader = reader if isinstance(reader, TimeReader) else TimeReader(reader, name=name)
-        times, problems = reader.read(self.required(name))
+        times, problems = (reader or TimeReader(name=name)).read(self.required(name))
         if problems is not None:
             self.reject(problems == NULL, f"{name} is null")
             self.reject(problems != 0, f"{name} is not a time")

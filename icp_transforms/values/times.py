@@ -30,8 +30,6 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _YEAR_LAST = re.compile(time_texts.YEAR_LAST, re.ASCII)
 _FEW = 10  # numbers, which could all be dates by chance
 
-AmbiguousTime = Ambiguous
-
 
 class Times(NamedTuple):
     """`problems` is None if every value is a time, and else not zero where one is not."""
@@ -169,20 +167,6 @@ class TimeReader:
         if order := self.date_order or self.dates.order():
             return order
         raise self.dates.question()
-
-
-def parse_timestamp(value: object, date_order: str | None = None) -> int | str:
-    """Microseconds, or the words that say why the value is no time.
-
-    >>> parse_timestamp("1970-01-01T01:00:01+01:00"), parse_timestamp("soon")
-    (1000000, 'is not a time')
-    """
-    return TimeReader(date_order).read_one(value)
-
-
-def parse_timestamps(column: Column, date_order: str | None = None) -> Times:
-    """Reads a column that is all there is to go by."""
-    return TimeReader(date_order).read(column)
 
 
 def iso_time(microseconds: int) -> str:

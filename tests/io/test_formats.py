@@ -54,7 +54,7 @@ def avro(path):
     fields = [{"name": name, "type": kind} for name, kind in zip(FRAME, kinds, strict=True)]
     rows = [row | {"timestamp": row["timestamp"].replace(tzinfo=UTC)} for row in POLARS.to_dicts()]
     with open(path, "wb") as file:
-        fastavro.writer(file, {"type": "record", "name": "r", "fields": fields}, rows, "deflate")
+        fastavro.writer(file, {"type": "record", "name": "r", "fields": fields}, rows, "snappy")
 
 
 def records():

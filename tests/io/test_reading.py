@@ -222,6 +222,13 @@ def test_a_nested_json_field_is_named_by_its_path(tmp_path):
     assert read.rows == [{"model": {"score": 2}, "model.score": 2.0}]
 
 
+@pytest.mark.parametrize("title_lines", [49, 50])
+def test_the_stated_limit_of_title_lines_is_the_real_one(tmp_path, title_lines):
+    path = write(tmp_path / "rows", "title\n" * title_lines + CLEAN)
+    with pytest.raises(IcpError) if title_lines > 49 else contextlib.nullcontext():
+        assert Read(path).rows == ROWS
+
+
 def test_options_override_what_the_file_suggests(tmp_path):
     path = write(tmp_path / "rows", "id:prediction\nè:1,234\n".encode("cp1250", "replace"))
     for given_marks, number in (({"decimal": ","}, 1.234), ({"thousands": ","}, 1234)):

@@ -18,7 +18,6 @@ from icp_transforms.io.formats.json_blocks import MAX_NESTING
 from icp_transforms.io.formats.records import (
     Record,
     field_names,
-    field_values,  # noqa: F401
     nested_names,
     to_table,
 )
