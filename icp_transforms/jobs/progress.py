@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import apache_beam as beam
-import pyarrow as pa
 from apache_beam.metrics import Metrics
 from tqdm import tqdm
 
@@ -22,7 +21,7 @@ _bars: list[tqdm] = []  # Only workers inside the launching process find a bar h
 
 @contextmanager
 def progress_bar(verb: str) -> Iterator[None]:
-    """Show the rows that pass `ShowProgress`, on a terminal and once the work takes a second."""
+    """Show the rows given to `show_progress`, on a terminal and once the work takes a second."""
     with tqdm(desc=verb, unit=" rows", unit_scale=True, delay=1, leave=False, disable=None) as bar:
         _bars.append(bar)
         try:
@@ -34,11 +33,6 @@ def progress_bar(verb: str) -> Iterator[None]:
 def show_progress(rows: int) -> None:
     if _bars:
         _bars[-1].update(rows)
-
-
-class ShowProgress(beam.DoFn):
-    def process(self, table: pa.Table) -> None:
-        show_progress(table.num_rows)
 
 
 class CountRejected(beam.DoFn):

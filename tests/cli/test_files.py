@@ -56,9 +56,9 @@ def test_every_output_gives_the_monitor_the_reports_of_its_input(events):
         pd.testing.assert_frame_equal(reports[figures], expected[figures])
         with duckdb.connect(config={"autoinstall_known_extensions": False}) as database:
             source = f"{output}*.parquet" if output.endswith("/") else output
-            (covered,) = database.sql(
+            [(covered,)] = database.sql(
                 f"select count(*) from '{source}' where label <= upper"
-            ).fetchone()
+            ).fetchall()
         assert covered == round((expected["coverage"] * expected["labelled"]).sum())
         for load in loaders:
             np.testing.assert_allclose(np.asarray(load(output)["label"], float), events["label"])
