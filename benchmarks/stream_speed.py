@@ -26,7 +26,7 @@ FLAGS = ["--streaming", "--checkpointing_interval=10000", "--max_bundle_time_mil
 # With fewer workers, both readers may share one and its GIL.
 FLAGS += ["--sdk_worker_parallelism=12"]
 WINDOWS, WINDOWS_AN_EVENT = {"window": "1m", "period": "15s"}, 4
-BACKLOG_RATE = 50_000  # events in a second of event time
+BACKLOG_RATE = 100_000  # events in a second of event time
 WARM_SHARE = 0.25  # of a backlog, which warms the JVM and is not timed
 
 
