@@ -2,26 +2,38 @@
 
 import sys
 from collections.abc import Sequence
-from types import SimpleNamespace
-from typing import Any
+from typing import NamedTuple
 
 import apache_beam as beam
 
 from icp_transforms.io.connectors.addresses import parse_address
+from icp_transforms.io.connectors.kafka.clients import Topic
+from icp_transforms.io.connectors.kafka.resume import Reach, find_start
 from icp_transforms.io.connectors.kafka.sink import SendToKafka
 from icp_transforms.io.connectors.kafka.source import KafkaFeed
 from icp_transforms.io.connectors.polling import ReadFeed
 from icp_transforms.jobs.runner import run_pipeline
 
 
+class Undecoded(NamedTuple):
+    messages: Sequence[bytes]
+    keys: Sequence[bytes | None]
+    newest: None = None
+    latest: None = None
+    is_labels: bool = True
+    is_replayed: bool = False
+    calibrator_id: None = None
+
+
 class DecodeNothing:
     is_labels = True  # which spares it the look at each partition's last events
 
-    def __call__(self, messages: Sequence[bytes], keys: Any) -> SimpleNamespace:
-        return SimpleNamespace(messages=messages, keys=keys, newest=None)
+    def __call__(self, messages: Sequence[bytes], keys: Sequence[bytes], _: object) -> Undecoded:
+        return Undecoded(messages, keys)
 
 
 if __name__ == "__main__":
-    source, sink = map(parse_address, sys.argv[1:3])
-    read = ReadFeed(KafkaFeed({source: DecodeNothing()}, {}), max_delay=0)
+    source, sink = (Topic(*parse_address(address)) for address in sys.argv[1:3])
+    decoders = {source: DecodeNothing()}
+    read = ReadFeed(KafkaFeed(decoders, {}, find_start(decoders, {}, Reach(0, 0, 0), {})), 0)
     run_pipeline(lambda p: p | read | beam.ParDo(SendToKafka(sink, {})), sys.argv[3:])
