@@ -18,6 +18,7 @@ STREAMS = {
     "traffic": "streams/traffic",
 }
 DAY = 86_400
+FAULT = slice(10, 40)
 
 
 def follow(known: pa.Table, events: pa.Table, baseline: bool) -> tuple[IncidentLog, np.ndarray]:
@@ -45,6 +46,14 @@ def dealt(known: pa.Table, events: pa.Table, seed: int) -> tuple[pa.Table, pa.Ta
     return table.filter(first), table.filter(~first)
 
 
+def with_fault(known: pa.Table, events: pa.Table) -> tuple[pa.Table, pa.Table]:
+    """Labels are raised by three residual deviations on the days of `FAULT`."""
+    days = np.unique(events["timestamp"].cast(pa.int64()).to_numpy() // DAY, return_inverse=True)[1]
+    rise = 3 * np.std(known["label"].to_numpy() - known["prediction"].to_numpy())
+    labels = events["label"].to_numpy() + rise * ((FAULT.start <= days) & (days < FAULT.stop))
+    return known, events.drop_columns("label").append_column("label", pa.array(labels))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
@@ -62,9 +71,13 @@ def main() -> None:
                 f"{alerted:.1%} of days alert, {stood:.1%} end in an incident; the state changes "
                 f"{changes[0]} and {changes[1]} times\n  {headline(log).text}"
             )
-        deals = [follow(*dealt(*tables, seed), baseline=True)[1] for seed in range(args.deals)]
-        alerted, stood = np.concatenate(deals).mean(axis=0)
-        print(f"{name}, with a baseline, dealt: {alerted:.2%} alert, {stood:.2%} in an incident\n")
+        deals = [dealt(*tables, seed) for seed in range(args.deals)]
+        alerted, stood = np.mean([follow(*deal, True)[1] for deal in deals], axis=(0, 1))
+        print(f"{name}, dealt: {alerted:.2%} of days alert, {stood:.2%} end in an incident")
+        days = np.array([follow(*with_fault(*deal), True)[1] for deal in deals])
+        alerted, stood = days[:, FAULT].mean(axis=(0, 1))
+        lingers = np.median(days[:, FAULT.stop :, 1].argmin(axis=1) + 1)
+        print(f"{name}, in a fault: {alerted:.0%} and {stood:.0%}; ends {lingers:g} days after\n")
 
 
 if __name__ == "__main__":

@@ -78,21 +78,19 @@ def _incident_headline(incident: Incident) -> str:
 
 
 def _facts(log: IncidentLog) -> dict[str, str]:
-    totals = log.totals()
-    newest = [health.newest for health in log.groups.values()]
-    by_time = sorted(log.groups.values(), key=lambda health: health.end, reverse=True)
-    names = list(dict.fromkeys(name for health in by_time for name in health.calibrators))
-    target = by_time[0].newest.get("target_coverage")
-    unlabelled = "no labels yet" + (f"; the target is {100 * target:.3g}%" if target else "")
-    facts = {
-        "Calibration": totals.calibration_text(),
-        "Coverage": totals.coverage_text() or unlabelled,
-        "Windows": f"{totals.windows:,} of {_length(by_time[0].newest)}, {log.span()}",
-        "Calibrator": ", ".join(names[:_MOST_CALIBRATORS])
-        + " and earlier ones" * (len(names) > _MOST_CALIBRATORS),
-        "Judged against": _yardstick(newest),
+    latest = sorted(log.groups.values(), key=lambda health: health.end, reverse=True)
+    names = list(dict.fromkeys(name for health in latest for name in health.calibrators))
+    more = " and earlier ones" * (len(names) > _MOST_CALIBRATORS)
+    target = latest[0].newest.get("target_coverage")
+    facts = log.figures()
+    facts.setdefault(
+        "Coverage", "no labels yet" + (f"; target {100 * target:.3g}%" if target else "")
+    )
+    return facts | {
+        "Windows": f"{log.totals().windows:,} of {_length(latest[0].newest)}",
+        "Calibrator": ", ".join(names[:_MOST_CALIBRATORS]) + more,
+        "Judged against": _yardstick([health.newest for health in latest]),
     }
-    return {name: text for name, text in facts.items() if text}
 
 
 def _yardstick(newest: Sequence[Report]) -> str:

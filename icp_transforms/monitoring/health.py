@@ -7,7 +7,7 @@ chance, and a small window often passes while the fault goes on. So each check's
 - A second alert, in a window that does not overlap the first, confirms the run as an *incident*.
   So does a single p-value too small for chance, unless the events are known to be correlated.
 - The run ends after three passing windows in a row, and one more for each further alert, up to ten.
-  A weak pass counts for less, and the count starts again if half the lost coverage is not back.
+  A weak pass counts for less, and the count starts again unless half of the harm is undone.
 
 One fault sets off several checks, so runs at the same time are told as one, under the worst.
 """
@@ -63,6 +63,13 @@ class Incident(NamedTuple):
         """Its check's importance, the greatest lowest. 0/1 labels lead with calibration."""
         leads = self.totals.binary and self.check == Bias.name
         return -1 if leads else _PLACES.get(self.check, len(_PLACES))
+
+    def harm_left(self, since: Totals) -> float:
+        """The share of its lost coverage that later windows still show, or of a bias's error."""
+        lost, error = self.totals.shortfall, self.totals.bias
+        coverage = since.shortfall / lost if lost and _needs_labels(self.check) else 0
+        # Adaptive intervals win the coverage back, and must not hide that the model is still off.
+        return max(coverage, (since.bias or 0) / error if error and self.check == Bias.name else 0)
 
     def joined(self, *others: "Incident") -> Self:
         also = [name for other in others for name in (other.check, *other.also)]
@@ -183,14 +190,14 @@ class GroupHealth:
     def _pass(self, run: Incident, p_value: float, window: _Window) -> None:
         thin = 2 * _rows_tested(run.check, window.report) < run.rows  # labels may be on the way
         passes = run.passes + window.fresh * (_WEAK_PASS if thin or p_value <= _NARROW else 1)
-        lost = self.totals.minus(run.before_passes).shortfall * _needs_labels(run.check)
+        left = run.harm_left(self.totals.minus(run.before_passes))
         if passes < run.passes_needed - 1e-6:
-            self.runs[run.check] = run._replace(passes=passes, recovering=passes >= 2 and not lost)
+            recovering = passes >= 2 and left < 0.25
+            self.runs[run.check] = run._replace(passes=passes, recovering=recovering)
             return
-        if 0 < run.totals.shortfall < 2 * lost:
-            self.runs[run.check] = run._replace(
-                passes=0, before_passes=self.totals, recovering=False
-            )
+        if left > 0.5:
+            again = run._replace(passes=0, before_passes=self.totals, recovering=False)
+            self.runs[run.check] = again
             return
         del self.runs[run.check]
         if run.confirmed and run.end > run.first_end:

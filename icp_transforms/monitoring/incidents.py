@@ -47,10 +47,17 @@ class IncidentLog:
         incidents = filter(None, (health.incident for health in self.groups.values()))
         return sorted(incidents, key=lambda i: (i.place, -i.totals.shortfall, -i.strength))
 
-    def span(self) -> str:
-        start = min(health.start for health in self.groups.values())
-        end = max(health.end for health in self.groups.values())
-        return f"{time_text(start)} to {time_text(end)} UTC"
+    def figures(self) -> dict[str, str]:
+        """What is known of all groups together, by name."""
+        groups, totals = self.groups.values(), self.totals()
+        start, end = min(health.start for health in groups), max(health.end for health in groups)
+        figures = {
+            "Time span": f"{time_text(start)} to {time_text(end)} UTC",
+            "Calibration": totals.calibration_text(),
+            "Coverage": totals.coverage_text(),
+            "Adaptation": _adaptation_text([health.newest for health in groups]),
+        }
+        return {name: text for name, text in figures.items() if text}
 
     def warnings(self) -> list[str]:
         """Why the stated false-alarm rate may not hold."""
@@ -63,14 +70,8 @@ class IncidentLog:
         """The time span, the coverage against its target, the warnings and the incidents."""
         if not self.groups:
             return []
-        totals = self.totals()
-        figures = {
-            "Windows": self.span(),
-            "Calibration": totals.calibration_text(),
-            "Coverage": totals.coverage_text(),
-        }
         return [
-            *(f"{name}: {text}" for name, text in figures.items() if text),
+            *(f"{name}: {text}" for name, text in self.figures().items()),
             *(f"Warning: {text}" for text in self.warnings()),
             *self._standing_lines(),
             *self._ended_lines(),
@@ -145,8 +146,21 @@ def _size(incident: Incident) -> str:
     if coverage := totals.coverage_text():
         parts.append(f"coverage {coverage}")
     if totals.bias is not None and not calibration:
-        parts.append(f"mean error {float(f'{totals.bias:.3g}'):+,g}")
+        parts.append(f"mean error {_signed(totals.bias)}")
     return "; ".join(parts) + "."
+
+
+def _signed(value: float) -> str:
+    return f"{float(f'{value:.3g}'):+,g}"
+
+
+def _adaptation_text(newest: list[Report]) -> str | None:
+    found = [(a["shift"] or 0, a["width_ratio"] or 1) for r in newest if (a := r.get("adaptation"))]
+    if not found:
+        return None
+    shift, ratio = max(found, key=lambda moved: abs(moved[0]))
+    where = ", in the group that moved most" * (len(found) > 1)
+    return f"the intervals are now moved by {_signed(shift)} and {ratio:.2f} times as wide{where}"
 
 
 def _moves_text(incident: Incident) -> str:

@@ -164,7 +164,7 @@ def test_the_summary_tells_what_since_when_how_large_and_what_next():
     moved += [{"column": "wind", "direction": "down", "alert": False}]
     reports = windows("#...##....###.", group="a", features=moved) + windows("..", group="b")
     assert log_of(*reports).lines() == [
-        "Windows: 2025-01-01 to 2025-01-01 14:00 UTC",
+        "Time span: 2025-01-01 to 2025-01-01 14:00 UTC",
         "Coverage: 75.0% against a target of 90%",
         "Standing incidents: 1, among 2 groups",
         "  Intervals miss too many labels in group 'a' since 2025-01-01 10:00 (undercoverage)",
@@ -205,7 +205,15 @@ def test_labels_of_0_and_1_lead_with_calibration():
 
 def test_adaptive_intervals_are_not_advised_to_adapt():
     adaptation = {"share": 1.0, "shift": 2.0, "width_ratio": 1.1}
-    assert "already adapt" in log_of(*windows("##", adaptation=adaptation)).lines()[-1]
+    lines = log_of(*windows("##", adaptation=adaptation)).lines()
+    assert lines[2] == "Adaptation: the intervals are now moved by +2 and 1.10 times as wide"
+    assert "already adapt" in lines[-1]
+
+
+@pytest.mark.parametrize(("error", "stands"), [(1.1, True), (0.9, False), (-2, False)])
+def test_a_bias_stands_while_half_of_its_error_does_whatever_the_coverage(error, stands):
+    later = (window(hour, ".", check="bias", bias=error) for hour in range(2, 42))
+    assert bool(log_of(*windows("##", check="bias"), *later).standing()) == stands
 
 
 def test_a_shift_is_advised_with_the_columns_that_moved():
