@@ -88,8 +88,7 @@ def run_monitor(job: MonitorJob, beam_args: Sequence[str] = ()) -> MonitorSummar
     plans = _plan(job, calibrators[-1])
     with StagedOutput(path, tables=False) as output, Gathering(path) as gathering:
         numbers, group_by = [job.prediction, job.label], calibrators[-1].group_by
-        # The incidents' lines give the time span.
-        overview = Overview(plans.events, output.staging, numbers, group_by, timestamp="")
+        overview = Overview(plans.events, output.staging, numbers, group_by, job.timestamp)
         with progress_bar("Monitoring"):
             build = partial(_build, job, calibrators, plans, output, gathering, overview)
             counters = run_pipeline(build, beam_args)
@@ -97,7 +96,12 @@ def run_monitor(job: MonitorJob, beam_args: Sequence[str] = ()) -> MonitorSummar
         rejections.refuse_if_most(counters["monitored_rows"])
         summary = MonitorSummary(path, counters["monitored_rows"])
         summary.read += overview.lines()
-        summary.read += [f"Assumed: {x}" for plan in plans[1:] if plan for x in plan.assumptions]
+        summary.read += [
+            f"Assumed of the {name}: {text}"
+            for name, plan in (("labels", plans.labels), ("baseline", plans.baseline))
+            if plan
+            for text in plan.assumptions
+        ]
         summary.notes += rejections.lines(output.rejected_path)
         write_report_lines(_unpacked(gathering.read_sorted("reports"), summary), path)
         summary.notes += _write_beside(path, gathering, bool(job.labels))
@@ -115,7 +119,7 @@ def _build(
     overview: Overview,
     pipeline: beam.Pipeline,
 ) -> None:
-    tables = read_events(pipeline, "Events", plans.events)
+    tables = read_events(pipeline, "Events", plans.events, job.watch)
     tables | overview
     rejected, baseline = [tables.rejected], None
     if plans.labels is not None:
@@ -133,7 +137,7 @@ def _build(
         rejected += [labels.rejected, tables.rejected]
         gathering.add("unmatched", tables.unmatched | beam.Map(lambda row: row._asdict()))
     if plans.baseline is not None:
-        baseline = read_events(pipeline, "Baseline", plans.baseline)
+        baseline = read_events(pipeline, "Baseline", plans.baseline, job.watch)
         rejected.append(baseline.rejected | "InBaseline" >> beam.Map(in_baseline))
     # Beam takes seconds to compress a large calibrator into the job's graph.
     snapshots = {

@@ -50,7 +50,9 @@ class Baseline:
         scores = np.full(new.values.shape, np.nan)
         for history, _, usable, rows, some in self._matched(new):
             scales = history.scales(history.weights_of(some))
-            scores[np.ix_(rows, np.array(usable))] = (some.values - history.center) / scales
+            scores[np.ix_(rows, np.array(usable))] = (
+                some.values / history.growth(some) - history.center
+            ) / scales
         return scores
 
     def compare(self, new: Windows) -> tuple[Standing, np.ndarray]:
@@ -59,10 +61,14 @@ class Baseline:
         bars, among = np.full((2, len(new.starts)), np.nan)
         for history, phase, usable, rows, some in self._matched(new):
             cells, weights = np.ix_(rows, np.array(usable)), history.weights_of(some)
-            centers[cells], scales[cells] = history.center, history.scales(weights)
-            scores[cells] = (some.values - history.center) / scales[cells]
+            growth = history.growth(some)
+            centers[cells], scales[cells] = (
+                history.center * growth,
+                history.scales(weights) * growth,
+            )
+            scores[cells] = (some.values - centers[cells]) / scales[cells]
             sizes = history.sizes(scores[cells])
-            reached, bars[rows] = history.rank(some.values, weights, sizes, self._rate)
+            reached, bars[rows] = history.rank(some.values / growth, weights, sizes, self._rate)
             lent, lent_reached = 0, np.zeros(1)
             if len(history) < self.needed and len(self.groups) > 1:
                 lent, lent_reached = self._pool(phase, usable).lend(history, sizes)

@@ -48,7 +48,7 @@ class BaselineJudge:
             self._slices = Baseline(slices, _of_slices(settings), self._rate)
         self._needed = f"{self._windows.needed:,} windows would do"
         self.too_short = (
-            f"The baseline has under {FEWEST_WINDOWS} windows of this group, so its events were "
+            f"The baseline has under {FEWEST_WINDOWS} windows to compare with, so events were "
             f"tested as if independent: {self._needed}."
         )
 

@@ -61,8 +61,9 @@ def _reader(
         rows = as_rows(baseline, "`baseline`")
         return lambda: iter([rows] if len(rows) else [])
     plan = plan_events(paths, ReadOptions.pick(settings), settings, calibrator)
+    respell = as_asked(plan, settings.watch)
     return lambda: (
-        each if isinstance(each, Rejected) else as_asked(each, plan.columns)
+        each if isinstance(each, Rejected) else respell(each)
         for split in plan.splits
         for each in read_split(split)
         if len(each)

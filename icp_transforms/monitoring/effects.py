@@ -16,6 +16,8 @@ class Effect(NamedTuple):
         two_sided: Whether a fall is a change too.
         calibration_rows: The size of the sample that the rows were measured against, if any.
         weight: What its standard deviations count for beside those of other effects.
+        trust: How much of `row_variance` a longer window is sure to average away.
+        grows: Whether a lasting fault makes it grow as the root of the labels, as a score does.
     """
 
     values: np.ndarray
@@ -24,6 +26,8 @@ class Effect(NamedTuple):
     two_sided: bool = True
     calibration_rows: np.ndarray | float = np.inf
     weight: float = 1.0
+    trust: float = 0.0
+    grows: bool = False
 
 
 class Windows(NamedTuple):
@@ -43,6 +47,8 @@ class Windows(NamedTuple):
     two_sided: np.ndarray
     calibration_rows: np.ndarray
     weight: np.ndarray
+    trust: np.ndarray
+    grows: np.ndarray
 
     def take(self, positions: np.ndarray) -> "Windows":
         return Windows._make(column[positions] for column in self)

@@ -1,8 +1,10 @@
 """Which columns of a file of events the monitor reads."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from icp_transforms.core.adaptive.columns import ADDED
 from icp_transforms.core.calibrator import Calibrator
@@ -11,6 +13,7 @@ from icp_transforms.io.reading import InputPlan, plan_input
 from icp_transforms.monitoring.batches import LABEL_ONLY, SCORED_COLUMNS, scored_prefix
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.options.reading import ReadOptions
+from icp_transforms.values.arrays import is_text
 
 
 def plan_events(
@@ -48,7 +51,20 @@ def plan_events(
     return first if found == settings.prefix else plan(found)
 
 
-def as_asked(table: pa.Table, columns: Mapping[str, str]) -> pa.Table:
-    """The table, with its columns spelt as a plan was asked for them."""
-    asked = {own: name for name, own in columns.items()}
-    return table.rename_columns([asked.get(name, name) for name in table.column_names])
+def as_asked(plan: InputPlan, watch: Sequence[str] = ()) -> Callable[[pa.Table], pa.Table]:
+    """Gives a plan's tables the column names that were asked for, and plain watched numbers."""
+    asked = {own: name for name, own in plan.columns.items()}
+    has_comma = any(split.conversion.marks("").decimal == "," for split in plan.splits)
+    return partial(_as_asked, asked, watch if has_comma else ())
+
+
+def _as_asked(asked: Mapping[str, str], with_commas: Sequence[str], table: pa.Table) -> pa.Table:
+    table = table.rename_columns([asked.get(name, name) for name in table.column_names])
+    for index, name in enumerate(table.column_names):
+        # A watched column may hold categories, so the reader was not asked for numbers.
+        if name in with_commas and is_text(table[name].type):
+            cells = pc.replace_substring_regex(
+                table[name], r"^(\s*[+-]?\d*),(\d+([eE][+-]?\d+)?\s*)$", r"\1.\2"
+            )
+            table = table.set_column(index, name, cells)
+    return table

@@ -20,10 +20,12 @@ class History:
     """One group's healthy windows, as far as some effects that all of them have are concerned."""
 
     def __init__(self, windows: Windows) -> None:
+        self._usual_labels = max(np.median(windows.labelled), 1)
+        windows = windows._replace(values=windows.values / self.growth(windows))
         self.starts, self._values = windows.starts, windows.values
         self._ids = set(windows.calibrator_ids)
         self._row_variance, self._two_sided = windows.row_variance[0], windows.two_sided[0]
-        self._effect_weights = windows.weight[0]
+        self._effect_weights, self._trust = windows.weight[0], windows.trust[0]
         self._flattery = _flattery(windows)
         self._usual_rows = np.median(windows.rows, axis=0)
         # Without a floor, an effect that is zero in all windows but one would outscore any change.
@@ -38,6 +40,11 @@ class History:
 
     def __len__(self) -> int:
         return len(self.starts)
+
+    def growth(self, windows: Windows) -> np.ndarray:
+        """What to divide the values by, so that a long window does not outscore a usual one."""
+        roots = np.sqrt(np.maximum(windows.labelled / self._usual_labels, 1))
+        return np.where(windows.grows, roots[:, None], 1)
 
     def weights_of(self, new: Windows) -> np.ndarray:
         """The variance of a usual window over that of each new one."""
@@ -86,14 +93,17 @@ class History:
         return self.sizes(scores).max(axis=-1)
 
     def _allowance(self, rows: np.ndarray) -> np.ndarray:
-        """The variance that a window gains by being shorter than usual.
+        """The variance that a window gains by being shorter than usual, or sheds by being longer.
 
         Fewer rows average less, and a part of a window is not a fair sample of it: the hours
-        before dawn are not a day. A longer window gets no credit, as its rows may be correlated.
+        before dawn are not a day. More rows average away the rows' own noise, but not the day's.
         """
         share, usual = np.minimum(rows / self._usual_rows, 1), self._row_variance / self._usual_rows
         of_a_part = np.minimum(self._row_variance / 4, 6 * np.maximum(self._variance, usual))
-        return usual * (1 / share - 1) + (1 - share) ** 2 * of_a_part
+        shed = (
+            self._trust * np.minimum(usual, self._variance) * (1 - self._usual_rows / rows).clip(0)
+        )
+        return usual * (1 / share - 1) + (1 - share) ** 2 * of_a_part - shed
 
 
 def _flattery(windows: Windows) -> np.ndarray:

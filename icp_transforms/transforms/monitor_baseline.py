@@ -1,6 +1,6 @@
 """Builds a baseline on Beam, from healthy events of any number, into a small side input."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -34,10 +34,12 @@ class Judging(NamedTuple):
     rejected: tuple[beam.PCollection, ...] = ()  # of the baseline
 
 
-def read_events(pipeline: beam.Pipeline, name: str, plan: InputPlan) -> beam.PCollection:
+def read_events(
+    pipeline: beam.Pipeline, name: str, plan: InputPlan, watch: Sequence[str] = ()
+) -> beam.PCollection:
     """Tables with their columns spelt as they were asked for, and `.rejected` rows."""
     read = pipeline | f"Read{name}" >> ReadTables(plan)
-    tables = read | f"Name{name}" >> beam.Map(as_asked, dict(plan.columns))
+    tables = read | f"Name{name}" >> beam.Map(as_asked(plan, watch)).with_output_types(pa.Table)
     return with_outputs(tables, rejected=read.rejected)
 
 
@@ -47,7 +49,7 @@ def read_baseline(
     """Its rows, and those that could not be read."""
     if paths := baseline_paths(given):
         plan = plan_events(paths, ReadOptions.pick(settings), settings, calibrator)
-        tables = read_events(pipeline, "Baseline", plan)
+        tables = read_events(pipeline, "Baseline", plan, settings.watch)
         return tables, [tables.rejected]
     rows = as_rows(given, "`baseline`")
     elements = [rows] if isinstance(rows, pa.Table) else rows

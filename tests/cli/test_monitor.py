@@ -126,6 +126,15 @@ def test_a_baseline_file_gives_the_reports_of_the_in_memory_monitor(calibrator, 
     assert "Monitored 2,400 rows" in printed
 
 
+def test_a_watched_number_may_have_a_decimal_comma(calibrator):
+    rng = np.random.default_rng(2)
+    known, new = with_inputs(rng, 30), changed(with_inputs(rng, 1), age=lambda x: x + 9)
+    for name, rows in ("healthy", known), ("events", new):
+        rows.to_pandas().to_csv(f"{name}.csv", sep=";", decimal=",", index=False)
+    assert monitor("--input events.csv --output r.jsonl --baseline healthy.csv --watch age") == 0
+    assert read_reports("r.jsonl")[0]["messages"] == ["Inputs moved from the baseline: age (up)."]
+
+
 def test_the_summary_warns_of_correlated_events_and_gives_the_remedy(calibrator, capsys):
     pq.write_table(moody(np.random.default_rng(2), 40, mood=1), "events.parquet")
     assert monitor("--input events.parquet --output r.jsonl") == 0

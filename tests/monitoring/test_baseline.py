@@ -8,7 +8,7 @@ from scipy import stats
 
 from icp_transforms import Calibrator, CoverageMonitor, IcpError
 from icp_transforms.monitoring.correlation import CorrelationWatch, correlation_warning
-from icp_transforms.monitoring.effects import Windows
+from icp_transforms.monitoring.effects import Effect, Windows
 from icp_transforms.monitoring.history import History
 from tests.monitoring.events import (
     changed,
@@ -48,7 +48,8 @@ def calibrator(healthy):
 def test_ranks_follow_their_definition(rng):
     values, two_sided = rng.standard_t(3, (31, 3)), np.array([True, False, True])
     ones = np.ones_like(values)
-    fields = [*[np.arange(31)] * 8, values, ones, 1e-9 * ones, ones * two_sided > 0, ones, ones]
+    effect = Effect(values, ones, 1e-9, two_sided)
+    fields = [*[np.arange(31)] * 8, *(np.broadcast_to(each, values.shape) for each in effect)]
     history = History(Windows(*fields).take(np.arange(30)))
     others = [np.delete(values, index, axis=0) for index in range(31)]
     scores = [
@@ -129,9 +130,10 @@ def test_the_healthy_range_is_that_of_the_baselines_windows(calibrator, healthy,
     assert short["expected_low"] < full["expected_low"]
 
 
-def test_short_windows_do_not_alarm_more(calibrator, healthy, rng):
-    reports = monitored(calibrator, moody(rng, 400, 3), baseline=healthy).reports()
-    assert share(reports) <= 0.02
+@pytest.mark.parametrize("size", [3, 300])
+def test_shorter_and_longer_windows_do_not_alarm_more(rng, size):
+    known = moody(rng, 400, 20)
+    assert share(monitored(fitted(known), moody(rng, 500, size), baseline=known).reports()) <= 0.016
 
 
 def test_a_short_baseline_says_what_it_can_promise_and_what_would_do(calibrator, healthy, rng):

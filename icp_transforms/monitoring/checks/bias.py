@@ -33,7 +33,7 @@ class Bias:
         """The mean of `Units.errors`."""
         rows = evidence.totals[Sum.LABELLED]
         error = ratio(evidence.totals[Sum.SCALED_ERROR], rows)
-        return [Effect(error, rows, _ERROR_VARIANCE, True, evidence.calibration_rows)]
+        return [Effect(error, rows, _ERROR_VARIANCE, True, evidence.calibration_rows, trust=0.75)]
 
     def against_baseline(self, evidence: Evidence, standing: Standing) -> Finding:
         explain = partial(_explain, standing.scores[:, 0], "in the baseline")

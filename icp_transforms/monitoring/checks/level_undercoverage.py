@@ -42,7 +42,15 @@ class LevelUndercoverage:
         """The largest of the levels' `_distance_scores`, which allow for their sizes already."""
         worst = evidence.by_window(_distance_scores(evidence), np.fmax)
         return [
-            Effect(worst, np.ones(evidence.size), 1.0, False, evidence.calibration_rows, SKEWED)
+            Effect(
+                worst,
+                np.ones(evidence.size),
+                1.0,
+                False,
+                evidence.calibration_rows,
+                SKEWED,
+                grows=True,
+            )
         ]
 
     def against_baseline(self, evidence: Evidence, standing: Standing) -> Finding:
