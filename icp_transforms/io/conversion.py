@@ -18,7 +18,7 @@ from icp_transforms.values import arrays
 from icp_transforms.values.notation import NumberReader
 from icp_transforms.values.numbers import NOT_A_NUMBER, NULL, as_floats, parse_numbers
 from icp_transforms.values.rows import Rejected, RowCheck
-from icp_transforms.values.times import TimeReader, period_starts
+from icp_transforms.values.times import TimeReader, with_dated_periods
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,10 @@ class Conversion:
         return bool(usable.any())
 
     def see(self, table: pa.Table) -> None:
+        table = with_dated_periods(table, self.times)
         for name, reader in self.readers.items():
             if name in table.column_names:
-                reader.see(_column(table, name))
+                reader.see(table[name])
 
     def borrow(self, others: list[Self]) -> None:
         """Lets the file's other columns, and then files like it, settle what a column has not."""
@@ -81,10 +82,10 @@ class Conversion:
 
     def convert(self, table: pa.Table, sums: totals.Totals, is_last: bool) -> Items:
         """A cell that is no number or no time costs its row. The job judges gaps and infinities."""
-        present = table.column_names
+        present, dated = table.column_names, with_dated_periods(table, self.times)
         numbers = {n: reader.read(table[n]) for n, reader in self.numbers.items() if n in present}
         times = {
-            name: reader.read(_column(table, name))
+            name: reader.read(dated[name])
             for name, reader in self.times.items()
             if name in present and not pa.types.is_timestamp(table[name].type)
         }
@@ -112,14 +113,6 @@ class Conversion:
         typed = {n: kind.cast(converted[n], self.marks(n)) for n, kind in self.types.items()}
         if converted.num_rows:
             yield _with_columns(converted, typed)
-
-
-def _column(table: pa.Table, name: str) -> arrays.ArrowColumn:
-    """Until pandas is loaded, its Periods look like plain counts."""
-    metadata = table.schema.field(name).metadata or {}
-    if metadata.get(b"ARROW:extension:name") == b"pandas.period":
-        return period_starts(table[name], metadata[b"ARROW:extension:metadata"])
-    return table[name]
 
 
 def _with_columns(table: pa.Table, columns: dict[str, arrays.ArrowColumn]) -> pa.Table:

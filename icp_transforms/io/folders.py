@@ -27,23 +27,25 @@ def find_files(
 ) -> tuple[list[Source], list[str]]:
     """The files, each once and in name order within a pattern, and notes on what was left out.
 
-    A folder such as `store=7` gives its files that column. One that the pattern itself names does
-    so only for a column that is `asked` for.
+    A folder such as `store=7` gives its files that column. If the patterns themselves name it, it
+    does so only when the column is `asked` for or differs between files.
     """
     found: dict[str, Source] = {}
     notes: list[str] = []
+    wanted = set(map(loosely, asked))
     for pattern in map(os.fspath, patterns):
         try:
-            files = _files_of(storage.absolute(pattern), asked, notes)
+            files = _files_of(storage.absolute(pattern), wanted, notes)
         except OSError as error:
             raise IcpError(f"Cannot list {pattern}: {error.strerror or error}.") from error
         if files is None:
             raise IcpError(f"No file matches {pattern}.")
         found.update((file.path, file) for file in files)
-    return _with_typed_partitions(list(found.values())), notes
+    return _with_typed_partitions(list(found.values()), wanted), notes
 
 
-def _files_of(pattern: str, asked: Sequence[str], notes: list[str]) -> list[Source] | None:
+def _files_of(pattern: str, wanted: set[str], notes: list[str]) -> list[Source] | None:
+    """Adds the partition columns below the pattern's own folders to `wanted`."""
     entries = storage.match(pattern, hidden=True)
     if not entries:
         return None
@@ -57,13 +59,10 @@ def _files_of(pattern: str, asked: Sequence[str], notes: list[str]) -> list[Sour
         entries = [each for each in listed if _holds_rows(_below(root, each), any_name)]
         entries = entries if is_glob else _without_plain_subfolders(root, entries, notes)
         if (live := table_folders.live_files(root, listed, entries, is_glob)) is not None:
+            wanted.update(loosely(key) for file in live for key, _ in file.partition)
             return live
-    wanted = set(map(loosely, asked))
-    above = [pair for pair in _partition(root) if loosely(pair[0]) in wanted]
-    return [
-        Source(path, size, tuple(dict(above + _partition(posixpath.dirname(below))).items()))
-        for path, size, below in ((e.path, e.size, _below(root, e)) for e in entries)
-    ] or None
+    wanted.update(loosely(key) for each in entries for key, _ in _partition(_below(root, each)))
+    return [Source(each.path, each.size, _partition(each.path)) for each in entries] or None
 
 
 def _below(root: str, entry: Entry) -> str:
@@ -86,7 +85,7 @@ def _without_plain_subfolders(root: str, entries: list[Entry], notes: list[str])
     kept = [
         entry
         for entry, path in zip(entries, paths, strict=True)
-        if "/" not in path or _partition(posixpath.dirname(path))
+        if "/" not in path or _partition(path)
     ]
     if len(kept) == len(entries) or all("/" in path for path in paths):
         return entries
@@ -97,19 +96,22 @@ def _without_plain_subfolders(root: str, entries: list[Entry], notes: list[str])
     return kept
 
 
-def _partition(folder: str) -> list[tuple[str, object]]:
-    pairs = (found.groups() for name in folder.split("/") if (found := _PARTITION.fullmatch(name)))
-    return [
-        (unquote(key), None if text in _NULL_PARTITIONS else unquote(text)) for key, text in pairs
-    ]
+def _partition(path: str) -> tuple[tuple[str, object], ...]:
+    pairs = (
+        found.groups() for each in path.split("/")[:-1] if (found := _PARTITION.fullmatch(each))
+    )
+    return tuple(
+        (unquote(k), None if text in _NULL_PARTITIONS else unquote(text)) for k, text in pairs
+    )
 
 
-def _with_typed_partitions(files: list[Source]) -> list[Source]:
+def _with_typed_partitions(files: list[Source], wanted: set[str]) -> list[Source]:
     """Every file gets every partition column, as whole numbers if that changes no value."""
     values: dict[str, set[object]] = defaultdict(set)
     for file in files:
-        for key, value in file.partition:
+        for key, value in dict(file.partition).items():
             values[key].add(value)
+    values = {key: each for key, each in values.items() if len(each) > 1 or loosely(key) in wanted}
     whole = {
         key
         for key, texts in values.items()

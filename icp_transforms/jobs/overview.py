@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from uuid import uuid4
 
 import apache_beam as beam
-import numpy as np
 import pyarrow as pa
 
 from icp_transforms.errors import IcpError
@@ -19,7 +18,7 @@ from icp_transforms.values import arrays, extremes
 from icp_transforms.values.columns import find_column
 from icp_transforms.values.keys import MAX_GROUPS, encode_groups
 from icp_transforms.values.numbers import parse_numbers
-from icp_transforms.values.times import EARLIEST, LATEST, TimeReader, iso_time
+from icp_transforms.values.times import EARLIEST, LATEST, TimeReader, iso_time, with_dated_periods
 
 _SLOW_ROWS = 5000  # Times in a rare spelling are read one by one, which only so many are worth.
 
@@ -83,6 +82,7 @@ def _look(
 ) -> _Seen:
     show_progress(table.num_rows)
     found = {n: find_column(n, table.column_names) for n in (*numbers, *group_by, timestamp)}
+    table = with_dated_periods(table, [found[timestamp] or ""])
     columns = {name: table[own] for name, own in found.items() if own}
     seen = _Seen(table.num_rows)
     if group_by and set(group_by) <= set(columns):
@@ -91,7 +91,7 @@ def _look(
         seen.times = _span(columns[timestamp], reader)
     for name in (name for name in numbers if name in columns):
         values, problems = parse_numbers(columns[name])
-        seen.numbers[name] = len(values) - (0 if problems is None else np.count_nonzero(problems))
+        seen.numbers[name] = len(values) if problems is None else int((problems == 0).sum())
         seen.ends[name] = extremes.ends_of(values)
     return seen
 

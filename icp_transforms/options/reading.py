@@ -18,7 +18,7 @@ def _some(paths: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _time_format(text: str) -> str:
-    units = ("epoch", "s", "ms", "us", "ns", "spreadsheet")
+    units = ("epoch", "s", "ms", "us", "ns", "days", "spreadsheet")
     if text not in units and not re.search("%[YyGcx]", text):
         raise ValueError(f"must be {', '.join(units)} or a pattern with a year, not {text!r}")
     return text
@@ -42,7 +42,7 @@ class DateOrder(Options, title=_TITLE):
     ] = option(None, "for dates like 01/02/2024")
     time_format: Annotated[str, AfterValidator(_time_format)] | None = option(
         None,
-        "what times count (epoch, s, ms, us, ns, spreadsheet), or a pattern such as %Y%m%d",
+        "what times count (epoch, s, ms, us, ns, days, spreadsheet), or a pattern such as %Y%m%d",
         "FORMAT",
     )
 

@@ -16,7 +16,8 @@ _SPREADSHEET_1970 = 25_569
 _UNIT_LIMITS = np.array([1e11, 1e14, 1e17, _LARGEST])
 _UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 
-_SMALL = 1e8  # seconds, or March 1973. Every lookalike is below it.
+_USUAL = 631e12, 4102e12  # the years 1990 to 2100
+_SAMPLE = 5000
 _ENOUGH = 1000  # numbers, after which more would not change their reading
 
 Counted = tuple[np.ndarray, np.ndarray]  # microseconds, and where they are valid
@@ -30,7 +31,7 @@ def counted(values: np.ndarray, unit: str) -> Counted:
     elif unit == "spreadsheet":  # A day's fraction is only good for about a millisecond.
         micros = np.rint((values.clip(-1e9, 1e9) - _SPREADSHEET_1970) * (_DAY / 1000)) * 1000
     else:
-        micros = values.clip(-1e30, 1e30) * _UNITS[unit]
+        micros = values.clip(-1e30, 1e30) * _UNITS.get(unit, _DAY)
     valid = np.abs(micros) < _LARGEST
     return np.rint(np.where(valid, micros, 0)).astype(np.int64), valid
 
@@ -82,13 +83,18 @@ def _has_parts(*ranges: tuple[int, int]) -> Callable[[np.ndarray], np.ndarray]:
 
 
 _YEAR, _MONTH, _DAY_OF_MONTH = (1950, 2069), (1, 12), (1, 31)
+_CLOCK = (0, 23), (0, 59), (0, 59)
 DATE_DIGITS = [DateDigits("YYYYMMDDhhmmssfff"[:length]) for length in (6, 8, 10, 12, 14, 17)]
 LOOKALIKES = [
     Lookalike("a year", "%Y", _has_parts((1900, 2100))),
     Lookalike("a spreadsheet's day number", "spreadsheet", lambda v: (v >= 25_569) & (v < 62_000)),
+    Lookalike("days since 1970", "days", lambda v: (v >= 14_600) & (v < 25_569)),
     Lookalike("a year and a week", "%G%V", _has_parts(_YEAR, (1, 53))),
     Lookalike("a year and a day", "%Y%j", _has_parts(_YEAR, (1, 366))),
     Lookalike("a date", "%y%m%d", _has_parts((10, 69), _MONTH, _DAY_OF_MONTH)),
+    # From 20, since 1801011200 is also a true epoch time of these years.
+    Lookalike("a time", "%y%m%d%H%M", _has_parts((20, 69), _MONTH, _DAY_OF_MONTH, *_CLOCK[:2])),
+    Lookalike("a time", "%y%m%d%H%M%S", _has_parts((10, 69), _MONTH, _DAY_OF_MONTH, *_CLOCK)),
     Lookalike("a date", "%d%m%Y", _has_parts(_DAY_OF_MONTH, _MONTH, _YEAR)),
     Lookalike("a date", "%m%d%Y", _has_parts(_MONTH, _DAY_OF_MONTH, _YEAR)),
 ]
@@ -100,29 +106,31 @@ class NumberEvidence:
 
     fitting: Counter[str] = field(default_factory=Counter)
     count: int = 0
-    small: int = 0
+    odd: int = 0  # as epoch times
     example: str = ""
 
     def see(self, values: np.ndarray) -> None:
         if self.count >= _ENOUGH and not isinstance(self.reading(), Lookalike):
             return
         self.example = self.example or np.format_float_positional(values[0], trim="-")
-        small = values[np.abs(values) < _SMALL]
-        self.count, self.small = self.count + len(values), self.small + len(small)
+        values = values[:: len(values) // _SAMPLE + 1]
+        micros = counted(values, "epoch")[0]
+        self.count += len(values)
+        self.odd += int(((micros < _USUAL[0]) | (micros > _USUAL[1])).sum())
         for digits in DATE_DIGITS:
             self.fitting[digits.pattern] += int(digits.read(values)[1].sum())
-        for lookalike in LOOKALIKES if len(small) else ():
-            self.fitting[lookalike.time_format] += int(lookalike.fits(small).sum())
+        for lookalike in LOOKALIKES:
+            self.fitting[lookalike.time_format] += int(lookalike.fits(values).sum())
 
     def add(self, other: Self) -> None:
         """Today's epoch times in one file say nothing about small numbers in another."""
-        if self.is_small and other.is_small:
+        if self.is_odd and other.is_odd:
             self.fitting += other.fitting
-            self.count, self.small = self.count + other.count, self.small + other.small
+            self.count, self.odd = self.count + other.count, self.odd + other.odd
 
     @property
-    def is_small(self) -> bool:
-        return 2 * self.small > self.count
+    def is_odd(self) -> bool:
+        return 2 * self.odd > self.count
 
     def reading(self) -> DateDigits | Lookalike | None:
         """None stands for epoch times. Few numbers are dates by chance, so a majority will do."""
@@ -137,7 +145,7 @@ class NumberEvidence:
         reading = self.reading()
         if isinstance(reading, Lookalike):
             raise Ambiguous(
-                f"The {name} {self.example} could be {reading.what}, or seconds since 1970. "
+                f"The {name} {self.example} could be {reading.what}, or an epoch time. "
                 f'Say which with `time_format="{reading.time_format}"` or `time_format="epoch"`.'
             )
         return reading

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta
@@ -28,6 +28,7 @@ EARLIEST, LATEST = -1800 * _YEAR, 7900 * _YEAR
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _YEAR_LAST = re.compile(time_texts.YEAR_LAST, re.ASCII)
+_PERIOD, _NAME, _DETAILS = "pandas.period", b"ARROW:extension:name", b"ARROW:extension:metadata"
 _FEW = 10  # numbers, which could all be dates by chance
 
 
@@ -58,8 +59,8 @@ class TimeReader:
         array = arrays.to_arrow(column)
         if array is None:
             return self._read_each(arrays.to_list(column))
-        if getattr(array.type, "extension_name", None) == "pandas.period":
-            array = period_starts(array, array.type.__arrow_ext_serialize__())
+        if getattr(array.type, "extension_name", None) == _PERIOD:
+            array = _period_starts(array, array.type.__arrow_ext_serialize__())
         if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
             return _known(array.cast(pa.timestamp("us", "UTC"), safe=False).cast(pa.int64()))
         if arrays.is_numeric(array.type) and not self._pattern:
@@ -104,8 +105,8 @@ class TimeReader:
         if example := self.dates.examples.get(order):
             first = "day" if order == "dmy" else "month"
             return f"{self.name} has the {first} first, as {example} shows"
-        if self.numbers.is_small:
-            return f"{self.name} counts seconds since 1970 (if not, say how with `time_format`)"
+        if self.numbers.is_odd:
+            return f"{self.name} counts from 1970 (if it does not, say how with `time_format`)"
         return None
 
     def read_uniform_text(self, texts: ArrowColumn) -> Times | None:
@@ -173,7 +174,20 @@ def iso_time(microseconds: int) -> str:
     return (_EPOCH + timedelta(microseconds=microseconds)).replace(tzinfo=None).isoformat() + "Z"
 
 
-def period_starts(ordinals: ArrowColumn, metadata: bytes) -> pa.Array:
+def with_dated_periods(table: pa.Table, names: Container[str] | None = None) -> pa.Table:
+    """Puts its start in the place of each pandas Period, in all columns or the named ones."""
+    for position, each in enumerate(table.schema):
+        # Until pandas is loaded, only a field's metadata tells a Period from a plain count.
+        marks = dict(each.metadata or {})
+        if getattr(each.type, "extension_name", None) == _PERIOD:
+            marks = {_NAME: _PERIOD.encode(), _DETAILS: each.type.__arrow_ext_serialize__()}
+        if marks.get(_NAME) == _PERIOD.encode() and (names is None or each.name in names):
+            starts = _period_starts(table[position], marks[_DETAILS])
+            table = table.set_column(position, each.name, starts)
+    return table
+
+
+def _period_starts(ordinals: ArrowColumn, metadata: bytes) -> pa.Array:
     """When each pandas Period starts. Arrow holds it as a count, with its length in `metadata`."""
     try:
         import pandas

@@ -129,6 +129,27 @@ def test_anything_may_be_compressed_and_in_several_parts(tmp_path, compress):
     assert Read(write(tmp_path / "b", compress(FRAME.to_parquet()))).column("store") == [1, 20, 1]
 
 
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("[1, 2]", "items are not objects"),
+        ('[{"prediction": 1},]', "is not JSON: .*line 1"),
+        ('{"a": [{"b": 1}, {"b": 2}]}', "Its columns are: b"),
+    ],
+)
+def test_a_json_document_without_the_rows_is_refused(tmp_path, content, cause):
+    with pytest.raises(IcpError, match=cause):
+        Read(write(tmp_path / "a", content), ReadOptions(format="json"))
+
+
+def test_columns_may_be_lists_and_batches_tiny(tmp_path):
+    table = pa.table({"prediction": range(100)})
+    with pa.ipc.new_stream(tmp_path / "a", table.schema) as writer:
+        writer.write_table(table, max_chunksize=3)
+    assert Read(tmp_path / "a").tables == [table]
+    assert Read(write(tmp_path / "b", json.dumps(table.to_pydict()))).rows == table.to_pylist()
+
+
 def test_an_archive_of_several_files_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         for name in ("a.csv", "b.csv", "__MACOSX/._a.csv"):
@@ -230,9 +251,11 @@ def test_a_partitioned_folder_gives_all_rows_with_its_columns(lake):
     assert Read(lake / "store=7*/*/a.csv").rows == [{"prediction": 1, "store": 7, "day": 1}]
 
 
-def test_a_partition_in_the_named_path_is_a_column_only_if_it_is_asked_for(lake):
+def test_a_partition_in_the_named_path_is_a_column_if_it_is_asked_for_or_varies(lake):
     path = lake / "store=7/day=1/a.csv"
     assert Read(path).rows == [{"prediction": 1}]
+    others = read_table([path, *lake.glob("store=_*/*/a.csv")])
+    assert others["store"].to_pylist() == [7, None]
     assert Read(path, required=["Store"]).rows == [{"prediction": 1, "store": 7}]
 
 

@@ -79,6 +79,14 @@ def test_row_names_from_r_are_a_column(tmp_path, mark):
     assert (first, second["prediction"]) == ({"column_1": "1", "prediction": 2.5, "label": "3"}, 4)
 
 
+@pytest.mark.parametrize(
+    ("cell", "meant"),
+    [(r'"a \"b\", c\\"', 'a "b", c\\'), (r'"C:\dir\"', "C:\\dir\\"), (r'"\""b"', r"\"b")],
+)
+def test_quotes_may_be_escaped_as_spark_does(tmp_path, cell, meant):
+    assert Read(write(tmp_path / "rows", f"x,prediction\n{cell},1\n")).column("x") == [meant]
+
+
 def test_numpy_writes_its_header_as_a_comment(tmp_path):
     path = write(tmp_path / "rows", "# prediction label\n2.5e+00 3\n")
     assert Read(path).rows == [{"prediction": 2.5, "label": "3"}]

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from apache_beam.utils.timestamp import Timestamp
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -104,6 +105,8 @@ def test_what_is_no_clear_time_is_refused(value):
         (["2019", "2020"], {"time_format": "%Y"}, "2019-01-01"),
         ([202419, 202401], {"time_format": "%G%V"}, "2024-05-06"),
         ([240501, 240502], {"time_format": "%y%m%d"}, "2024-05-01"),
+        ([2405010930, 2405011000], {"time_format": "%y%m%d%H%M"}, "2024-05-01"),
+        ([19844, 19845], {"time_format": "days"}, "2024-05-01"),
         (["01052024", "13052024"], {"time_format": "%d%m%Y"}, "2024-05-01"),
     ],
 )
@@ -111,7 +114,7 @@ def test_two_readings_ask_and_the_answer_works(values, remedy, first):
     ((option, answer),) = remedy.items()
     with pytest.raises(IcpError, match=f'`{option}="{answer}"`'):
         read(values)
-    assert read(values, **remedy)[0] == f"{first}T00:00:00Z"
+    assert read(values, **remedy)[0][:10] == first
 
 
 @pytest.mark.parametrize(
@@ -148,6 +151,18 @@ def test_a_simulation_keeps_its_seconds_through_every_lookalike(step):
         reader.read(np.arange(10))
     assert "time_format" in reader.settle()
     assert read([45413], time_format="epoch") == ["1970-01-01T12:36:53Z"]
+
+
+def test_no_true_epoch_time_of_these_years_is_taken_for_something_else():
+    for seconds in (1_701_011_200, 1_801_011_200, 1_900_000_000):
+        for value in (seconds, seconds * 10**3, seconds * 10**6):
+            reader = TimeReader()
+            assert (reader.read_one(value), reader.settle()) == (seconds * 10**6, None)
+
+
+def test_numpy_months_and_beam_timestamps():
+    for column in (np.array(["2024-02"], "datetime64[M]"), [Timestamp(SECONDS)]):
+        assert read(column) == ["2024-02-01T00:00:00Z"]
 
 
 def test_the_fast_way_through_dates_agrees_with_pandas():

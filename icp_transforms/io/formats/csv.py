@@ -29,6 +29,7 @@ class CsvReader(Reader):
     request: Request
     encoding: str | None = None  # None is UTF-8 until that fails.
     lines_to_skip: int = 0
+    has_backslashes: bool = False
 
     @classmethod
     def inspect(cls, file: Source, head: bytes, request: Request) -> Self:
@@ -50,8 +51,10 @@ class CsvReader(Reader):
         encoding: str | None,
         errors: str = "strict",
     ) -> Self:
+        has_backslashes = csv_rows.has_backslash_quotes(head)
+        standard = csv_rows.with_doubled_quotes(head) if has_backslashes else head
         try:
-            start = text.decoded(head, encoding or text.UTF8, errors)
+            start = text.decoded(standard, encoding or text.UTF8, errors)
         except UnicodeError as error:
             raise code_pages.wrong_encoding(file.path, encoding or text.UTF8) from error
         start += "\n" * (len(head) < HEAD_BYTES)
@@ -60,13 +63,15 @@ class CsvReader(Reader):
             names=headers.column_names(layout.cells, request.names, file.path),
             delimiter=layout.delimiter,
             lines_to_skip=layout.lines_to_skip,
+            has_backslashes=has_backslashes,
             encoding=encoding,
             request=request,
         )
 
     def length(self, file: Source) -> int:
         """It can be cut if every quoted cell ends on its own line. Only local files are scanned."""
-        if not storage.is_local(file.path) or not text.has_plain_line_ends(self.encoding):
+        is_plain = text.has_plain_line_ends(self.encoding) and not self.has_backslashes
+        if not is_plain or not storage.is_local(file.path):
             return 1
         with file.open() as stream:
             if not stream.readline(HEAD_BYTES).endswith(b"\n"):
@@ -80,6 +85,7 @@ class CsvReader(Reader):
 
     def sample(self, file: Source, head: bytes, columns: Sequence[str]) -> Items:
         lines = text.first_lines(head, self.encoding or text.UTF8, text.SAMPLE_BYTES)
+        lines = csv_rows.with_doubled_quotes(lines) if self.has_backslashes else lines
         return self._parse(self._below_header(lines), file.path, columns)
 
     def read(self, file: Source, span: Span, columns: Sequence[str] | None) -> Items:
@@ -93,6 +99,8 @@ class CsvReader(Reader):
     def _blocks(self, file: Source, span: Span) -> Iterator[bytes]:
         with file.open(span) as stream:
             blocks = text.blocks(stream, file.path, self.encoding, lambda: _late_page(self, file))
+            if self.has_backslashes:
+                blocks = map(csv_rows.with_doubled_quotes, blocks)
             if not (span and span.start):
                 yield self._below_header(next(blocks, b""))
             yield from blocks

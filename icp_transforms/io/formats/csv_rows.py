@@ -11,6 +11,8 @@ from icp_transforms.io.sources import MAX_LINE_BYTES
 from icp_transforms.io.text import too_long
 from icp_transforms.values.rows import Rejected
 
+_OPENING = rb'(?<![^,;\t|\n])"'
+
 
 def leaves_a_quote_open(lines: bytes, delimiter: str) -> bool:
     """Whether any line ends inside a quoted cell. A quote within a plain cell, 5" say, is text."""
@@ -57,6 +59,18 @@ def _quotes_pair_up(lines: bytes, delimiter: str) -> bool:
         return False
     starts = marks[opening]
     return bool(np.isin(data[starts[starts > 0] - 1], list(f'"\r\n{delimiter}'.encode())).all())
+
+
+def has_backslash_quotes(start: bytes) -> bool:
+    """Spark writes a quote within a cell as \\", where the standard has it doubled."""
+    return b'\\"' in start and bool(re.search(_OPENING + rb'[^"]*\\"[^",;\t|\r\n]', start))
+
+
+def with_doubled_quotes(lines: bytes) -> bytes:
+    def standard(cell: re.Match[bytes]) -> bytes:
+        return re.sub(rb'\\(["\\])', lambda each: each[1].replace(b'"', b'""'), cell[0])
+
+    return re.sub(_OPENING + rb'(?:[^"\\]|\\.)*+"', standard, lines)
 
 
 def _end(pattern: re.Pattern[bytes], data: bytes) -> int:
