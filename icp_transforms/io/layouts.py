@@ -40,12 +40,12 @@ class Layout(Protocol):
 
 
 class OneFile:
-    """Its rejected rows lie beside it."""
+    """Its rejected rows lie beside it. Tables wait in `parts` until it is put together."""
 
     threads = 1
 
-    def __init__(self, staging: Staging) -> None:
-        self._staging, self._path = staging, staging.target
+    def __init__(self, staging: Staging, parts: Staging) -> None:
+        self._staging, self._parts, self._path = staging, parts, staging.target
         self.rejected_path = f"{os.path.splitext(self._path)[0]}.rejected.jsonl"
 
     def check_target(self) -> None:
@@ -60,14 +60,14 @@ class OneFile:
     def stage(self, table: pa.Table, position: str) -> None:
         # Arrow's own format costs only a copy, so the output is encoded once, in order.
         with (
-            self._staging.create(f"tables/{position}") as file,
+            self._parts.create(f"tables/{position}") as file,
             pa.ipc.new_stream(file, table.schema) as stream,
         ):
             stream.write_table(table)
 
     def publish(self, empty_schema: pa.Schema, draft: Draft | None) -> None:
         staging = self._staging
-        parts = [staging.path(name) for name in staging.names_in("tables")]
+        parts = [self._parts.path(name) for name in self._parts.names_in("tables")]
         schemas, tables = list(map(_schema_of, parts)), map(_table_in, parts)
         if draft is None or draft.schema is None:
             staging.write(name := "output", schemas or [empty_schema], tables)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import tempfile
 from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
@@ -32,8 +33,8 @@ class StagedOutput:
         path: The output.
         tables: False for a job that stages only rejected rows, and writes `path` itself.
         escape_formulas: Makes CSV safe for a spreadsheet.
-        in_order: A promise that one thread stages each table once, in order. If that thread is
-            in this process, they are encoded beside it, and straight into the file if possible.
+        in_order: A promise that one thread of this machine stages each table once, in order. If
+            it is in this process, they are encoded beside it, straight into the file if possible.
 
     Attributes:
         staging: A folder that the workers can reach, and that is deleted on exit.
@@ -61,7 +62,12 @@ class StagedOutput:
             SpreadsheetCsvWriter if escape_formulas else WRITERS.get(suffix, ParquetWriter)
         )
         self._staging, self._in_order = Staging(self.path, self.writer), in_order
-        self._layout: Layout = (Shards if is_folder else OneFile)(self._staging)
+        self._parts = self._staging
+        if in_order and not storage.is_local(self.path):  # Only this machine needs them.
+            self._parts = Staging(self.path, self.writer, f"{tempfile.gettempdir()}/icp")
+        self._layout: Layout = (
+            Shards(self._staging) if is_folder else OneFile(self._staging, self._parts)
+        )
         self.staging, self.rejected_path = self._staging.folder, self._layout.rejected_path
 
     def __enter__(self) -> "StagedOutput":
@@ -78,7 +84,8 @@ class StagedOutput:
             shortcut.background.stop()
             if shortcut.draft:
                 shortcut.draft.abandon()
-        storage.discard(self.staging)
+        for folder in {self.staging, self._parts.folder}:
+            storage.discard(folder)
         # Steps keep scratch files there, whose names would mean nothing to the user.
         scratch = rf"(?<=^Cannot write ){re.escape(self.staging)}/\S*(?=: )"
         if isinstance(error, IcpError) and (found := re.search(scratch, str(error))):

@@ -17,9 +17,9 @@ from icp_transforms.io.writers import Writer
 class Staging:
     """Its files have names within `folder`. A failure is reported as one of `target`."""
 
-    def __init__(self, target: str, writer: type[Writer]) -> None:
+    def __init__(self, target: str, writer: type[Writer], beside: str | None = None) -> None:
         self.target, self.writer = target, writer
-        self.folder = storage.hidden_beside(target)
+        self.folder = storage.hidden_beside(beside or target)
 
     def make(self) -> None:
         if storage.is_local(self.folder):
