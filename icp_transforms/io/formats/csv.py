@@ -58,7 +58,7 @@ class CsvReader(Reader):
         except UnicodeError as error:
             raise code_pages.wrong_encoding(file.path, encoding or text.UTF8) from error
         start += "\n" * (len(head) < HEAD_BYTES)
-        layout = find_layout(start, request.options.delimiter, request.names, file.path)
+        layout = find_layout(start, request.options.delimiter, request.names)
         return cls(
             names=headers.column_names(layout.cells, request.names, file.path),
             delimiter=layout.delimiter,

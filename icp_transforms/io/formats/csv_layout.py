@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from icp_transforms.errors import IcpError
 from icp_transforms.io.formats import headers
 
 _DELIMITERS = ",;\t|"
@@ -19,7 +18,7 @@ class Layout(NamedTuple):
     lines_to_skip: int = 0
 
 
-def find_layout(start: str, given: str | None, asked: Sequence[str], path: str) -> Layout:
+def find_layout(start: str, given: str | None, asked: Sequence[str]) -> Layout:
     """The header is the first line that holds most of the asked names, then most cells."""
     lines = [f"{line}\n" for line in re.split(r"\r\n?|\n", start, maxsplit=_SAMPLED_LINES)[:-1]]
     lines = lines or [start]
@@ -34,7 +33,7 @@ def find_layout(start: str, given: str | None, asked: Sequence[str], path: str) 
             best = best._replace(cells=best.cells[1:])
         elif headers.names_found([first], asked):
             best = best._replace(cells=(first, *best.cells[1:]))
-    return _with_unnamed_column(best, lines[best.lines_to_skip :], path)
+    return _with_unnamed_column(best, lines[best.lines_to_skip :])
 
 
 def _best_line(lines: list[str], delimiters: str, asked: Sequence[str]) -> tuple[Layout, int]:
@@ -56,7 +55,7 @@ def _best_line(lines: list[str], delimiters: str, asked: Sequence[str]) -> tuple
     return best, best_rank[0]
 
 
-def _with_unnamed_column(layout: Layout, lines: list[str], path: str) -> Layout:
+def _with_unnamed_column(layout: Layout, lines: list[str]) -> Layout:
     """R names no column for its row names, and some programs end only their rows with a mark."""
     try:
         rows = list(islice(filter(None, csv.reader(lines, delimiter=layout.delimiter)), 100))
@@ -69,13 +68,11 @@ def _with_unnamed_column(layout: Layout, lines: list[str], path: str) -> Layout:
         return layout
     if not any(row[-1].strip() for row in rows):
         return layout._replace(cells=(*layout.cells, ""))
-    is_quoted = all(line.startswith('"') for line in lines[:1])
+    # R quotes every name and no number. With less evidence the extra cell might be the last.
+    has_bare_cell = lines[0].count('"') < 2 * len(rows[0])
+    has_names = lines[0].startswith('"') and len({row[0] for row in rows}) == len(rows)
     # Between commas, 12,5 is two cells, which would also make each row one too long.
-    has_points = any(re.fullmatch(r"-?\d+\.\d+", cell) for row in rows for cell in row)
-    is_clear = has_points or (is_quoted if layout.delimiter == "," else layout.delimiter != " ")
-    if len({row[0] for row in rows}) == len(rows) and (is_quoted or rows[0][0] == "1") and is_clear:
+    is_clear = layout.delimiter != "," or rows[0][0] == "1" or any("." in each for each in lines)
+    if has_names and has_bare_cell and is_clear:
         return layout._replace(cells=("", *layout.cells))
-    raise IcpError(
-        f"The rows of {path} have {len(rows[0])} cells, and its header {len(layout.cells)}. "
-        "If they start with row names, as R writes them, give that column a name."
-    )
+    return layout
