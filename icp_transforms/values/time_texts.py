@@ -24,9 +24,10 @@ _ZONE_HOURS = {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
 _ZONE_HOURS |= {"WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3, "HKT": 8, "SGT": 8}
 _ZONE_HOURS |= {"JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 
-_ISO = re.compile(r"[\dW-]{7,10}([T ]\d\d[\d:.,]*(Z|[+-][\d:]+)?)?")
+_ISO = re.compile(r"[\dW-]{7,10}([T :-]\d\d[\d:.,]*(Z|[+-][\d:]+)?)?")
 _CLOCK = r"\d:\d\d(?:[.,]\d+)? ?(?:[AP]M ?)?"
-_NAME_THEN_OFFSET = re.compile(rf"{_CLOCK}(?![AP]M)[A-Z]+ ?[+-]\d", re.IGNORECASE)
+# CET-1 has two meanings, 240305 has three, and in "12:00 02:00" a plus sign was lost.
+_UNCLEAR = re.compile(rf"(?i){_CLOCK}(?:(?![AP]M)[A-Z]+ ?[+-]\d|(?<= )\d\d:\d\d)|^\d{{6}}\D")
 _PLACE = re.compile(r" ?\[?([A-Z][a-z]+(?:/[A-Za-z_-]+)+)\]?$")
 _QUARTER = re.compile(r"(?:(\d{4})[- ]?Q([1-4])|Q([1-4])[- /]?(\d{4}))")
 _REWRITES = [
@@ -39,9 +40,10 @@ _REWRITES = [
         (r"^(\d{4})[/-](\d\d?)$", r"\1-\2-01"),
         (r"^(\d\d?)[/-](\d{4})$", r"\2-\1-01"),
         (r"^([a-z]{3,9})[ -](\d{4})$", r"1 \1 \2"),
-        (r"^(\d{4}-\d\d?-\d\d?)[-T_ ](\d\d)[.-](\d\d)[.-](\d\d)", r"\1 \2:\3:\4"),
+        (r"^(\d{4}-\d\d?-\d\d?|\d{8})[-T_ ](\d\d)[.-](\d\d)[.-](\d\d)", r"\1 \2:\3:\4"),
         (r"^(\d{4}-\d\d?-\d\d?)[T_ ](\d\d?)[.h](\d\d)$", r"\1 \2:\3"),
         (r"^(\d{4}-\d\d-\d\d)(Z|\+\d\d:\d\d)$", r"\1T00:00\2"),
+        (r"^([\d-]{8,10})_(\d\d)-(\d\d)$", r"\1T\2:\3"),
         (r"^([\d-]{8,10})_(?=\d)", r"\1T"),
         (r"^(\d\d?/[a-z]{3}/\d{4}):", r"\1 "),  # a web server's log
         # dateutil reads GMT+2 as POSIX does, two hours behind. People and programs mean ahead.
@@ -115,7 +117,7 @@ def _parse_zoned(text: str) -> datetime | None:
     text = text[: place.start()] if place else text
     year_first = re.match(r"\d{4}-(\d+)-", text)
     # dateutil would swap month and day rather than refuse a thirteenth month.
-    if _NAME_THEN_OFFSET.search(text) or (year_first and int(year_first[1]) > 12):
+    if (year_first and int(year_first[1]) > 12) or _UNCLEAR.search(text):
         return None
     # Two defaults show whether dateutil filled in a missing year, month or day.
     first, second = (
