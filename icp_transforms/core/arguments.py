@@ -25,9 +25,21 @@ def checked_inputs(
     groups: Column | None,
     scale: Column | None,
     band: Band | None,
+    trust_floats: bool = False,
 ) -> ScoringInputs:
-    """`Calibrator.predict`'s columns as the scorer takes them, or an error for the first fault."""
-    values = finite_numbers(predictions, "predictions")
+    """`Calibrator.predict`'s columns as the scorer takes them, or an error for the first fault.
+
+    `trust_floats` saves a pass over a float array, for a caller that leaves it to `Scorer.score`.
+    """
+    if (
+        trust_floats
+        and type(predictions) is np.ndarray
+        and predictions.ndim == 1
+        and predictions.dtype == float
+    ):
+        values = predictions
+    else:
+        values = finite_numbers(predictions, "predictions")
     hints = hints_for(scorer.content.score, scale, band, len(values))
     return ScoringInputs(values, _group_indices(scorer, groups, len(values)), hints)
 

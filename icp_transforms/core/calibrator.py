@@ -39,6 +39,7 @@ from icp_transforms.io import storage
 from icp_transforms.options.fit import FitOptions, Grouping
 from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.values.keys import check_group_count
+from icp_transforms.values.numbers import finite_numbers
 
 _THRESHOLDS = "(threshold)"  # stands for the column that `predict` is given as an array
 _CACHED_SCORERS = 8
@@ -194,10 +195,16 @@ class Calibrator:
         thresholds = threshold if isinstance(threshold, Sized) else None
         threshold = threshold if thresholds is None else _THRESHOLDS
         scorer = self._scorer(IntervalOptions.pick(locals()))
-        values, indices, numbers = checked_inputs(scorer, predictions, groups, scale, band)
+        values, indices, numbers = checked_inputs(
+            scorer, predictions, groups, scale, band, trust_floats=True
+        )
         if thresholds is not None:
             numbers = {**numbers, _THRESHOLDS: numbers_for(thresholds, "threshold", len(values))}
-        result = scorer.score(values, indices, numbers)
+        try:
+            result = scorer.score(values, indices, numbers)
+        except FloatingPointError:
+            finite_numbers(values, "predictions")  # It names the first one that is not.
+            raise
         outside = int(np.count_nonzero(result.out_of_range)), len(result)
         if scorer.many_out_of_range(*outside):
             warnings.warn(str(scorer.out_of_range_note(*outside)), OutOfRangeWarning, stacklevel=2)

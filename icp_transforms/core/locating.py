@@ -19,7 +19,7 @@ class Locator:
         self._values = np.concatenate([levels.values for levels in groups])
         self.smooth = any(levels.smooth for levels in groups)
         ranges = [levels.known_range for levels in groups]
-        self._lowest, self._highest = np.array(ranges).T.copy()
+        self._lowest, self._highest = np.nan_to_num(ranges).T.copy()
 
     def slots(self, predictions: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
         return self._levels.find(predictions, groups)
@@ -35,9 +35,9 @@ class Locator:
         return slots.take(pieces, mode="clip"), lines.at(predictions, pieces)
 
     def out_of_range(self, predictions: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-        """True where a prediction is beyond all those that its group was calibrated on."""
+        """True where a prediction is beyond all those that its group was calibrated on, or NaN."""
         own = 0 if groups is None else groups
-        return (predictions < self._lowest[own]) | (predictions > self._highest[own])
+        return ~((predictions >= self._lowest[own]) & (predictions <= self._highest[own]))
 
     @cached_property
     def _pieces(self) -> tuple[GroupedIndex, np.ndarray, Lines]:

@@ -30,7 +30,6 @@ class Scorer:
     """A calibrator with one choice of interval. Group 0 is the ungrouped or pooled one."""
 
     def __init__(self, content: Content, options: IntervalOptions) -> None:
-        content = getattr(content, "_content", content)  # Until every caller uses `scorer_of`.
         _check_support(content, options)
         self.content, self.options, self._score = content, options, content.score
         self.method, self.side = method_named(options.method), SIDES[options.side]
@@ -166,6 +165,8 @@ class Scorer:
     ) -> None:
         if (outside := self._locator.out_of_range(predictions, groups)).any():
             columns["out_of_range"][:] = outside
+            if not np.isfinite(predictions[outside]).all():
+                raise FloatingPointError("a prediction is not finite")
         if self.per_row:
             slots, anchors = self.place(predictions, groups, hints)
             for name, column in self.builder.build(slots, anchors).items():

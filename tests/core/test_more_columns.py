@@ -147,6 +147,15 @@ def test_a_prediction_is_out_of_range_beyond_its_own_groups_rows():
     assert not Calibrator.load(RELEASED).predict([1e9]).out_of_range[0]
 
 
+@pytest.mark.parametrize(
+    ("value", "cause"), [(np.nan, "NaN"), (np.inf, "infinite"), (-np.inf, "infinite")]
+)
+def test_a_float_array_is_checked_whether_or_not_the_range_is_known(value, cause):
+    for calibrator in (Calibrator.load(RELEASED), Calibrator.fit([0, 1], [0, 1])):
+        with pytest.raises(IcpError, match=rf"predictions\[70000\] is {cause}"):
+            calibrator.predict(np.append(np.zeros(70_000), value))
+
+
 def test_many_rows_out_of_range_warn_and_those_of_chance_do_not():
     (s, y, _), (new, _, _) = draw(0, 100), draw(1, 10_000)
     calibrator = Calibrator.fit(s, y)
