@@ -20,6 +20,7 @@ from icp_transforms.values.rows import Rows, null_key_reason
 from icp_transforms.values.times import TimeReader
 
 FindCalibrator = Callable[[str | None], Calibrator | None]  # by id; None asks for the current one
+ROWS_AT_ONCE = 1 << 16  # of a table, so that its columns and their counts stay in the cache
 _REMEMBERED_CALIBRATORS = 16
 
 
@@ -63,7 +64,7 @@ class BatchCounter:
                 batch.reject(own, f"the monitor has no {wanted}")
             else:
                 parts.append(self._count(batch, calibrator, own, watch))
-        return Counted(merge(parts), batch)
+        return Counted(parts[0] if len(parts) == 1 else merge(parts), batch)
 
     def _count(
         self, batch: Batch, calibrator: Calibrator, own: np.ndarray, watch: Watch | None
@@ -106,4 +107,7 @@ def _groups(
     unseen = own & np.append(fits < 0, False)[codes] & ~batch.served.scored
     for code in np.unique(codes[unseen]):
         batch.reject(unseen & (codes == code), f"group {groups[code]!r} was not in the fit")
-    return codes, groups, fits.clip(0)
+    # Under the calibrator's own spelling, and sorted, so that the counts come out as if merged.
+    names = [counter.groups[fit] or key for key, fit in zip(groups, fits.clip(0), strict=True)]
+    order = np.array(names, object).argsort()
+    return np.append(order.argsort(), -1)[codes], sorted(names), fits.clip(0)[order]

@@ -4,37 +4,46 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from icp_transforms.core.lookup import EdgeIndex, search_segments
+from icp_transforms.core.lookup import search_segments
 from icp_transforms.core.samples import Sample
 from icp_transforms.core.scores import Anchors
 from icp_transforms.values.keys import rows_by_code
 
-_WORTH_A_CALL = 128  # rows an array; with fewer, it is quicker to bisect all rows together
+_MOST_CELLS = 1 << 21
 _SAME_OFFSET = 1e-15  # relative: what rounding leaves of the bound and its anchor
 
 
 class SortedArrays:
-    """Many sorted arrays, end to end."""
+    """Many sorted arrays end to end, each with a uniform grid that spares most rows a search.
+
+    As in `EdgeIndex`, entries and values reach their cells by one map that never decreases.
+    """
 
     def __init__(self, values: Sequence[np.ndarray], lengths: np.ndarray) -> None:
         self.lengths = lengths
         self._flat = np.insert(np.concatenate(values), np.cumsum(lengths), np.inf)
-        self._starts = np.append(0, np.cumsum(lengths + 1))
-        self._first = EdgeIndex(self._flat[: lengths[0]])
+        self._starts = np.cumsum(lengths + 1) - lengths - 1
+        self._width = int(min(32 * lengths.mean(), _MOST_CELLS / len(lengths))) + 4
+        ends = self._flat[[self._starts, self._starts + lengths - 1]].clip(-1e300, 1e300)
+        self._origins, self._scales = ends[0], (self._width - 3) / (ends[1] - ends[0]).clip(1e-300)
+        cells = self._cells(np.arange(len(lengths)).repeat(lengths + 1), self._flat)
+        # The infinity that ends an array is counted in a cell that no value reaches.
+        cells[self._starts + lengths] = (np.arange(len(lengths)) + 1) * self._width - 1
+        self._below = np.cumsum(np.bincount(cells + 1), dtype=np.int32)
 
-    def at_most(self, arrays: np.ndarray | None, values: np.ndarray) -> np.ndarray:
-        """How many entries of each row's array are at most its value. None is the first array."""
-        if arrays is None:
-            return self._first.find(values)
-        starts = self._starts
-        if len(values) < _WORTH_A_CALL * len(self.lengths):
-            firsts = starts[arrays]
-            return search_segments(self._flat, firsts, starts[arrays + 1], values) - firsts
-        found = np.empty(len(values), np.intp)
-        for array, rows in rows_by_code(arrays):
-            known = self._flat[starts[array] : starts[array + 1] - 1]
-            found[rows] = known.searchsorted(values[rows], "right")
-        return found
+    def at_most(self, arrays: np.ndarray | int, values: np.ndarray) -> np.ndarray:
+        """How many entries of each row's array are at most its value."""
+        cells = self._cells(arrays, values)
+        found, ends = self._below.take(cells), self._below[1:].take(cells)
+        rows = np.flatnonzero(found < ends)
+        finite = values[rows].clip(max=np.finfo(float).max)  # A residual can overflow.
+        found[rows] = search_segments(self._flat, found[rows], ends[rows] + 1, finite)
+        return found - self._starts[arrays]
+
+    @np.errstate(over="ignore")
+    def _cells(self, arrays: np.ndarray | int, values: np.ndarray) -> np.ndarray:
+        places = (values - self._origins[arrays]) * self._scales[arrays]
+        return places.clip(0, self._width - 2, out=places).astype(np.intp) + arrays * self._width
 
     def mid_ranks(self, arrays: np.ndarray, values: np.ndarray) -> np.ndarray:
         """From -1/2 to 1/2, with ties counted as half; 0 in an empty array."""

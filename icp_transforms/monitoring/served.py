@@ -61,7 +61,8 @@ class LevelCounter:
         per_level = self.scorer.method.per_level
         self._placer = self.scorer if per_level else scorer_of(calibrator, IntervalOptions())
         self._fits, self._table = list(levels_of(calibrator).values()), self._placer.table
-        self.names = np.array([f"{calibrator.id}/{k or ''}" for k in levels_of(calibrator)], object)
+        self.groups = [key or "" for key in levels_of(calibrator)]
+        self.names = np.array([f"{calibrator.id}/{key}" for key in self.groups], object)
         edges = [fit.cell_edges for fit in self._fits]
         self._cells = SortedArrays(edges, np.array([len(each) for each in edges]))
         self._ranks = ServedRanks(len(self._table.level), self._sample_at)
@@ -95,7 +96,7 @@ class LevelCounter:
         _add_events(grid, events, rows.take(events))
         labelled = _Labelled(index, rows.take(index), slots[index], anchors.take(index))
         ranks = self._add_labels(grid, labelled) if len(labelled.slots) else None
-        cells = self._cells.at_most(fits, rows.predictions)
+        cells = self._cells.at_most(0 if fits is None else fits, rows.predictions)
         bins = [binned(records, cells, 0, events)]
         if has_baseline:
             self._add_effects(grid, labelled)

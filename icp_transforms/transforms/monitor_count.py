@@ -16,7 +16,7 @@ from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
 from icp_transforms.io.stream_state import table_to_bytes
 from icp_transforms.monitoring.baseline_source import in_baseline
-from icp_transforms.monitoring.counting import BatchCounter, Counted, FindCalibrator
+from icp_transforms.monitoring.counting import ROWS_AT_ONCE, BatchCounter, Counted, FindCalibrator
 from icp_transforms.monitoring.counts import Counts
 from icp_transforms.monitoring.monitor import calibrators_by_id
 from icp_transforms.monitoring.settings import MonitorSettings
@@ -34,7 +34,6 @@ from icp_transforms.values.rows import Rows, rows_at
 from icp_transforms.values.times import EARLIEST, LATEST
 
 _BATCH_ROWS = 8192
-_TABLE_ROWS = 1 << 16  # at once, to bound the memory that their counts take
 _WATERMARK = b"icp.watermark"
 _Count = Callable[[Rows, np.ndarray | None], Counted]
 
@@ -105,9 +104,9 @@ class CountRows(beam.DoFn):
     ) -> Iterator[Any]:
         if isinstance(element, pa.Table):
             count = self._counting(side_input, watch)
-            for first in range(0, len(element), _TABLE_ROWS):
+            for first in range(0, len(element), ROWS_AT_ONCE):
                 yield from self._count(
-                    element.slice(first, _TABLE_ROWS), count, [timestamp], window
+                    element.slice(first, ROWS_AT_ONCE), count, [timestamp], window
                 )
             return
         if window not in self._waiting:

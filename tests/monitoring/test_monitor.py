@@ -323,6 +323,15 @@ def test_probabilities_are_measured_as_scikit_learn_does(calibrator, rng):
     assert only_report(calibrator, events(*draw(rng, 10)))["probability"] is None
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("has_baseline", [False, True])
+def test_values_that_overflow_give_strict_json(calibrator, rng, has_baseline):
+    healthy = events(*draw(rng, 900), hours=np.arange(900) % 9) if has_baseline else None
+    table = events(np.resize([1.7e308, -1.7e308, 5], 30), np.full(30, 1.7e308))
+    report = only_report(calibrator, table, baseline=healthy)
+    assert "undercoverage" in json.loads(json.dumps(report, allow_nan=False))["alerts"]
+
+
 def test_a_date_order_is_taken_in_either_case(calibrator):
     report = only_report(
         calibrator, [{"timestamp": "01/02/2024", "prediction": 1}], date_order="DMY"

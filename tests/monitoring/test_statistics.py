@@ -62,11 +62,13 @@ def test_ranks_are_read_off_the_bounds(lower, upper, rank):
         assert ranks.find(sample, anchors, center + lower, center + upper) == rank
 
 
-@pytest.mark.parametrize("rows", [30, 3000])
-def test_mid_ranks_are_scipys_percentiles(rows):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("outlier", [9, 1e9, 1e308])
+def test_mid_ranks_are_scipys_percentiles(outlier):
+    rng, rows = np.random.default_rng(0), 3000
     arrays = [np.sort(rng.integers(0, 9, size)).astype(float) for size in (7, 0, 40)]
     which, values = rng.integers(0, 3, rows), rng.integers(-2, 20, rows) / 2
+    arrays[2][[0, -1]] = values[:2] = -outlier, outlier
+    arrays[0][:] = 4
     found = SortedArrays(arrays, np.array([7, 0, 40])).mid_ranks(which, values)
     assert not found[which == 1].any()
     for index in (0, 2):
