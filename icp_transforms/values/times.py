@@ -81,6 +81,12 @@ class TimeReader:
             return int(micros[0])
         return PROBLEMS[NULL] if problems[0] == NULL else "is not a time"
 
+    def compare(self, value: object, micros: int) -> None:
+        """A number near a time that is known otherwise, such as its element's, counts seconds."""
+        seconds = parse_number(value)
+        if isinstance(seconds, float) and abs(seconds - micros / 1e6) < 3600:
+            self.time_format = self.time_format or "epoch"
+
     def see(self, column: ArrowColumn) -> None:
         """Takes a part of the column as evidence."""
         with suppress(Ambiguous):

@@ -157,6 +157,15 @@ def test_a_simulation_keeps_its_seconds_through_every_lookalike(step):
     assert read([45413], time_format="epoch") == ["1970-01-01T12:36:53Z"]
 
 
+def test_an_elements_own_time_settles_its_field():
+    reader = TimeReader()
+    reader.compare(45413, 0)
+    with pytest.raises(IcpError, match="spreadsheet"):
+        reader.read([45413])
+    reader.compare(45413, 45400 * 10**6)
+    assert reader.read_one(45413) == 45413 * 10**6
+
+
 def test_no_true_epoch_time_of_these_years_is_taken_for_something_else():
     for seconds in (1_701_011_200, 1_801_011_200, 1_900_000_000):
         for value in (seconds, seconds * 10**3, seconds * 10**6):
