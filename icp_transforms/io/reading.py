@@ -41,9 +41,6 @@ class InputPlan:
     keeps_lines: bool = False  # The tables hold only the named columns, and then `RAW_LINE`.
     options: ReadOptions = field(default_factory=ReadOptions)
 
-    def time_reader(self, name: str) -> TimeReader:
-        return TimeReader(self.options.date_order, self.options.time_format, name)
-
 
 def plan_input(
     patterns: Sequence[str],
@@ -138,9 +135,8 @@ class _Planner:
         request = self._request._replace(required=in_file)
         with explained(file.path):
             file, head = file.peek()
-            reader = reader_for(file.path, head, request.options.format).inspect(
-                file, head, request
-            )
+            reader_type = reader_for(file.path, head, request.options.format)
+            reader = reader_type.inspect(file, head, request)
         if not reader.names:
             return None
         partition = {
@@ -181,10 +177,9 @@ class _Planner:
     def _sample(self, split: Split, head: bytes) -> None:
         conversion, schema = split.conversion, split.reader.schema
         kinds = {split.renames.get(each.name): each.type for each in schema or ()}
-        is_plain = all(arrays.is_numeric(kinds.get(n, pa.null())) for n in conversion.numbers)
-        if is_plain and all(
-            pa.types.is_temporal(kinds.get(n, pa.null())) for n in conversion.times
-        ):
+        clear = [arrays.is_numeric(kinds.get(name, pa.null())) for name in conversion.numbers]
+        clear += [pa.types.is_temporal(kinds.get(name, pa.null())) for name in conversion.times]
+        if all(clear):
             self.has_usable_rows = True
             return
         for item in split.raw(conversion.readers, head):
@@ -214,9 +209,8 @@ def _settle(wholes: list[Split]) -> list[str]:
         witnesses = copy.deepcopy(ranked[:_WITNESSES])
         for split in splits:
             split.conversion.borrow(witnesses)
-            for note in filter(
-                None, [split.reader.assumed, *settled(split.conversion, split.path)]
-            ):
+            assumed = [split.reader.assumed, *settled(split.conversion, split.path)]
+            for note in filter(None, assumed):
                 notes.setdefault(note.partition(", ")[0], note)  # one example of each is enough
     return list(notes.values())
 

@@ -73,8 +73,10 @@ class Source(NamedTuple):
             file.seek(span.start - 1)
             file.readline(MAX_LINE_BYTES + 2)
         data = file.read(max(span.stop - file.tell(), 0))
-        is_cut = data and not data.endswith(b"\n")
-        return data + file.readline(MAX_LINE_BYTES + 2) if is_cut else data
+        rest = file.readline(MAX_LINE_BYTES + 2) if data and not data.endswith(b"\n") else b""
+        if len(rest) > MAX_LINE_BYTES + 1:
+            raise too_long(self.path)
+        return data + rest
 
     def _is_workbook(self) -> bool:
         with storage.open_raw(self.path) as file:
@@ -88,6 +90,10 @@ class Source(NamedTuple):
             return archive.open(names[0])
         except RuntimeError as error:  # a password, or a rare compression
             raise IcpError(f"Cannot unpack {self.path}: {error}.") from error
+
+
+def too_long(path: str) -> IcpError:
+    return IcpError(f"{path} has a row of over {MAX_LINE_BYTES >> 20} MB, or an unclosed quote.")
 
 
 @contextmanager

@@ -75,9 +75,7 @@ class Split:
         """The split's rows, unconverted, and for a table whether it is the last one."""
         columns = None
         if self.keeps_lines or (self.only_named and not self.reader.is_sheet):
-            columns = (
-                self._own(dict.fromkeys(self.renames.values())) + [RAW_LINE] * self.keeps_lines
-            )
+            columns = self._own(self.renames.values()) + [RAW_LINE] * self.keeps_lines
         held = None
         with explained(self.path):
             for item in self.reader.read(self.file, self.span, columns):

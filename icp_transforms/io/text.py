@@ -7,7 +7,7 @@ from typing import IO
 
 from icp_transforms.errors import IcpError
 from icp_transforms.io.code_pages import decode, wrong_encoding
-from icp_transforms.io.sources import HEAD_BYTES, MAX_LINE_BYTES
+from icp_transforms.io.sources import HEAD_BYTES, MAX_LINE_BYTES, too_long
 
 UTF8 = "utf-8"
 BLOCK_BYTES = 4 << 20
@@ -89,10 +89,6 @@ def blocks(
             yield block if number else block.removeprefix(codecs.BOM_UTF8)
     except UnicodeError as error:
         raise wrong_encoding(path, encoding or UTF8, _around(error)) from error
-
-
-def too_long(path: str) -> IcpError:
-    return IcpError(f"{path} has a row of over {MAX_LINE_BYTES >> 20} MB, or an unclosed quote.")
 
 
 def _chunks(stream: IO[bytes], encoding: str | None) -> Iterator[bytes]:

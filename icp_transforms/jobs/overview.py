@@ -56,7 +56,8 @@ class Overview(beam.PTransform):
         super().__init__()
         self._files, self._assumptions = plan.files, plan.assumptions
         self._path = f"{scratch}/overview-{uuid4().hex}.json"
-        self._columns = tuple(numbers), tuple(group_by), timestamp, plan.time_reader(timestamp)
+        reader = TimeReader(plan.options.date_order, plan.options.time_format)
+        self._columns = tuple(numbers), tuple(group_by), timestamp, reader
 
     def expand(self, tables: beam.PCollection) -> beam.PCollection:
         return (

@@ -63,7 +63,7 @@ class NumberReader:
     decimal: str | None = None
     thousands: str | None = None
     point_is_usual: bool = True  # so that 1.234 alone raises no question
-    _votes: Counter[str] = field(default_factory=Counter)  # cells that only one decimal mark fits
+    votes: Counter[str] = field(default_factory=Counter)  # cells that only one decimal mark fits
     _examples: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -85,7 +85,7 @@ class NumberReader:
             kinds = {".": np.asarray(has_point) & ~either, "either .": either}
         for kind, rows in kinds.items():
             if rows.any():
-                self._votes[kind] += int(rows.sum())
+                self.votes[kind] += int(rows.sum())
                 self._examples.setdefault(kind, texts[int(rows.argmax())].as_py().strip())
 
     @property
@@ -93,26 +93,33 @@ class NumberReader:
         """The decimal mark that the user or the column's own cells have given."""
         if self._is_given:
             return self.decimal
-        return prevailing({mark: self._votes[mark] for mark in ".,"})
+        if self.votes[","] and self._outweighs(self):
+            return "."
+        return prevailing({mark: self.votes[mark] for mark in ".,"})
 
     @property
     def is_open(self) -> bool:
         """Whether more cells could settle what those seen so far leave in doubt."""
-        doubt = self._votes["either ,"] or (self._votes["either ."] and not self.point_is_usual)
+        doubt = self.votes["either ,"] or (self.votes["either ."] and not self.point_is_usual)
         return bool(doubt) and self._has_no_mark()
 
     def borrow(self, others: Iterable[Self]) -> None:
         """Takes the mark that other columns agree on, if this one's own cells show none."""
         if self._has_no_mark():
-            marks = {other.shown_mark for other in others} - {None}
+            marks = {other.shown_mark for other in others if not self._outweighs(other)} - {None}
             self.decimal = marks.pop() if len(marks) == 1 else None
 
+    def _outweighs(self, other: Self) -> bool:
+        """Where points are usual, one mistyped 1,5 must not make thousands of every 1.234."""
+        cells = {".": self.votes["."] + self.votes["either ."], ",": other.votes[","]}
+        return self.point_is_usual and cells[","] > 0 and prevailing(cells) == "."
+
     def _has_no_mark(self) -> bool:
-        return not (self.decimal or self._votes["."] or self._votes[","])
+        return not (self.decimal or self.votes["."] or self.votes[","])
 
     def settle(self) -> str | None:
         """Fixes the decimal mark, or raises `Ambiguous`. Gives what was assumed, if anything."""
-        votes, examples = self._votes, self._examples
+        votes, examples = self.votes, self._examples
         self.decimal = self.decimal or self.shown_mark
         if self.decimal is None and (votes[","] or votes["either ,"]):
             if votes[","]:
@@ -125,13 +132,15 @@ class NumberReader:
             )
         if self.decimal is None and votes["either ."]:
             self.decimal = "."
+        return self._assumption()
+
+    def _assumption(self) -> str | None:
+        """A cell that shows the marks at work, unless they are what anyone would expect."""
         telling = [",", "either ,", "either ."] if self.decimal == "," else ["grouped", "either ,"]
-        if not (self.point_is_usual or votes["."]):
+        if not (self.point_is_usual or self.votes["."]):
             telling.append("either .")
-        example = next(
-            (examples[kind] for kind in ["ledger", *telling, "spaced"] if kind in examples), None
-        )
-        if example is None:
+        examples = filter(None, map(self._examples.get, ["ledger", *telling, "spaced"]))
+        if (example := next(examples, None)) is None:
             return None
         value = parse_numbers(self.in_plain_notation(pa.array([example]))).values[0]
         mark = "comma" if self.decimal == "," else "point"
@@ -156,13 +165,10 @@ class NumberReader:
         if self.thousands:
             every_mark = [_SPACES if self.thousands.isspace() else re.escape(self.thousands)]
         for marks in filter(None, every_mark):
-            grouped = matches(
-                texts, rf"{_SIGN}(?:{_grouped(marks)})(?:[^\d{marks}][^{marks}]*)?\s*$"
-            )
-            if grouped.any():
-                texts = pc.if_else(
-                    grouped, pc.replace_substring_regex(texts, f"[{marks}]", ""), texts
-                )
+            pattern = rf"{_SIGN}(?:{_grouped(marks)})(?:[^\d{marks}][^{marks}]*)?\s*$"
+            if (grouped := matches(texts, pattern)).any():
+                bare = pc.replace_substring_regex(texts, f"[{marks}]", "")
+                texts = pc.if_else(grouped, bare, texts)
         if self.decimal == ",":
             # A point that is left has no agreed meaning here, so the cell must not be a number.
             texts = pc.replace_substring(pc.replace_substring(texts, ".", "?"), ",", ".")

@@ -53,6 +53,12 @@ def test_one_column_settles_another(tmp_path):
     ]
 
 
+@pytest.mark.parametrize("typo", ['"1,5",1', '1,"1,5"'])
+def test_one_mistyped_comma_does_not_turn_points_into_thousands(tmp_path, typo):
+    path = write(tmp_path / "a", "prediction,label\n" + "12.345,1\n" * 50 + typo)
+    assert Read(path, numbers=BOTH).column("prediction")[0] == 12.345
+
+
 def test_one_file_settles_another_of_its_kind_only(tmp_path):
     write(tmp_path / "a.csv", "t;prediction\n01/02/2024;1,234\n")
     write(tmp_path / "b.csv", "t;prediction\n18/02/2024;0,5\n")

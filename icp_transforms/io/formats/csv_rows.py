@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from icp_transforms.io.sources import MAX_LINE_BYTES
-from icp_transforms.io.text import too_long
+from icp_transforms.io.sources import MAX_LINE_BYTES, too_long
 from icp_transforms.values.rows import Rejected
 
 _OPENING = rb'(?<![^,;\t|\n])"'
