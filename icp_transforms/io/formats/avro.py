@@ -4,15 +4,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING, Self
+from typing import Any, Self
 
 from icp_transforms.errors import IcpError
 from icp_transforms.io.formats.base import Items, Reader, Request, Span
 from icp_transforms.io.formats.records import nested_names, to_table
 from icp_transforms.io.sources import Source
-
-if TYPE_CHECKING:
-    import fastavro
 
 _BATCH_RECORDS = 50_000
 
@@ -37,7 +34,7 @@ class AvroReader(Reader):
 
 
 @contextmanager
-def _records(file: Source) -> Iterator["fastavro.reader"]:
+def _records(file: Source) -> Iterator[Any]:
     import fastavro
 
     try:

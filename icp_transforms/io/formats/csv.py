@@ -144,12 +144,13 @@ def _code_page(reader: CsvReader, file: Source, pages: tuple[str, ...]) -> str:
     named = {find_column(name, reader.names) for name in request.names}
     used: set[bytes] = set()
     passing = {name.encode(pages[0], "replace") for name in reader.names if not name.isascii()}
-    for item in replace(reader, encoding=code_pages.ANY).read(file, None, None):
-        for name in item.column_names if isinstance(item, pa.Table) else ():
+    items = replace(reader, encoding=code_pages.ANY).read(file, None, None)
+    for table in (item for item in items if not isinstance(item, Rejected)):
+        for name, column in zip(table.column_names, table.columns, strict=True):
             cells = used if name in named else passing
-            odd = item[name].filter(pc.invert(pc.string_is_ascii(item[name])))
+            odd = column.filter(pc.invert(pc.string_is_ascii(column))).unique()
             room = max(code_pages.ENOUGH_CELLS - len(cells), 0)
-            cells.update(cell.encode(code_pages.ANY) for cell in odd.unique()[:room].to_pylist())
+            cells.update(cell.encode(code_pages.ANY) for cell in odd[:room].to_pylist())
     if request.only_named:
         passing = set()
     if used or passing:
