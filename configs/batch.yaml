@@ -16,5 +16,6 @@ score:
 monitor:
   calibrator: out/model.icp
   input: [out/scored.parquet]
+  baseline: [calibration.csv]
   output: out/reports.jsonl
-  window: 30d
+  window: 1d

@@ -54,7 +54,7 @@ class OutOfRangeWarning(UserWarning):
         >>> from icp_transforms import Calibrator
         >>> calibrator = Calibrator.fit(range(1000), range(1000))
         >>> with warnings.catch_warnings(action="error", category=OutOfRangeWarning):
-        ...     calibrator.predict([5000] * 100)  # doctest: +ELLIPSIS +SKIP
+        ...     calibrator.predict([5000] * 100)  # doctest: +ELLIPSIS
         Traceback (most recent call last):
         icp_transforms.errors.OutOfRangeWarning: ...
     """
