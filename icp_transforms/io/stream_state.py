@@ -78,12 +78,13 @@ class StateCoder(beam.coders.Coder, Generic[Value]):
             return self._from_pickle(load_pickle(encoded))
         stream = io.BytesIO(encoded)
         _, length = _START.unpack(stream.read(_START.size))
-        kind, version, plain = orjson.loads(stream.read(length))
+        kind, version, plain = orjson.loads(header := stream.read(length))
         if kind != self._kind:
             raise IcpError(f"The saved state is that of {kind}, where {self._kind} was expected.")
         if version > self._version:
             raise IcpError(f"The saved {kind} state has version {version}: upgrade icp-transforms.")
-        plain = _with_parts(plain, stream)
+        if b'{"icp.' in header:
+            plain = _with_parts(plain, stream)
         return self._from_plain(plain, version) if self._from_plain else plain
 
 

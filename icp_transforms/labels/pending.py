@@ -68,6 +68,10 @@ class PendingJoin:
         return self._events.nbytes + self._labels.nbytes
 
     @property
+    def has_waiting_labels(self) -> bool:
+        return bool(self._labels.due_before(SETTLED))
+
+    @property
     def expiry(self) -> int | None:
         """The time that the clock must pass for the last event to be dropped."""
         newest = self._events.newest

@@ -187,8 +187,15 @@ class _MatchInBuckets(beam.DoFn):
         head: ReadModifyWriteRuntimeState = _HEAD,
         journal: BagRuntimeState = _JOURNAL,
         tick: BaseTimer = _TICK,
+        silence: BaseTimer = _SILENCE,
     ) -> Iterator[Any]:
-        yield from self._step(lambda join: join.advance(int(time)), inbox, head, journal, tick)
+        join, outputs = self._step(lambda join: join.advance(int(time)), inbox, head, journal, tick)
+        # Until it fires, this timer holds the watermark back at where it was when it was set.
+        if join.has_waiting_labels:
+            wake_if_silent(silence)
+        else:
+            silence.clear()
+        yield from outputs
 
     @on_timer(SILENCE)
     def hurry(
@@ -198,7 +205,7 @@ class _MatchInBuckets(beam.DoFn):
         journal: BagRuntimeState = _JOURNAL,
         tick: BaseTimer = _TICK,
     ) -> Iterator[Any]:
-        yield from self._step(PendingJoin.hurry, inbox, head, journal, tick)
+        yield from self._step(PendingJoin.hurry, inbox, head, journal, tick)[1]
 
     def _step(
         self,
@@ -207,7 +214,7 @@ class _MatchInBuckets(beam.DoFn):
         head: ReadModifyWriteRuntimeState,
         journal: BagRuntimeState,
         tick: BaseTimer,
-    ) -> Iterator[Any]:
+    ) -> tuple[PendingJoin, Iterator[Any]]:
         horizon = self._ticks.horizon
         with journalled(lambda: PendingJoin(horizon), _ENTRY_CODER, head, journal) as join:
             if parcels := list(inbox.read()):
@@ -221,7 +228,7 @@ class _MatchInBuckets(beam.DoFn):
         if not self._has_complained and (complaint := join.overlap.complaint()):
             self._has_complained = True
             _LOG.error("In one part of the label join: %s", complaint)
-        return self._outputs.of(decided, join.clock)
+        return join, self._outputs.of(decided, join.clock)
 
 
 @dataclass(frozen=True)

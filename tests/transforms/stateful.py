@@ -36,6 +36,9 @@ class Timer:
     def set(self, timestamp, dynamic_timer_tag=""):
         self._pending[(*self._place, dynamic_timer_tag)] = timestamp.micros
 
+    def clear(self):
+        self._pending.pop((*self._place, ""), None)
+
 
 class Worker:
     """`outputs` holds what came out by tag, with None for the main output."""

@@ -60,6 +60,15 @@ def test_labels_are_matched_when_the_stream_falls_silent(join):
     assert (join.copies(), join.outputs["unmatched"]) == ([], [])
 
 
+def test_no_wall_clock_timer_holds_the_watermark_once_no_label_waits(join):
+    join.events(0, ["a"])
+    join.labels(1, ["a"])
+    join.labels(20, ["a"])
+    for seconds, is_set in ((10, True), (30, False)):
+        join.reach(seconds * SECOND)
+        assert any("silence" in name for _, name, _ in join.timers) == is_set
+
+
 def test_a_restored_join_goes_on_from_its_checkpoint_and_not_from_the_workers_memory(join):
     join.events(0, ["a", "b"])
     join.labels(1, ["a"])
