@@ -1,7 +1,7 @@
 """The job behind `icp monitor`: files of timestamped events in, a file of reports out."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,8 +22,8 @@ from icp_transforms.jobs.progress import (
     progress_bar,
     rows_text,
 )
-from icp_transforms.jobs.runner import begin_batch, run_pipeline
-from icp_transforms.monitoring.baseline_source import in_baseline
+from icp_transforms.jobs.runner import begin_batch, is_sequential, run_pipeline
+from icp_transforms.monitoring.baseline_source import find_watch, in_baseline, read_plan
 from icp_transforms.monitoring.batches import scored_prefix
 from icp_transforms.monitoring.event_files import plan_events
 from icp_transforms.monitoring.incidents import IncidentLog
@@ -34,7 +34,7 @@ from icp_transforms.monitoring.shape import Report
 from icp_transforms.options.monitor import MonitorJob, MonitorOptions
 from icp_transforms.transforms.files import WriteRejected
 from icp_transforms.transforms.join_label_tables import JoinLabelTables
-from icp_transforms.transforms.monitor import MonitorCoverage
+from icp_transforms.transforms.monitor import MonitorFiles
 from icp_transforms.transforms.monitor_baseline import read_events
 from icp_transforms.transforms.monitor_count import Listed
 from icp_transforms.values.columns import find_column
@@ -90,7 +90,8 @@ def run_monitor(job: MonitorJob, beam_args: Sequence[str] = ()) -> MonitorSummar
         numbers, group_by = [job.prediction, job.label], calibrators[-1].group_by
         overview = Overview(plans.events, output.staging, numbers, group_by, job.timestamp)
         with progress_bar("Monitoring"):
-            build = partial(_build, job, calibrators, plans, output, gathering, overview)
+            monitor = partial(_monitor, job, calibrators, plans, output.staging, beam_args)
+            build = partial(_build, job, monitor, plans, output, gathering, overview)
             counters = run_pipeline(build, beam_args)
         rejections = Rejections.from_counters(counters)
         rejections.refuse_if_most(counters["monitored_rows"])
@@ -112,7 +113,7 @@ def run_monitor(job: MonitorJob, beam_args: Sequence[str] = ()) -> MonitorSummar
 
 def _build(
     job: MonitorJob,
-    calibrators: list[Calibrator],
+    monitor: Callable[[beam.PCollection | None], MonitorFiles],
     plans: _Plans,
     output: StagedOutput,
     gathering: Gathering,
@@ -139,19 +140,33 @@ def _build(
     if plans.baseline is not None:
         baseline = read_events(pipeline, "Baseline", plans.baseline, job.watch)
         rejected.append(baseline.rejected | "InBaseline" >> beam.Map(in_baseline))
-    # Beam takes seconds to compress a large calibrator into the job's graph.
-    snapshots = {
-        name: f"{output.staging}/{each.id}.icp"
-        for name, each in calibrators_by_id(calibrators).items()
-    }
-    for each in calibrators:
-        each.save(snapshots[each.id])
-    reports = tables | MonitorCoverage(Listed(snapshots), **_options(job) | {"baseline": baseline})
+    reports = tables | "MonitorCoverage" >> monitor(baseline)
     gathering.add_sorted("reports", reports | "Pack" >> beam.Map(_packed))
     gathering.add("change_points", reports.change_points)
     all_rejected = [*rejected, reports.rejected] | "AllRejected" >> beam.Flatten()
     all_rejected | beam.ParDo(CountRejected())
     all_rejected | WriteRejected(output)
+
+
+def _monitor(
+    job: MonitorJob,
+    calibrators: list[Calibrator],
+    plans: _Plans,
+    scratch: str,
+    beam_args: Sequence[str],
+    baseline: beam.PCollection | None,
+) -> MonitorFiles:
+    known = calibrators_by_id(calibrators)
+    # Beam takes seconds to compress a large calibrator into the job's graph.
+    snapshots = Listed({name: f"{scratch}/{each.id}.icp" for name, each in known.items()})
+    for each in calibrators:
+        each.save(f"{scratch}/{each.id}.icp")
+    monitor = MonitorFiles(snapshots, **_options(job) | {"baseline": baseline})
+    if not is_sequential(beam_args):
+        return monitor
+    rows = read_plan(plans.baseline, job.watch) if plans.baseline else ()
+    watch = find_watch(MonitorSettings(**_options(job)).without_baseline(), rows, known.get)
+    return monitor.in_one_process(f"{scratch}/counts", watch)
 
 
 def _options(job: MonitorJob) -> dict[str, Any]:

@@ -149,13 +149,8 @@ def _measured(evidence: Evidence) -> tuple[Windows, dict[str, slice]]:
     """The windows, and which of their effects are each check's."""
     by_check = {name: own for name, check in CHECKS.items() if (own := check.effects(evidence))}
     ends = pairwise(accumulate(map(len, by_check.values()), initial=0))
-    effects = (effect for own in by_check.values() for effect in own)
-    columns = [
-        np.stack([np.broadcast_to(each, evidence.size) for each in field], axis=1)
-        for field in zip(*effects, strict=True)
-    ]
     totals, target = evidence.totals, evidence.target_coverage
-    windows = Windows._make(
+    windows = Windows.of(
         [
             evidence.groups,
             evidence.starts,
@@ -165,8 +160,8 @@ def _measured(evidence: Evidence) -> tuple[Windows, dict[str, slice]]:
             1 - ratio(totals[Sum.MISSES], totals[Sum.LABELLED]),
             np.where(np.isnan(target), evidence.expected_coverage, target),
             np.where(totals[Sum.EVENTS] > totals[Sum.INFINITE], totals[Sum.FINITE] > 0, -1),
-            *columns,
-        ]
+        ],
+        [effect for own in by_check.values() for effect in own],
     )
     return windows, {name: slice(*end) for name, end in zip(by_check, ends, strict=True)}
 

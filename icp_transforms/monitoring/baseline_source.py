@@ -1,13 +1,14 @@
 """Builds a baseline in this process, from rows in memory or from files of any size."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain
 
-from icp_transforms.core.calibrator import Calibrator
-from icp_transforms.io.reading import read_split
+from icp_transforms.io.reading import InputPlan, read_split
 from icp_transforms.monitoring.baseline_judge import BaselineJudge, measure
 from icp_transforms.monitoring.batches import as_rows
-from icp_transforms.monitoring.counting import BatchCounter, FindCalibrator
+from icp_transforms.monitoring.counting import BatchCounter, Counted, FindCalibrator
 from icp_transforms.monitoring.counts import RunningSum
 from icp_transforms.monitoring.event_files import as_asked, plan_events
 from icp_transforms.monitoring.judge import Judge
@@ -33,38 +34,47 @@ def build_judge(
     settings: MonitorSettings, baseline: object, find: FindCalibrator
 ) -> tuple[Judge, list[Rejected]]:
     """The judge for a baseline, and the baseline's unusable rows."""
-    counter, schedule = BatchCounter(settings), settings.schedule
-    read = _reader(settings, baseline, find(None))
-    chunks = (each for each in read() if not isinstance(each, Rejected)) if settings.watch else ()
-    surveys = (
-        survey(counter.count(rows, find, watch=Watch(in_baseline=True)).batch, settings.watch)
-        for rows in chunks
-    )
-    watch = watch_of(surveys, settings.watch, schedule.window)
-    total, rejected = RunningSum(), []
-    for each in read():
-        if isinstance(each, Rejected):
-            rejected.append(each)
+    if paths := baseline_paths(baseline):
+        plan = plan_events(
+            paths, ReadOptions.pick(settings), settings, find(None), optional=[settings.label]
+        )
+        read: Callable[[], Iterable[Rows | Rejected]] = partial(read_plan, plan, settings.watch)
+    else:
+        read = partial(list, [as_rows(baseline, "`baseline`")])
+    watch, total = find_watch(settings, read(), find), RunningSum()
+    rejected: list[Rejected] = []
+    for counts, batch in _counted(settings, read(), find, watch, rejected):
+        total.add(counts)
+        rejected += batch.rejected()
+    measured = measure(settings.schedule.windows_of(total.total()), total.total(), watch)
+    judge = Judge(settings, BaselineJudge(settings, watch, [measured]))
+    return judge, list(map(in_baseline, rejected))
+
+
+def find_watch(
+    settings: MonitorSettings, baseline: Iterable[Rows | Rejected], find: FindCalibrator
+) -> Watch:
+    batches = _counted(settings, baseline if settings.watch else (), find, Watch(), [])
+    surveys = (survey(each.batch, settings.watch) for each in batches)
+    return watch_of(surveys, settings.watch, settings.schedule.window)
+
+
+def read_plan(plan: InputPlan, watch: Sequence[str]) -> Iterator[Rows | Rejected]:
+    respell = as_asked(plan, watch)
+    for each in chain.from_iterable(map(read_split, plan.splits)):
+        yield each if isinstance(each, Rejected) else respell(each)
+
+
+def _counted(
+    settings: MonitorSettings,
+    parts: Iterable[Rows | Rejected],
+    find: FindCalibrator,
+    watch: Watch,
+    unreadable: list[Rejected],
+) -> Iterator[Counted]:
+    counter = BatchCounter(settings)
+    for part in parts:
+        if isinstance(part, Rejected):
+            unreadable.append(part)
         else:
-            counted = counter.count(each, find, watch=watch.for_baseline())
-            total.add(counted.counts)
-            rejected += counted.batch.rejected()
-    measured = measure(schedule.windows_of(total.total()), total.total(), watch)
-    judge = BaselineJudge(settings, watch, [measured])
-    return Judge(settings, judge), list(map(in_baseline, rejected))
-
-
-def _reader(
-    settings: MonitorSettings, baseline: object, calibrator: Calibrator | None
-) -> Callable[[], Iterator[Rows | Rejected]]:
-    if not (paths := baseline_paths(baseline)):
-        rows = as_rows(baseline, "`baseline`")
-        return lambda: iter([rows] if len(rows) else [])
-    plan = plan_events(paths, ReadOptions.pick(settings), settings, calibrator)
-    respell = as_asked(plan, settings.watch)
-    return lambda: (
-        each if isinstance(each, Rejected) else respell(each)
-        for split in plan.splits
-        for each in read_split(split)
-        if len(each)
-    )
+            yield from counter.count_all(part, find, watch.for_baseline())

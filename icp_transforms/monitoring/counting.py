@@ -1,6 +1,6 @@
 """Count a batch of rows by group and slice of time, each against the calibrator that served it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -32,14 +32,16 @@ class Counted(NamedTuple):
 class BatchCounter:
     def __init__(self, settings: MonitorSettings) -> None:
         self._settings = settings
-        self._times = TimeReader(
-            settings.date_order, settings.time_format, settings.timestamp or ""
-        )
+        self.times = TimeReader(settings.date_order, settings.time_format, settings.timestamp or "")
         counter = partial(LevelCounter, settings=settings)
         self._counter_for = lru_cache(_REMEMBERED_CALIBRATORS)(counter)
 
     def __reduce__(self) -> tuple[object, ...]:
         return BatchCounter, (self._settings,)
+
+    def count_all(self, rows: Rows, find: FindCalibrator, watch: Watch | None) -> Iterator[Counted]:
+        for first in range(0, len(rows), ROWS_AT_ONCE):
+            yield self.count(rows[first : first + ROWS_AT_ONCE], find, watch=watch)
 
     def count(
         self,
@@ -52,7 +54,7 @@ class BatchCounter:
 
         `watch` is the baseline's, and None if there is no baseline.
         """
-        batch, parts = Batch(rows, self._settings, self._times if times is None else times), []
+        batch, parts = Batch(rows, self._settings, self.times if times is None else times), []
         usable = batch.usable()
         for code, name in enumerate([None, *batch.ids], -1):
             if not (own := usable & (batch.id_codes == code)).any():

@@ -1,9 +1,17 @@
 """Effect sizes: the numbers by which a window is compared with a baseline's windows."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+_KIND = [
+    ("row_variance", "f8"),
+    ("two_sided", "?"),
+    ("weight", "f8"),
+    ("trust", "f8"),
+    ("grows", "?"),
+]
 
 
 class Effect(NamedTuple):
@@ -31,7 +39,7 @@ class Effect(NamedTuple):
 
 
 class Windows(NamedTuple):
-    """What a baseline needs of some windows. From `values` on, the fields of each `Effect`."""
+    """What a baseline needs of some windows. Three fields have a column for each effect."""
 
     groups: np.ndarray
     starts: np.ndarray
@@ -43,19 +51,24 @@ class Windows(NamedTuple):
     bounded: np.ndarray  # 1 if its intervals have two finite bounds, 0 if one, -1 if none
     values: np.ndarray
     rows: np.ndarray
-    row_variance: np.ndarray
-    two_sided: np.ndarray
     calibration_rows: np.ndarray
-    weight: np.ndarray
-    trust: np.ndarray
-    grows: np.ndarray
+    kinds: np.ndarray  # for each effect, a record of the fields that all windows share
+
+    @classmethod
+    def of(cls, facts: Sequence[np.ndarray], effects: Sequence[Effect]) -> "Windows":
+        """From the fields before `values`, and the windows' effects."""
+        varying = [(each.values, each.rows, each.calibration_rows) for each in effects]
+        columns = np.stack([np.broadcast_arrays(*each) for each in varying], axis=-1)
+        kinds = np.array(
+            [tuple(getattr(each, name) for name, _ in _KIND) for each in effects], _KIND
+        )
+        return cls._make([*facts, *columns, kinds])
 
     def take(self, positions: np.ndarray) -> "Windows":
-        return Windows._make(column[positions] for column in self)
+        return Windows._make([*(column[positions] for column in self[:-1]), self.kinds])
 
     def narrowed(self, effects: np.ndarray) -> "Windows":
-        first = -len(Effect._fields)
-        return Windows._make([*self[:first], *(column[:, effects] for column in self[first:])])
+        return Windows._make([*self[:-4], *(column[..., effects] for column in self[-4:])])
 
 
 class Standing(NamedTuple):
@@ -79,5 +92,6 @@ class Standing(NamedTuple):
         return Standing._make([*(column[:, effects] for column in self[:4]), *self[4:]])
 
 
-def concatenated(parts: Iterable[Windows]) -> Windows:
-    return Windows._make(map(np.concatenate, zip(*parts, strict=True)))
+def concatenated(parts: Sequence[Windows]) -> Windows:
+    columns = zip(*(part[:-1] for part in parts), strict=True)
+    return Windows._make([*map(np.concatenate, columns), parts[0].kinds])

@@ -24,8 +24,11 @@ class History:
         windows = windows._replace(values=windows.values / self.growth(windows))
         self.starts, self._values = windows.starts, windows.values
         self._ids = set(windows.calibrator_ids)
-        self._row_variance, self._two_sided = windows.row_variance[0], windows.two_sided[0]
-        self._effect_weights, self._trust = windows.weight[0], windows.trust[0]
+        self._row_variance, self._two_sided = (
+            windows.kinds["row_variance"],
+            windows.kinds["two_sided"],
+        )
+        self._effect_weights, self._trust = windows.kinds["weight"], windows.kinds["trust"]
         self._flattery = _flattery(windows)
         self._usual_rows = np.median(windows.rows, axis=0)
         # Without a floor, an effect that is zero in all windows but one would outscore any change.
@@ -44,7 +47,7 @@ class History:
     def growth(self, windows: Windows) -> np.ndarray:
         """What to divide the values by, so that a long window does not outscore a usual one."""
         roots = np.sqrt(np.maximum(windows.labelled / self._usual_labels, 1))
-        return np.where(windows.grows, roots[:, None], 1)
+        return np.where(windows.kinds["grows"], roots[:, None], 1)
 
     def weights_of(self, new: Windows) -> np.ndarray:
         """The variance of a usual window over that of each new one."""

@@ -7,7 +7,7 @@ from icp_transforms.errors import IcpError
 from icp_transforms.monitoring.baseline_source import build_judge
 from icp_transforms.monitoring.batches import as_rows
 from icp_transforms.monitoring.change_points import find_change_points, series_by_group
-from icp_transforms.monitoring.counting import ROWS_AT_ONCE, BatchCounter
+from icp_transforms.monitoring.counting import BatchCounter
 from icp_transforms.monitoring.counts import RunningSum
 from icp_transforms.monitoring.judge import Judge
 from icp_transforms.monitoring.settings import MonitorSettings
@@ -96,12 +96,10 @@ class CoverageMonitor:
         Args:
             events: An Arrow table, a data frame, a dict of columns or a list of dicts.
         """
-        rows = as_rows(events)
-        for first in range(0, len(rows), ROWS_AT_ONCE):
-            some = rows[first : first + ROWS_AT_ONCE]
-            counted = self._counter.count(some, self._calibrators.get, watch=self._judge.watch)
-            self._counts.add(counted.counts)
-            self.rejected += counted.batch.rejected()
+        find, watch = self._calibrators.get, self._judge.watch
+        for counts, batch in self._counter.count_all(as_rows(events), find, watch):
+            self._counts.add(counts)
+            self.rejected += batch.rejected()
 
     def reports(self) -> list[Report]:
         """One report for each window and group that has rows, by time and then group."""

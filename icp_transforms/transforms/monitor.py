@@ -16,6 +16,7 @@ from icp_transforms.monitoring.counts import Counts
 from icp_transforms.monitoring.judge import Judge
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.monitoring.timeline import SavedDetectors
+from icp_transforms.monitoring.watched import Watch
 from icp_transforms.options.kinds import Duration
 from icp_transforms.options.monitor import StreamArguments
 from icp_transforms.transforms.calibrator_source import CalibratorArgument
@@ -100,6 +101,8 @@ class MonitorCoverage(beam.PTransform):
         self._lateness = parse_delay(stream.allowed_lateness)
         self._idle = parse_delay(stream.idle_timeout) or None
         self._saved: Mapping[str, SavedDetectors] = {}
+        self._spill: str | None = None
+        self._watch: Watch | None = None
         self._calibrators, self._side_input = resolve_calibrators(calibrator)
 
     def resuming(self, saved: Mapping[str, SavedDetectors]) -> Self:
@@ -130,7 +133,7 @@ class MonitorCoverage(beam.PTransform):
                 counts, settings, self._lateness, judge, self._idle, self._saved
             )
         else:
-            due, change_points, late = report_batch(counts, settings, judge)
+            due, change_points, late = report_batch(counts, settings, judge, self._spill)
         reports = due | "Report" >> beam.FlatMap(_reports, judge).with_output_types(dict[str, Any])
         rejected = counted.rejected
         if unusable:
@@ -156,7 +159,28 @@ class MonitorCoverage(beam.PTransform):
             baseline, unreadable = read_baseline(pipeline, baseline, settings, find(None))
         elif not baseline.is_bounded:
             raise IcpError("`baseline` must be a bounded PCollection, or a path")
-        return judging_by(baseline, unreadable, settings, self._calibrators, self._side_input)
+        return judging_by(
+            baseline,
+            unreadable,
+            settings,
+            self._calibrators,
+            self._side_input,
+            self._spill,
+            self._watch,
+        )
+
+
+class MonitorFiles(MonitorCoverage):
+    """For `icp monitor`."""
+
+    def in_one_process(self, scratch: str, watch: Watch) -> Self:
+        """For the local runner, which holds what it shuffles in memory.
+
+        The counts wait in the `scratch` folder instead. And the `watch` comes ready, because all
+        the rows would wait for it as a side input.
+        """
+        self._spill, self._watch = scratch, watch
+        return self
 
 
 def _reports(due: Any, judge: Judge) -> Iterator[Any]:

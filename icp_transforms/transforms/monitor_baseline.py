@@ -48,7 +48,9 @@ def read_baseline(
 ) -> tuple[beam.PCollection, list[beam.PCollection]]:
     """Its rows, and those that could not be read."""
     if paths := baseline_paths(given):
-        plan = plan_events(paths, ReadOptions.pick(settings), settings, calibrator)
+        plan = plan_events(
+            paths, ReadOptions.pick(settings), settings, calibrator, optional=[settings.label]
+        )
         tables = read_events(pipeline, "Baseline", plan, settings.watch)
         return tables, [tables.rejected]
     rows = as_rows(given, "`baseline`")
@@ -62,17 +64,19 @@ def judging_by(
     settings: MonitorSettings,
     calibrators: CalibratorSource,
     side_input: object,
+    spill: str | None,
+    surveyed: Watch | None,
 ) -> Judging:
     rows = rows | "UnwindowBaseline" >> beam.WindowInto(beam.window.GlobalWindows())
-    watch: Watch | AsSingleton = Watch()
-    if settings.watch:
+    watch: Watch | AsSingleton = surveyed or Watch()
+    if settings.watch and not surveyed:
         surveying = beam.ParDo(_SurveyRows(settings, calibrators), side_input, watch)
-        surveyed = rows | "SurveyBaseline" >> surveying.with_outputs("rejected", main="surveys")
-        surveys = _together(surveyed.surveys, "Surveys")
+        found = rows | "SurveyBaseline" >> surveying.with_outputs("rejected", main="surveys")
+        surveys = _together(found.surveys, "Surveys")
         watch = AsSingleton(surveys | "Watch" >> beam.Map(_watch, settings))
     counting = beam.ParDo(_CountBaseline(settings, calibrators), side_input, watch)
     counted = rows | "CountBaseline" >> counting.with_outputs("rejected", main="counts")
-    blocks = blocks_of(counted.counts, settings.schedule, "Baseline")
+    blocks = blocks_of(counted.counts, settings.schedule, spill, "Baseline")
     measured = blocks | "MeasureBaseline" >> beam.Map(_measure, settings, watch)
     judge = _together(measured, "Measures") | "Judge" >> beam.Map(_judge, settings, watch)
     return Judging(AsSingleton(judge), watch, (counted.rejected, *unreadable))

@@ -141,6 +141,8 @@ class CountRows(beam.DoFn):
             times = np.broadcast_to([stamp.micros for stamp in timestamps], len(rows))
             if times.min() < EARLIEST or times.max() > LATEST:
                 raise IcpError("the elements carry no event time: name a column with `timestamp`")
+        elif not isinstance(rows, pa.Table):  # A simulation's 2000 is no year.
+            self._counter.times.compare(rows[0].get(self._settings.timestamp), timestamps[0].micros)
         counted = count(rows, times)
         rejected = counted.batch.rejected(elements)
         if self.in_baseline:
