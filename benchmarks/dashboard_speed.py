@@ -118,7 +118,7 @@ def timed_scrapes(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--windows", type=int, nargs="*", default=[100, 1000], help="for report")
-    parser.add_argument("--groups", type=int, nargs="*", default=[GROUPS, 1], help="for serve")
+    parser.add_argument("--groups", type=int, nargs="*", default=[GROUPS], help="for serve")
     parser.add_argument("--files", type=int, default=50_000)
     parser.add_argument("--repeats", type=int, default=5)
     args, kinds = parser.parse_args(), real_reports()

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
+from pathlib import Path
 from typing import Self
 
 import orjson
@@ -83,7 +84,9 @@ class ReportSource:
         """The pattern's report files, or those that it had if it cannot be listed now."""
         try:
             entries = storage.match(pattern)
-            if not entries:
+            if Path(pattern).is_fifo():
+                entries = [storage.Entry(pattern, 0, 0)]
+            elif not entries and not Path(pattern).is_dir():
                 self.unmatched.append(pattern)
             elif pattern.endswith(_SUFFIXES):
                 entries += storage.match(f"{pattern.rpartition('.')[0]}.change_points.jsonl")

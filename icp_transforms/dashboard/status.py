@@ -73,7 +73,9 @@ def headline(log: IncidentLog) -> Headline:
 
 def _incident_headline(incident: Incident) -> str:
     told, totals = account(incident, standing=True), incident.totals
-    size = totals.calibration_text() or (totals.shortfall and f"coverage {totals.coverage_text()}")
+    size = totals.calibration_text()
+    if not size and (totals.shortfall or incident.check == Undercoverage.name):
+        size = f"coverage {totals.coverage_text()}"
     return f"{told.title} {told.when}" + (f": {size}" if size else "")
 
 

@@ -60,7 +60,7 @@ class Store:
         except sqlite3.OperationalError as error:
             raise IcpError(
                 f"cannot keep the reports in a temporary file: {error}. "
-                "Point TMPDIR at a folder with room for half of their size as JSON Lines"
+                "Point TMPDIR at a folder with room for about half their size as JSON Lines"
             ) from error
 
     def _insert(self, record: Report | ChangePoint, origin: Origin) -> Change:

@@ -21,6 +21,13 @@ def test_report_writes_the_page_and_sums_it_up(tmp_path, capsys):
     assert reports("south")[-1]["window_end"] in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_report_takes_a_pipe_and_an_empty_folder(tmp_path, capsys):
+    (tmp_path / "empty").mkdir()
+    with subprocess.Popen(["cat", "r.jsonl"], stdout=subprocess.PIPE) as cat:
+        assert main(["report", "--input", f"/dev/fd/{cat.stdout.fileno()}", "empty"]) == 0
+    assert "Windows: 12." in capsys.readouterr().out
+
+
 def test_report_says_when_groups_are_left_out(tmp_path, capsys):
     assert main(["report", "--input", "r.jsonl", "--max-groups", "2"]) == 0
     assert "Incidents in 1 of 3 groups.\nThe worst 2 groups have charts." in capsys.readouterr().out
