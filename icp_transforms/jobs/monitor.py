@@ -87,22 +87,15 @@ def run_monitor(job: MonitorJob, beam_args: Sequence[str] = ()) -> MonitorSummar
     calibrators = [Calibrator.load(name) for name in [*job.earlier_calibrators, job.calibrator]]
     plans = _plan(job, calibrators[-1])
     with StagedOutput(path, tables=False) as output, Gathering(path) as gathering:
-        numbers, group_by = [job.prediction, job.label], calibrators[-1].group_by
-        overview = Overview(plans.events, output.staging, numbers, group_by, job.timestamp)
+        overviews = _overviews(job, plans, output.staging, calibrators[-1].group_by)
         with progress_bar("Monitoring"):
             monitor = partial(_monitor, job, calibrators, plans, output.staging, beam_args)
-            build = partial(_build, job, monitor, plans, output, gathering, overview)
+            build = partial(_build, job, monitor, plans, output, gathering, overviews)
             counters = run_pipeline(build, beam_args)
         rejections = Rejections.from_counters(counters)
         rejections.refuse_if_most(counters["monitored_rows"])
         summary = MonitorSummary(path, counters["monitored_rows"])
-        summary.read += overview.lines()
-        summary.read += [
-            f"Assumed of the {name}: {text}"
-            for name, plan in (("labels", plans.labels), ("baseline", plans.baseline))
-            if plan
-            for text in plan.assumptions
-        ]
+        summary.read += [name + line for name, each in overviews.items() for line in each.lines()]
         summary.notes += rejections.lines(output.rejected_path)
         write_report_lines(_unpacked(gathering.read_sorted("reports"), summary), path)
         summary.notes += _write_beside(path, gathering, bool(job.labels))
@@ -117,14 +110,15 @@ def _build(
     plans: _Plans,
     output: StagedOutput,
     gathering: Gathering,
-    overview: Overview,
+    overviews: dict[str, Overview],
     pipeline: beam.Pipeline,
 ) -> None:
     tables = read_events(pipeline, "Events", plans.events, job.watch)
-    tables | overview
+    tables | overviews[""]
     rejected, baseline = [tables.rejected], None
     if plans.labels is not None:
         labels = read_events(pipeline, "Labels", plans.labels)
+        labels | "LabelOverview" >> overviews["Labels: "]
         shards = (plans.events.total_bytes + plans.labels.total_bytes) // _BYTES_A_SHARD + 1
         tables = tables | JoinLabelTables(
             labels,
@@ -139,6 +133,7 @@ def _build(
         gathering.add("unmatched", tables.unmatched | beam.Map(lambda row: row._asdict()))
     if plans.baseline is not None:
         baseline = read_events(pipeline, "Baseline", plans.baseline, job.watch)
+        baseline | "BaselineOverview" >> overviews["Baseline: "]
         rejected.append(baseline.rejected | "InBaseline" >> beam.Map(in_baseline))
     reports = tables | "MonitorCoverage" >> monitor(baseline)
     gathering.add_sorted("reports", reports | "Pack" >> beam.Map(_packed))
@@ -146,6 +141,20 @@ def _build(
     all_rejected = [*rejected, reports.rejected] | "AllRejected" >> beam.Flatten()
     all_rejected | beam.ParDo(CountRejected())
     all_rejected | WriteRejected(output)
+
+
+def _overviews(
+    job: MonitorJob, plans: _Plans, scratch: str, group_by: Sequence[str]
+) -> dict[str, Overview]:
+    """One for each input, by the words that head its lines."""
+    numbers = [job.prediction, job.label]
+    return {
+        name: Overview(plan, f"{scratch}/{index}", numbers, group_by, job.timestamp)
+        for index, (name, plan) in enumerate(
+            zip(("", "Labels: ", "Baseline: "), plans, strict=True)
+        )
+        if plan
+    }
 
 
 def _monitor(

@@ -17,7 +17,7 @@ _KEPT_WINDOWS = 1000  # of a series, unless the rate needs more
 _MOST_LENDERS = 500
 _MOST_PHASES = 8
 Series = tuple[str, int]  # a group and a phase
-Usable = tuple[bool, ...]  # for each effect
+Case = tuple[bool, ...]  # whether each effect can be used, and then whether intervals are adaptive
 
 
 class Baseline:
@@ -38,8 +38,8 @@ class Baseline:
         long = {key for key, known in self._known.items() if known.any()}
         phases = range(min(_periods(schedule), _MOST_PHASES))
         self.groups = {group for group, _ in long if all((group, x) in long for x in phases)}
-        self._histories: dict[tuple[Series, Usable], History | None] = {}
-        self._pools: dict[tuple[int, Usable], Pool] = {}
+        self._histories: dict[tuple[Series, Case], History | None] = {}
+        self._pools: dict[tuple[int, Case], Pool] = {}
 
     def of_groups(self, new: Windows) -> Iterator[tuple[Windows, np.ndarray]]:
         """The healthy windows of each series, with the positions of its new ones."""
@@ -48,9 +48,9 @@ class Baseline:
     def scores(self, new: Windows) -> np.ndarray:
         """Each effect in standard deviations of the healthy windows; NaN if that is unknown."""
         scores = np.full(new.values.shape, np.nan)
-        for history, _, usable, rows, some in self._matched(new):
+        for history, _, case, rows, some in self._matched(new):
             scales = history.scales(history.weights_of(some))
-            scores[np.ix_(rows, np.array(usable))] = (
+            scores[np.ix_(rows, np.array(case[:-1]))] = (
                 some.values / history.growth(some) - history.center
             ) / scales
         return scores
@@ -59,8 +59,8 @@ class Baseline:
         """How the windows stand, and how many healthy ones each was ranked among."""
         scores, p_values, centers, scales = np.full((4, *new.values.shape), np.nan)
         bars, among = np.full((2, len(new.starts)), np.nan)
-        for history, phase, usable, rows, some in self._matched(new):
-            cells, weights = np.ix_(rows, np.array(usable)), history.weights_of(some)
+        for history, phase, case, rows, some in self._matched(new):
+            cells, weights = np.ix_(rows, np.array(case[:-1])), history.weights_of(some)
             growth = history.growth(some)
             centers[cells], scales[cells] = (
                 history.center * growth,
@@ -71,7 +71,7 @@ class Baseline:
             reached, bars[rows] = history.rank(some.values / growth, weights, sizes, self._rate)
             lent, lent_reached = 0, np.zeros(1)
             if len(history) < self.needed and len(self.groups) > 1:
-                lent, lent_reached = self._pool(phase, usable).lend(history, sizes)
+                lent, lent_reached = self._pool(phase, case).lend(history, sizes)
             among[rows] = len(history) + lent
             p_values[cells] = np.minimum(
                 (1 + reached + lent_reached) / (1 + len(history) + lent), 1
@@ -79,34 +79,35 @@ class Baseline:
         rates = np.maximum(self._rate, 1 / (1 + among))
         return Standing(scores, p_values, centers, scales, rates, bars), among
 
-    def _matched(self, new: Windows) -> Iterator[tuple[History, int, Usable, np.ndarray, Windows]]:
+    def _matched(self, new: Windows) -> Iterator[tuple[History, int, Case, np.ndarray, Windows]]:
         """A window with no labels is ranked on its other effects alone, and so are its rivals."""
         for key, rows in _by_series(new, self._schedule):
-            usable = np.isfinite(new.values[rows]) & self._known.get(key, False)
-            for pattern in set(map(tuple, usable.tolist())):
-                if any(pattern) and (history := self._history(key, pattern)):
-                    alike = rows[(usable == pattern).all(axis=1)]
+            cases = np.isfinite(new.values[rows]) & self._known.get(key, False)
+            cases = np.c_[cases, new.adaptive[rows]]
+            for case in set(map(tuple, cases.tolist())):
+                if any(case[:-1]) and (history := self._history(key, case)):
+                    alike = rows[(cases == case).all(axis=1)]
                     yield (
                         history,
                         key[1],
-                        pattern,
+                        case,
                         alike,
-                        new.take(alike).narrowed(np.array(pattern)),
+                        new.take(alike).narrowed(np.array(case[:-1])),
                     )
 
-    def _history(self, key: Series, usable: Usable) -> History | None:
-        if (key, usable) not in self._histories:
-            windows = self._series[key].narrowed(np.array(usable))
+    def _history(self, key: Series, case: Case) -> History | None:
+        if (key, case) not in self._histories:
+            windows = self._series[key].narrowed(np.array(case[:-1]))
             whole = np.isfinite(windows.values).all(axis=1)
             enough = whole.sum() >= FEWEST_WINDOWS
-            self._histories[key, usable] = History(windows.take(whole)) if enough else None
-        return self._histories[key, usable]
+            self._histories[key, case] = History(windows.take(whole), case[-1]) if enough else None
+        return self._histories[key, case]
 
-    def _pool(self, phase: int, usable: Usable) -> Pool:
-        if (phase, usable) not in self._pools:
-            histories = (self._history(key, usable) for key in self._series if key[1] == phase)
-            self._pools[phase, usable] = Pool(list(islice(filter(None, histories), _MOST_LENDERS)))
-        return self._pools[phase, usable]
+    def _pool(self, phase: int, case: Case) -> Pool:
+        if (phase, case) not in self._pools:
+            histories = (self._history(key, case) for key in self._series if key[1] == phase)
+            self._pools[phase, case] = Pool(list(islice(filter(None, histories), _MOST_LENDERS)))
+        return self._pools[phase, case]
 
 
 def thinned(parts: Iterable[Windows], schedule: Schedule, rate: float) -> list[Windows]:

@@ -156,6 +156,7 @@ def _measured(evidence: Evidence) -> tuple[Windows, dict[str, slice]]:
             evidence.starts,
             np.array(evidence.ids, object)[evidence.main],
             totals[Sum.EVENTS] / evidence.cells[1][evidence.main].sum(axis=1),
+            totals[Sum.ADAPTIVE] > totals[Sum.EVENTS] / 2,
             totals[Sum.LABELLED],
             1 - ratio(totals[Sum.MISSES], totals[Sum.LABELLED]),
             np.where(np.isnan(target), evidence.expected_coverage, target),

@@ -45,6 +45,7 @@ class Windows(NamedTuple):
     starts: np.ndarray
     calibrator_ids: np.ndarray
     bulk: np.ndarray  # its events over its calibrator's rows
+    adaptive: np.ndarray  # whether most of its intervals were
     labelled: np.ndarray
     coverage: np.ndarray
     promised: np.ndarray  # the coverage that the intervals were meant to have

@@ -19,7 +19,7 @@ _NUMBERS_AT_ONCE = 1 << 18
 class History:
     """One group's healthy windows, as far as some effects that all of them have are concerned."""
 
-    def __init__(self, windows: Windows) -> None:
+    def __init__(self, windows: Windows, for_adaptive: bool = False) -> None:
         self._usual_labels = max(np.median(windows.labelled), 1)
         windows = windows._replace(values=windows.values / self.growth(windows))
         self.starts, self._values = windows.starts, windows.values
@@ -28,7 +28,9 @@ class History:
             windows.kinds["row_variance"],
             windows.kinds["two_sided"],
         )
-        self._effect_weights, self._trust = windows.kinds["weight"], windows.kinds["trust"]
+        self._trust = windows.kinds["trust"]
+        # Adaptive intervals mend their own coverage, so the other effects get more of the rate.
+        self._effect_weights = windows.kinds["weight"] ** (3 if for_adaptive else 1)
         self._flattery = _flattery(windows)
         self._usual_rows = np.median(windows.rows, axis=0)
         # Without a floor, an effect that is zero in all windows but one would outscore any change.

@@ -49,7 +49,7 @@ def test_ranks_follow_their_definition(rng):
     values, two_sided = rng.standard_t(3, (31, 3)), np.array([True, False, True])
     ones = np.ones_like(values)
     effects = [Effect(values[:, i], ones[:, i], 1e-9, two_sided[i]) for i in range(3)]
-    history = History(Windows.of([np.arange(31)] * 8, effects).take(np.arange(30)))
+    history = History(Windows.of([np.arange(31)] * 9, effects).take(np.arange(30)))
     others = [np.delete(values, index, axis=0) for index in range(31)]
     scores = [
         (x - rest.mean(0)) / rest.std(0, ddof=1) for x, rest in zip(values, others, strict=True)

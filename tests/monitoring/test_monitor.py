@@ -10,7 +10,17 @@ from scipy import stats
 from icp_transforms import Calibrator, CoverageMonitor, IcpError
 from icp_transforms.core.calibrator import levels_of
 from icp_transforms.core.ranks import conformal_rank
-from tests.monitoring.events import draw, events, fit, monitored, only_report, rounded, scored
+from tests.monitoring.events import (
+    changed,
+    draw,
+    events,
+    fit,
+    monitored,
+    moody,
+    only_report,
+    rounded,
+    scored,
+)
 
 
 @pytest.fixture
@@ -270,6 +280,26 @@ def test_adaptive_rows_meet_their_own_target_while_bias_shows_the_drift(
     assert report["adaptation"] == pytest.approx({"share": 1, "shift": 5, "width_ratio": 3})
     lagging = only_report(calibrator, adapted(calibrator, table, 5.0, 1.5), **options)
     assert "undercoverage" in lagging["alerts"]
+
+
+def test_adapting_does_not_make_a_baseline_slower_to_see_bias(rng):
+    known, new = moody(rng, 199), changed(moody(rng, 200), label=lambda y: y + 2.2)
+    calibrator = Calibrator.fit(known["prediction"], known["label"])
+    fixed, adaptive, healthy = (
+        np.mean(
+            [
+                "bias" in r["alerts"]
+                for r in monitored(calibrator, rows, baseline=known, alpha=0.2).reports()
+            ]
+        )
+        for rows in (
+            new,
+            adapted(calibrator, new, 2.2, 1.1),
+            adapted(calibrator, moody(rng, 400), 0.0, 1.1),
+        )
+    )
+    assert healthy <= 0.02
+    assert 0.3 < fixed <= adaptive + 0.01
 
 
 def test_an_adaptive_row_without_its_target_is_rejected(calibrator, rng):

@@ -8,6 +8,8 @@ from icp_transforms.monitoring.evidence import Evidence
 from icp_transforms.monitoring.shape import Feature, Level, Report
 from icp_transforms.monitoring.watched import Movement
 
+_NOTABLE = 2.5  # standard deviations
+
 
 class FeatureShift:
     name = "feature_shift"
@@ -41,7 +43,9 @@ def _movements(evidence: Evidence) -> dict[str, list[Movement]]:
 def _features(name: str, movements: list[Movement], standing: Standing) -> list[Feature]:
     passed = standing.p_values <= standing.rates[:, None]
     sizes = np.where([m.effect.two_sided for m in movements], abs(standing.scores), standing.scores)
-    sizes = np.nan_to_num(sizes) * np.where(passed, [1e3 * m.weight for m in movements], 1)
+    # A column that moves also looks wider, and that may be the first to pass the bar.
+    weights, notable = np.array([m.weight for m in movements]), sizes > _NOTABLE
+    sizes = np.nan_to_num(sizes) * np.where(passed, weights, notable * weights.clip(max=1) + 1e-3)
     features: list[Feature] = []
     for window, most in enumerate(sizes.argmax(axis=1).tolist()):
         p_value = float(np.fmin.reduce(standing.p_values[window]))
