@@ -14,11 +14,11 @@ from icp_transforms.io.formats.base import Items, Reader, Span
 from icp_transforms.io.schemas import RAW_LINE
 from icp_transforms.io.sources import Source, explained
 from icp_transforms.io.totals import Totals
+from icp_transforms.values.arrays import without_views
 from icp_transforms.values.evidence import Ambiguous
 from icp_transforms.values.rows import Rejected
 
 _LOG = logging.getLogger(__name__)
-_WITHOUT_VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 
 @dataclass(frozen=True)
@@ -96,8 +96,8 @@ class Split:
 
     def _named(self, table: pa.Table) -> pa.Table:
         for position, field in enumerate(table.schema):
-            if plain := _WITHOUT_VIEWS.get(field.type):
-                table = table.set_column(position, field.name, table[position].cast(plain))
+            if (plain := without_views(table[position])).type != field.type:
+                table = table.set_column(position, field.name, plain)
         for name, value in self.partition.items():
             table = table.append_column(name, pa.repeat(value, table.num_rows))
         names = [self.renames.get(name, name) for name in table.column_names]

@@ -30,10 +30,12 @@ def to_arrow(column: Column) -> ArrowColumn | None:
 
 def plain(array: ArrowColumn) -> ArrowColumn:
     """Without a dictionary or Polars' string views, which few of Arrow's functions take."""
-    if pa.types.is_dictionary(array.type):
-        array = array.cast(pa.dictionary(array.type.index_type, _plain(array.type.value_type)))
-        return array.cast(array.type.value_type)
-    return array.cast(_plain(array.type)) if pa.types.is_string_view(array.type) else array
+    array = without_views(array)
+    return array.cast(array.type.value_type) if pa.types.is_dictionary(array.type) else array
+
+
+def without_views(array: ArrowColumn) -> ArrowColumn:
+    return array.cast(_viewless(array.type)) if "_view" in str(array.type) else array
 
 
 def to_list(column: Column) -> list[object]:
@@ -72,5 +74,15 @@ def distinct(column: ArrowColumn) -> tuple[np.ndarray, pa.Array]:
     return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary
 
 
-def _plain(kind: pa.DataType) -> pa.DataType:
-    return pa.large_string() if pa.types.is_string_view(kind) else kind
+def _viewless(kind: pa.DataType) -> pa.DataType:
+    inner = [kind.field(position) for position in range(kind.num_fields)]
+    inner = [each.with_type(_viewless(each.type)) for each in inner]
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(pa.int32(), _viewless(kind.value_type), kind.ordered)
+    if pa.types.is_struct(kind):
+        return pa.struct(inner)
+    if isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType):
+        return pa.large_list(*inner)
+    if pa.types.is_string_view(kind):
+        return pa.large_string()
+    return pa.large_binary() if pa.types.is_binary_view(kind) else kind

@@ -3,13 +3,14 @@
 import re
 from contextlib import suppress
 from datetime import datetime, timedelta, timezone, tzinfo
+from itertools import product
 from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
 
-from icp_transforms.values.arrays import ArrowColumn, cast_or_none
+from icp_transforms.values.arrays import ArrowColumn, cast_or_none, matches
 
 # A date such as 01/02/2024, maybe after a weekday or a time of day. RE2 and `re` both read this.
 YEAR_LAST = (
@@ -57,9 +58,12 @@ _REWRITES = [
 
 def iso_micros(texts: ArrowColumn) -> ArrowColumn | None:
     """Microseconds, if the whole column is in one of the ISO 8601 forms that Arrow reads."""
-    for zone in ("UTC", None):
-        if (times := cast_or_none(texts, pa.timestamp("us", zone))) is not None:
-            return times.cast(pa.int64())
+    if matches(texts[:16], r" UTC$|^\d{4}/").any():  # as BigQuery and many locales write them
+        texts = pc.replace_substring_regex(texts, r"^(\d{4})/(\d\d)/", r"\1-\2-")
+        texts = pc.replace_substring_regex(texts, " UTC$", "Z")
+    for unit, zone in product(("us", "ns"), ("UTC", None)):
+        if (times := cast_or_none(texts, pa.timestamp(unit, zone))) is not None:
+            return times.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64())
     return None
 
 

@@ -150,6 +150,15 @@ def test_columns_may_be_lists_and_batches_tiny(tmp_path):
     assert Read(write(tmp_path / "b", json.dumps(table.to_pydict()))).rows == table.to_pylist()
 
 
+def test_the_string_views_of_polars_become_strings_at_any_depth(tmp_path):
+    city = pl.col("city")
+    frame = POLARS.with_columns(a=city.cast(pl.Categorical), b=pl.concat_list(pl.struct(city)))
+    frame.write_ipc(tmp_path / "a")
+    read = Read(tmp_path / "a")
+    assert read.rows == frame.to_dicts()
+    assert "view" not in str(read.tables[0].schema.types)
+
+
 def test_an_archive_of_several_files_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         for name in ("a.csv", "b.csv", "__MACOSX/._a.csv"):

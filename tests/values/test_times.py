@@ -173,6 +173,10 @@ def test_no_true_epoch_time_of_these_years_is_taken_for_something_else():
             assert (reader.read_one(value), reader.settle()) == (seconds * 10**6, None)
 
 
+def test_nanoseconds_do_not_wrap_a_far_time():
+    assert read(["9000-01-01 00:00:00.000000000"]) == ["9000-01-01T00:00:00Z"]
+
+
 def test_numpy_months_and_beam_timestamps():
     for column in (np.array(["2024-02"], "datetime64[M]"), [Timestamp(SECONDS)]):
         assert read(column) == ["2024-02-01T00:00:00Z"]
@@ -180,7 +184,14 @@ def test_numpy_months_and_beam_timestamps():
 
 def test_the_fast_way_through_dates_agrees_with_pandas():
     moments = pd.date_range("2023-12-25", periods=2000, freq="97min")
-    for pattern in ("%d/%m/%Y %H:%M", "%-m/%-d/%Y %-H:%M:%S", "%d.%m.%Y %H:%M"):
+    for pattern in (
+        "%d/%m/%Y %H:%M",
+        "%-m/%-d/%Y %-H:%M:%S",
+        "%d.%m.%Y %H:%M",
+        "%Y/%m/%d %H:%M",
+        "%F %T UTC",
+        "%F %T.%f000Z",
+    ):
         times = TimeReader().read_uniform_text(pa.array(moments.strftime(pattern)))
         assert times.micros.tolist() == moments.as_unit("us").asi8.tolist()
 
