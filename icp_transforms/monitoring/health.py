@@ -23,7 +23,7 @@ from icp_transforms.monitoring.correlation import CorrelationWatch, correlation_
 from icp_transforms.monitoring.shape import Report
 from icp_transforms.monitoring.totals import Totals
 
-FEWEST_PASSES, MOST_PASSES = 3, 10
+_FEWEST_PASSES, _MOST_PASSES = 3, 10
 _NARROW = 0.05  # a passing p-value that few healthy windows fall to
 _WEAK_PASS = 0.25  # not 0: an unlucky calibration set can make every healthy pass a narrow one
 _MOST_ENDED = 20  # incidents remembered for a group, the longest
@@ -56,7 +56,7 @@ class Incident(NamedTuple):
 
     @property
     def passes_needed(self) -> float:
-        return min(FEWEST_PASSES + max(self.strength - 1, 0), MOST_PASSES)
+        return min(_FEWEST_PASSES + max(self.strength - 1, 0), _MOST_PASSES)
 
     @property
     def place(self) -> int:
