@@ -134,6 +134,7 @@ class FlinkCluster:
             "taskmanager.cpu.cores": self._options.slots,
             "taskmanager.numberOfTaskSlots": self._options.slots,
             "jobmanager.rpc.port": _free_port(),
+            "classloader.resolve-order": "parent-first",  # so that jobs share the warm classes
             "rest.port": self._options.rest_port,
             "state.checkpoints.dir": f"file://{self.folder / 'checkpoints'}",
             "state.savepoints.dir": f"file://{self.folder / 'savepoints'}",

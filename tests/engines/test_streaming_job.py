@@ -10,7 +10,7 @@ from icp_transforms import Calibrator
 from icp_transforms.cli.main import main
 from icp_transforms.evaluation.synthetic import generate, train_model
 from tests.engines.jobs import CALIBRATOR, committed, wait_for_reports
-from tests.engines.servers import Prism, Process, WorkerPool, stream_job, wait_for
+from tests.engines.servers import Process, WorkerPool, stream_job, wait_for
 from tests.engines.topics import Received, send
 from tests.monitoring.events import HOUR, START, fit
 from tests.streaming.streams import (
@@ -25,17 +25,7 @@ from tests.streaming.streams import (
 pytestmark = pytest.mark.engines
 
 
-@pytest.fixture(params=["flink", "prism", "in_process"])
-def flags(request, tmp_path):
-    """A streaming job never ends, and only Flink's can be cancelled."""
-    if request.param == "prism":
-        with Prism(tmp_path) as server:
-            yield server.flags
-    else:
-        yield request.getfixturevalue("flink").flags if request.param == "flink" else []
-
-
-def test_kafka_to_kafka_reports_while_open_and_alerts_on_kappa(kafka, flags, stream, tmp_path):
+def test_kafka_to_kafka_reports_while_open_and_alerts_on_kappa(kafka, engine, stream, tmp_path):
     rng, model = np.random.default_rng(1), train_model(seed=0)
 
     def rows(hour, kappa, size=2000):
@@ -55,7 +45,7 @@ def test_kafka_to_kafka_reports_while_open_and_alerts_on_kappa(kafka, flags, str
     healthy, shifted, last = rows(0, 1) + rows(1, 1), rows(2, 3), rows(3, 3)
     malformed = [b"\xff not JSON", b'{"id": "x", "prediction": 1}']
 
-    with stream_job(tmp_path, stream, flags) as job:
+    with stream_job(tmp_path, stream, engine.flags) as job:
         send(kafka, events, [*healthy, *malformed, *shifted])
         assert [report["alerts"] for report in wait_for_reports(tmp_path, 2, job)] == [[], []]
         send(kafka, events, last)
@@ -72,7 +62,7 @@ def test_kafka_to_kafka_reports_while_open_and_alerts_on_kappa(kafka, flags, str
     assert sorted(map(message_of, letters.rows())) == sorted(malformed)
 
 
-def test_late_labels_meet_their_event_and_its_calibrator(kafka, flags, stream, tmp_path):
+def test_late_labels_meet_their_event_and_its_calibrator(kafka, engine, stream, tmp_path):
     events, labels = kafka.new_topic(), kafka.new_topic()
     stream |= {"input": kafka.address(events), "labels": kafka.address(labels)}
     stream |= {"horizon": "4h", "refresh": "1ms", "partition_timeout": "1s"}
@@ -80,7 +70,7 @@ def test_late_labels_meet_their_event_and_its_calibrator(kafka, flags, stream, t
     first, second = hours_of_events([0, 1], 100), hours_of_events([2, 3], 100)
     stray = {"id": "stray", "timestamp": START, "label": 1}
 
-    with stream_job(tmp_path, stream, flags) as job:
+    with stream_job(tmp_path, stream, engine.flags) as job:
         send(kafka, events, without_label(first))
         (unlabelled,) = wait_for_reports(tmp_path, 1, job)
         assert (unlabelled["events"], unlabelled["labelled"]) == (100, 0)
@@ -102,12 +92,12 @@ def test_late_labels_meet_their_event_and_its_calibrator(kafka, flags, stream, t
     assert_as_in_memory(reports, [CALIBRATOR, newer], served)
     letters = lines_in(tmp_path / "dead_letters")
     assert {json.loads(message_of(letter))["id"]: letter["reason"] for letter in letters} == {
-        first[0]["id"]: "its id already has a label",
+        first[0]["id"]: "its event already has a label",
         "stray": "no event with its id came within the horizon",
     }
 
 
-def test_a_watched_folder_reports_as_files_arrive(flags, stream, tmp_path):
+def test_a_watched_folder_reports_as_files_arrive(engine, stream, tmp_path):
     rows = hours_of_events(range(4))
     (folder := tmp_path / "input").mkdir()
 
@@ -115,7 +105,7 @@ def test_a_watched_folder_reports_as_files_arrive(flags, stream, tmp_path):
         (folder / name).write_text("".join(json.dumps(row) + "\n" for row in rows))
 
     add("a.jsonl", rows[:1000])
-    with stream_job(tmp_path, stream | {"input": str(folder)}, flags) as job:
+    with stream_job(tmp_path, stream | {"input": str(folder)}, engine.flags) as job:
         wait_for_reports(tmp_path, 1, job)
         add("b.jsonl", rows[1000:])
         reports = wait_for_reports(tmp_path, 3, job)

@@ -196,10 +196,10 @@ def test_on_any_schedule_of_crashes_nothing_is_lost_and_every_open_window_is_who
                 assert written[row.id] == row.calibrator
                 assert row.watermark <= until - WINDOWS
                 replays += 1
-            elif not seconds or row.read_at + 2 * HELD_BACK_SECONDS <= kafka.time:
+            elif not seconds or row.read_at + 4 * HELD_BACK_SECONDS <= kafka.time:
                 written[row.id] = row.calibrator
         closed = max(
-            [closed, *(w for at, w in history if at + 2 * HELD_BACK_SECONDS <= kafka.time)]
+            [closed, *(w for at, w in history if at + 4 * HELD_BACK_SECONDS <= kafka.time)]
         )
     assert written.keys() == sent.keys()
     read = sorted(row.id for row in job.rows)

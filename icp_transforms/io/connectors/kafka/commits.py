@@ -11,7 +11,8 @@ from icp_transforms.io.connectors.feed import HELD_BACK_SECONDS
 from icp_transforms.io.connectors.kafka.place import Place
 
 Candidate = TypeVar("Candidate")
-SETTLE_SECONDS = 2 * HELD_BACK_SECONDS + 1  # The join may hold a row back, and then a sink.
+# The join, the adaptation, the monitor and a sink may each hold a row back in turn.
+SETTLE_SECONDS = 4 * HELD_BACK_SECONDS + 1
 _KIND, _VERSION = "icp", 1
 
 
