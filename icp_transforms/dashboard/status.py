@@ -9,7 +9,7 @@ from icp_transforms.monitoring.checks.bias import Bias
 from icp_transforms.monitoring.checks.prediction_shift import PredictionShift
 from icp_transforms.monitoring.checks.undercoverage import Undercoverage
 from icp_transforms.monitoring.health import GroupHealth, Incident
-from icp_transforms.monitoring.incidents import IncidentLog, account
+from icp_transforms.monitoring.incidents import IncidentLog, account, time_text
 from icp_transforms.monitoring.shape import Report
 from icp_transforms.monitoring.totals import Totals
 from icp_transforms.options.monitor import MonitorJob
@@ -84,7 +84,8 @@ def _facts(log: IncidentLog) -> dict[str, str]:
     names = list(dict.fromkeys(name for health in latest for name in health.calibrators))
     more = " and earlier ones" * (len(names) > _MOST_CALIBRATORS)
     target = latest[0].newest.get("target_coverage")
-    facts = log.figures()
+    start = min(health.start for health in latest)
+    facts = {"Time span": f"{time_text(start)} to {time_text(latest[0].end)} UTC", **log.figures()}
     facts.setdefault(
         "Coverage", "no labels yet" + (f"; target {100 * target:.3g}%" if target else "")
     )

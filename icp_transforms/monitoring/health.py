@@ -68,8 +68,10 @@ class Incident(NamedTuple):
         """The share of its lost coverage that later windows still show, or of a bias's error."""
         lost, error = self.totals.shortfall, self.totals.bias
         coverage = since.shortfall / lost if lost and _needs_labels(self.check) else 0
-        # Adaptive intervals win the coverage back, and must not hide that the model is still off.
-        return max(coverage, (since.bias or 0) / error if error and self.check == Bias.name else 0)
+        if error and self.adaptive and self.check == Bias.name:
+            # Adaptation wins the coverage back, and must not hide that the model is still off.
+            return max(coverage, (since.bias or 0) / error)
+        return coverage
 
     def joined(self, *others: "Incident") -> Self:
         also = [name for other in others for name in (other.check, *other.also)]

@@ -50,9 +50,7 @@ class IncidentLog:
     def figures(self) -> dict[str, str]:
         """What is known of all groups together, by name."""
         groups, totals = self.groups.values(), self.totals()
-        start, end = min(health.start for health in groups), max(health.end for health in groups)
         figures = {
-            "Time span": f"{time_text(start)} to {time_text(end)} UTC",
             "Calibration": totals.calibration_text(),
             "Coverage": totals.coverage_text(),
             "Adaptation": _adaptation_text([health.newest for health in groups]),
@@ -67,7 +65,7 @@ class IncidentLog:
         return list(dict.fromkeys(filter(None, [correlated, *stated])))[:_MOST_WARNINGS]
 
     def lines(self) -> list[str]:
-        """The time span, the coverage against its target, the warnings and the incidents."""
+        """The coverage against its target, the warnings and the incidents."""
         if not self.groups:
             return []
         return [

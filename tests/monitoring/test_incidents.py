@@ -94,7 +94,7 @@ def test_passing_windows_end_an_incident_only_if_half_the_lost_coverage_is_back(
 
 def test_an_incident_is_said_to_recover_after_two_good_windows():
     def told(*reports):
-        return log_of(*windows("##."), *reports).lines()[3]
+        return log_of(*windows("##."), *reports).lines()[2]
 
     assert "recovering" not in told() + told(window(3, ".", coverage=0.2))
     assert "since 2025-01-01, recovering since 2025-01-01 02:00" in told(window(3, "."))
@@ -107,7 +107,7 @@ def test_correlated_events_are_warned_of_and_one_tiny_p_value_no_longer_stands()
 
     assert (bool(log(0).standing()), log(0).warnings()) == (True, [])
     assert not log(3).standing()
-    assert log(3).lines()[2].startswith("Warning: Events within a window are correlated")
+    assert log(3).lines()[1].startswith("Warning: Events within a window are correlated")
 
 
 def test_overlapping_windows_count_as_fewer():
@@ -164,7 +164,6 @@ def test_the_summary_tells_what_since_when_how_large_and_what_next():
     moved += [{"column": "wind", "direction": "down", "alert": False}]
     reports = windows("#...##....###.", group="a", features=moved) + windows("..", group="b")
     assert log_of(*reports).lines() == [
-        "Time span: 2025-01-01 to 2025-01-01 14:00 UTC",
         "Coverage: 75.0% against a target of 90%",
         "Standing incidents: 1, among 2 groups",
         "  Intervals miss too many labels in group 'a' since 2025-01-01 10:00 (undercoverage)",
@@ -190,7 +189,7 @@ def test_a_long_summary_says_how_many_incidents_it_leaves_out():
 
 def test_a_report_with_no_target_is_held_against_its_expected_coverage():
     lines = log_of(window(0, ".", target_coverage=None)).lines()
-    assert lines[1:] == ["Coverage: 90.0% against an expected 91%", "Standing incidents: none"]
+    assert lines[0:] == ["Coverage: 90.0% against an expected 91%", "Standing incidents: none"]
 
 
 def test_labels_of_0_and_1_lead_with_calibration():
@@ -200,20 +199,21 @@ def test_labels_of_0_and_1_lead_with_calibration():
     assert [(i.check, *i.also) for i in log_of(*windows("##", **fields)).standing()] == [(*both,)]
     log = log_of(*windows("##", probability=rates, **fields))
     assert [(i.check, *i.also) for i in log.standing()] == [("bias", "undercoverage")]
-    assert log.lines()[1] == "Calibration: 31.0% of labels are 1, against 24.0% predicted"
+    assert log.lines()[0] == "Calibration: 31.0% of labels are 1, against 24.0% predicted"
 
 
 def test_adaptive_intervals_are_not_advised_to_adapt():
     adaptation = {"share": 1.0, "shift": 2.0, "width_ratio": 1.1}
     lines = log_of(*windows("##", adaptation=adaptation)).lines()
-    assert lines[2] == "Adaptation: the intervals are now moved by +2 and 1.10 times as wide"
+    assert lines[1] == "Adaptation: the intervals are now moved by +2 and 1.10 times as wide"
     assert "already adapt" in lines[-1]
 
 
 @pytest.mark.parametrize(("error", "stands"), [(1.1, True), (0.9, False), (-2, False)])
-def test_a_bias_stands_while_half_of_its_error_does_whatever_the_coverage(error, stands):
+def test_under_adaptation_a_bias_stands_while_half_of_its_error_does(error, stands):
     later = (window(hour, ".", check="bias", bias=error) for hour in range(2, 42))
-    assert bool(log_of(*windows("##", check="bias"), *later).standing()) == stands
+    alerts = windows("##", check="bias", adaptation={"shift": 2.0, "width_ratio": 1.0})
+    assert bool(log_of(*alerts, *later).standing()) == stands
 
 
 def test_a_shift_is_advised_with_the_columns_that_moved():
