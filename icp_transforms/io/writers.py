@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 from icp_transforms.io.schemas import RAW_LINE, conform
 from icp_transforms.io.splicing import splice
 from icp_transforms.values.json_text import as_texts, json_lines
+from icp_transforms.values.times import with_dated_periods
 
 _JSON_BATCH_ROWS = 20_000
 _SAMPLE_ROWS = 10_000
@@ -34,9 +35,7 @@ class CsvWriter:
     needs_schema = True
 
     def __init__(self, file: IO[bytes], schema: pa.Schema) -> None:
-        self._flat = pa.schema(
-            {f.name: pa.string() if _needs_text(f.type) else f.type for f in schema}
-        )
+        self._flat = _flattened(pa.Table.from_batches([], schema)).schema
         self._writer = pyarrow.csv.CSVWriter(file, self._cells(self._flat.empty_table()).schema)
 
     def write(self, table: pa.Table) -> None:
@@ -46,12 +45,7 @@ class CsvWriter:
         self._writer.close()
 
     def _cells(self, table: pa.Table) -> pa.Table:
-        for position, field in enumerate(table.schema):
-            if _needs_text(field.type):
-                table = table.set_column(
-                    position, field.name, as_texts(table[position].to_pylist())
-                )
-        return conform(table, self._flat)
+        return conform(_flattened(table), self._flat)
 
 
 class SpreadsheetCsvWriter(CsvWriter):
@@ -73,7 +67,7 @@ class JsonLinesWriter:
 
     def write(self, table: pa.Table) -> None:
         has_lines = RAW_LINE in table.column_names
-        for batch in table.to_batches(_JSON_BATCH_ROWS):
+        for batch in with_dated_periods(table).to_batches(_JSON_BATCH_ROWS):
             self._file.write(_spliced(batch) if has_lines else json_lines(batch.to_pylist()))
 
     def close(self) -> None:
@@ -128,6 +122,12 @@ def for_parquet(schema: pa.Schema) -> pa.Schema:
     """Parquet cannot hold a record with no fields, such as JSON's `{}`, so that becomes text."""
     fields = [f.with_type(pa.string()) if "struct<>" in str(f.type) else f for f in schema]
     return pa.schema(fields, schema.metadata)
+
+
+def _flattened(table: pa.Table) -> pa.Table:
+    table = with_dated_periods(table)
+    columns = [as_texts(c.to_pylist()) if _needs_text(c.type) else c for c in table.columns]
+    return pa.table(columns, table.column_names)
 
 
 def _spliced(batch: pa.RecordBatch) -> pa.Buffer:

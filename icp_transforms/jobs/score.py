@@ -11,7 +11,6 @@ from icp_transforms.errors import IcpError
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import InputPlan, plan_input
 from icp_transforms.io.writers import CsvWriter, JsonLinesWriter, Writer, with_bare_blanks
-from icp_transforms.jobs.adapt import AdaptiveScoring
 from icp_transforms.jobs.overview import Overview
 from icp_transforms.jobs.progress import CountRejected, Rejections, progress_bar, rows_text
 from icp_transforms.jobs.runner import begin_batch, is_sequential, run_pipeline
@@ -25,7 +24,7 @@ from icp_transforms.values.columns import overwrite_reason
 def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> str:
     """Scores the input, publishes the output, and gives a summary for the user."""
     begin_batch(beam_args)
-    scoring = (AdaptiveScoring if job.adapt else Scoring)(job, Calibrator.load(job.calibrator))
+    scoring = _scoring(job, Calibrator.load(job.calibrator))
     in_order = scoring.keeps_order and is_sequential(beam_args)
     output = StagedOutput(job.output, escape_formulas=job.escape_formulas, in_order=in_order)
     added = [field.with_name(job.prefix + field.name) for field in scoring.added()]
@@ -52,6 +51,14 @@ def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> str:
         output.commit(pa.schema([*((name, pa.string()) for name in plan.names), *added]))
         lines += scoring.finish(counters, output.staging)
     return "\n".join(lines + rejections.lines(output.rejected_path))
+
+
+def _scoring(job: ScoreJob, calibrator: Calibrator) -> Scoring:
+    if not job.adapt:
+        return Scoring(job, calibrator)
+    from icp_transforms.jobs.adapt import AdaptiveScoring  # It loads SciPy, which takes a while.
+
+    return AdaptiveScoring(job, calibrator)
 
 
 def _plan(scoring: Scoring, added: list[str], writer: type[Writer]) -> InputPlan:

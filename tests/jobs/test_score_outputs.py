@@ -120,6 +120,23 @@ def test_pandas_gets_its_index_and_types_back(target, index):
     assert scored["upper"].tolist() == CALIBRATOR.predict([1, 2, 3]).upper.tolist()
 
 
+@pytest.mark.parametrize("target", ["out.csv", "out.jsonl"])
+def test_a_period_is_written_as_text_that_names_its_start(target):
+    pd.DataFrame({"prediction": [1], "month": [pd.Period("2024-05")]}).to_parquet("in.parquet")
+    score("in.parquet", target)
+    assert pd.Timestamp(READERS[target][0](target)["month"][0]) == datetime(2024, 5, 1)
+
+
+def test_adaptive_intervals_are_spliced_as_they_are_written_in_full():
+    rows = {"timestamp": START + 3600 * np.arange(200), "prediction": PREDICTIONS, "label": LABELS}
+    pl.DataFrame(rows | {"note": ["x"] * 200}).write_ndjson("in.jsonl")
+    for target in ("out.jsonl", "out.parquet"):
+        score("in.jsonl", target, "--adapt=1d")
+    spliced, parsed = pl.read_ndjson("out.jsonl"), pl.read_parquet("out.parquet")
+    assert spliced.columns == parsed.columns
+    assert spliced["upper"].to_list() == parsed["upper"].to_list()
+
+
 def test_pandas_is_not_told_to_undo_a_change_of_type():
     for name, units in (("a", pd.array([1], "Int64")), ("b", [2.5])):
         frame = pd.DataFrame({"prediction": pd.array(["1.5"], "string"), "units": units})
