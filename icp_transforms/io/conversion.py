@@ -83,7 +83,10 @@ class Conversion:
     def convert(self, table: pa.Table, sums: totals.Totals, is_last: bool) -> Items:
         """A cell that is no number or no time costs its row. The job judges gaps and infinities."""
         present, dated = table.column_names, with_dated_periods(table, self.times)
-        numbers = {n: reader.read(table[n]) for n, reader in self.numbers.items() if n in present}
+        kept = [n for n in self.numbers if n in present and self._keeps_type(table[n].type)]
+        idle = () if sums.looks_at(is_last) else kept
+        names = (name for name in self.numbers if name in present and name not in idle)
+        numbers = {name: self.numbers[name].read(table[name]) for name in names}
         times = {
             name: reader.read(dated[name])
             for name, reader in self.times.items()
@@ -93,8 +96,7 @@ class Conversion:
         values = {name: parsed.values for name, parsed in numbers.items()}
         check.reject(np.array(sums.find(table, values, is_last), int), totals.REASON)
         for name, parsed in numbers.items():
-            kind = table[name].type
-            if not self.is_typed or not (arrays.is_numeric(kind) or pa.types.is_boolean(kind)):
+            if name not in kept:
                 changed[name] = as_floats(parsed, table[name])
             if parsed.problems is not None:
                 check.reject(parsed.problems == NOT_A_NUMBER, f"{name} is not a number")
@@ -113,6 +115,9 @@ class Conversion:
         typed = {n: kind.cast(converted[n], self.marks(n)) for n, kind in self.types.items()}
         if converted.num_rows:
             yield _with_columns(converted, typed)
+
+    def _keeps_type(self, kind: pa.DataType) -> bool:
+        return self.is_typed and (arrays.is_numeric(kind) or pa.types.is_boolean(kind))
 
 
 def _with_columns(table: pa.Table, columns: dict[str, arrays.ArrowColumn]) -> pa.Table:

@@ -100,17 +100,22 @@ def _chunks(stream: IO[bytes], encoding: str | None) -> Iterator[bytes]:
 
 def _whole_lines(chunks: Iterator[bytes], path: str) -> Iterator[bytes]:
     """A small file is one block, and no file ends in a block of only a few lines."""
-    data = b""
-    for chunk in chunks:
-        if len(chunk) > BLOCK_BYTES // 8 or len(data) > 2 * BLOCK_BYTES:
-            if end := _end_of_lines(data):
-                yield data[:end]
-            data = data[end:]
-        data += chunk
-        if len(data) > MAX_LINE_BYTES and not _end_of_lines(data[: MAX_LINE_BYTES + 1]):
-            raise too_long(path)
-    if data:
-        yield data
+    rest, chunk = b"", next(chunks, b"")
+    for following in chunks:
+        end = _end_of_lines(chunk) if len(following) > BLOCK_BYTES // 8 else 0
+        if end:
+            yield _checked(b"".join([rest, memoryview(chunk)[:end]]), path)
+            rest, chunk = chunk[end:], following
+        else:
+            rest, chunk = _checked(rest + chunk, path), following
+    if rest or chunk:
+        yield _checked(rest + chunk, path)
+
+
+def _checked(data: bytes, path: str) -> bytes:
+    if len(data) > MAX_LINE_BYTES and not _end_of_lines(data[: MAX_LINE_BYTES + 1]):
+        raise too_long(path)
+    return data
 
 
 def _end_of_lines(data: bytes) -> int:

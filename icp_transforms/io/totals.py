@@ -30,6 +30,10 @@ class Totals:
         self._is_whole = starts_file and ends_file
         self._sums: dict[str, float] = {}
 
+    def looks_at(self, is_last: bool) -> bool:
+        """Whether the next batch could hold totals. If it is not shown, the sums are partial."""
+        return self._is_first or (is_last and self._ends_file)
+
     def find(self, table: pa.Table, numbers: Mapping[str, np.ndarray], is_last: bool) -> list[int]:
         """The positions of the totals. `numbers` holds the job's columns, with NaN for gaps."""
         size = table.num_rows
@@ -41,7 +45,7 @@ class Totals:
             found = self._worded(table, numbers, ends)
         elif numbers and is_last and self._ends_file and self._is_bare_total(table, numbers):
             found = [size - 1]
-        self._is_first = False
+        self._is_first, self._is_whole = False, self._is_whole and bool(numbers)
         for name, values in numbers.items() if self._is_whole and not is_last else ():
             self._sums[name] = self._sums.get(name, 0.0) + _sum(values)
         return found

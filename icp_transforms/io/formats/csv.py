@@ -118,7 +118,7 @@ class CsvReader(Reader):
                 ragged.append(Rejected({"file": path, "line": row.text}, reason))
             return "skip"
 
-        if not rows.removeprefix(codecs.BOM_UTF8):
+        if rows in (b"", codecs.BOM_UTF8):
             return
         table = pyarrow.csv.read_csv(
             pa.BufferReader(rows),
@@ -126,7 +126,9 @@ class CsvReader(Reader):
                 column_names=self.names, block_size=len(rows) + 1, use_threads=False
             ),
             pyarrow.csv.ParseOptions(
-                delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=set_aside
+                delimiter=self.delimiter,
+                newlines_in_values=b'"' in rows,
+                invalid_row_handler=set_aside,
             ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(self.names, pa.string()),
