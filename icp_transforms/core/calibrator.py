@@ -29,6 +29,7 @@ from icp_transforms.core.levels import Levels
 from icp_transforms.core.pairs import Pairs, concatenate
 from icp_transforms.core.scores import Score
 from icp_transforms.core.scoring import Scorer
+from icp_transforms.core.small_levels import infinite_note_of_fit
 from icp_transforms.errors import (
     CalibratorFileError,
     IcpError,
@@ -359,7 +360,7 @@ def scorer_of(calibrator: Calibrator, options: IntervalOptions) -> Scorer:
 
 
 def _warned(calibrator: Calibrator) -> Calibrator:
-    if message := scorer_of(calibrator, IntervalOptions()).infinite_warning():
+    if message := infinite_note_of_fit(content_of(calibrator)):
         warnings.warn(message, InfiniteIntervalWarning, stacklevel=3)
     return calibrator
 

@@ -16,7 +16,7 @@ from icp_transforms.core import centering, isotonic, planning
 from icp_transforms.core.isotonic import Blocks
 from icp_transforms.core.keyed_pairs import POOLED, KeyedPairs
 from icp_transforms.core.levels import Levels, Steps
-from icp_transforms.core.pairs import Pairs, copies_below, distinct, gather, pair_hashes
+from icp_transforms.core.pairs import Pairs, copies_below, distinct, gather, with_draws
 from icp_transforms.core.planning import Plan, fair_share, split_into_ranges
 from icp_transforms.core.scores import Anchors, Score
 from icp_transforms.errors import IcpError
@@ -137,11 +137,9 @@ def fit_groups(
     rows: KeyedPairs, options: FitOptions, score: Score, budget: int
 ) -> dict[str, Levels]:
     """Each group's fit, for groups whose rows are all at hand."""
-    # Hashing all rows at once costs far less than hashing each small group's, three times over.
-    hashed = rows.rows._replace(hashes=pair_hashes(rows.rows, options.seed))
     return {
         key: fit_group(own, _plan(own, options, budget, score), options)
-        for key, own in rows._replace(rows=hashed).by_key()
+        for key, own in rows._replace(rows=with_draws(rows.rows, options.seed)).by_key()
     }
 
 

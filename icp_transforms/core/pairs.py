@@ -20,7 +20,7 @@ class Pairs(NamedTuple):
     labels: np.ndarray
     copies: np.ndarray | None = None
     hints: Mapping[str, np.ndarray] = {}  # never changed
-    hashes: np.ndarray | None = None  # `pair_hashes`, if they were worked out ahead
+    drawn: np.ndarray | None = None  # see `with_draws`
 
     @property
     def size(self) -> int:
@@ -33,8 +33,8 @@ class Pairs(NamedTuple):
     def take(self, positions: np.ndarray | slice) -> "Pairs":
         copies = None if self.copies is None else self.copies[positions]
         hints = {name: column[positions] for name, column in self.hints.items()}
-        hashes = None if self.hashes is None else self.hashes[positions]
-        return Pairs(self.predictions[positions], self.labels[positions], copies, hints, hashes)
+        drawn = None if self.drawn is None else self.drawn[positions]
+        return Pairs(self.predictions[positions], self.labels[positions], copies, hints, drawn)
 
 
 def concatenate(pieces: Sequence[Pairs]) -> Pairs:
@@ -54,7 +54,7 @@ def distinct(rows: Pairs) -> Pairs:
     rows = rows.take(rows.predictions.argsort())
     # Adding zero turns -0.0, which sorts as 0.0 but hashes otherwise, into 0.0.
     hints = {name: column + 0.0 for name, column in rows.hints.items()}
-    rows = Pairs(rows.predictions + 0.0, rows.labels + 0.0, rows.copies, hints, rows.hashes)
+    rows = Pairs(rows.predictions + 0.0, rows.labels + 0.0, rows.copies, hints, rows.drawn)
     tied = rows.predictions[1:] == rows.predictions[:-1]
     if not tied.any():
         return rows
@@ -87,10 +87,18 @@ def gather(pieces: Iterable[Pairs]) -> Pairs:
     return distinct(concatenate(held))
 
 
+def with_draws(rows: Pairs, seed: int) -> Pairs:
+    """Works out each row's hash and first draw ahead, which many small groups can then share."""
+    drawn = np.empty(rows.size, [("hash", np.uint64), ("first", np.float64)])
+    drawn["hash"] = pair_hashes(rows, seed)
+    drawn["first"] = _uniform(drawn["hash"] + _GOLDEN)
+    return rows._replace(drawn=drawn)
+
+
 def pair_hashes(rows: Pairs, seed: int) -> np.ndarray:
     """64 bits for each row and seed. A calibrator's content depends on these."""
-    if rows.hashes is not None:
-        return rows.hashes
+    if rows.drawn is not None:
+        return rows.drawn["hash"]
     hashes = np.full(rows.size, _mix(np.array([seed], np.uint64) + _GOLDEN)[0])
     for start in range(0, rows.size, _CHUNK):
         chunk = slice(start, start + _CHUNK)
@@ -108,7 +116,7 @@ def copies_below(rows: Pairs, seed: int, thresholds: Sequence[float | np.ndarray
     rows fall independently, and in the same way on every run.
     """
     hashes = pair_hashes(rows, seed)
-    first = _uniform(hashes + _GOLDEN)
+    first = _uniform(hashes + _GOLDEN) if rows.drawn is None else rows.drawn["first"]
     counts = np.array([first < threshold for threshold in thresholds], np.int64)
     if rows.copies is None:
         return counts

@@ -18,6 +18,7 @@ from icp_transforms.core.ranks import rows_needed
 from icp_transforms.core.samples import Sample
 from icp_transforms.core.scores import NO_NUMBERS, Anchors, NumberColumns
 from icp_transforms.core.sides import SIDES
+from icp_transforms.core.small_levels import infinite_note
 from icp_transforms.errors import IcpError
 from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.values.keys import key_index, rows_by_code
@@ -77,7 +78,9 @@ class Scorer:
 
         _in_chunks(fill, size)
         if self.options.threshold is not None:
-            columns["exceedance"] = self._exceedance(predictions, groups, numbers)
+            columns["exceedance"] = self._exceedance(
+                predictions, groups, numbers, columns["calibrated"]
+            )
         return Intervals(columns, self.options, self.content.id)
 
     def place(
@@ -118,19 +121,11 @@ class Scorer:
     def _infinite_warning(self) -> str | None:
         in_use = slice(0 if self.unseen_group == 0 else self.table.starts[1], None)
         infinite = Intervals(self.by_slot, self.options, "").infinite[in_use]
-        if not infinite.any():
-            return None
         alpha = min(self._alphas)
         tails = [self.side.tail(alpha), *map(distribution.tail, self.options.quantiles)]
         needed = max(rows_needed(min(tails)), self.method.fewest_rows)
-        smallest = int(self.table.sizes[in_use][infinite].min())
-        return (
-            f"{infinite.sum():,} of {len(infinite):,} levels give infinite intervals at alpha "
-            f"{alpha:g}{' or infinite quantiles' * (len(tails) > 1)}: a level needs {needed:,} "
-            "held-out calibration rows, and the smallest has "
-            f"{smallest:,}. Use a larger alpha, or fit at this one with larger levels: "
-            f"`min_level_size={4 * needed + 4}` and at least {8 * needed + 8:,} rows in each group."
-        )
+        asked = f"alpha {alpha:g}" + " or infinite quantiles" * (len(tails) > 1)
+        return infinite_note(self.table.sizes[in_use], infinite, needed, asked)
 
     def many_out_of_range(self, count: int, rows: int) -> bool:
         """Whether they are ten or more, over 1%, and five times what chance alone would give.
@@ -193,10 +188,16 @@ class Scorer:
         return builder.build(np.arange(len(values)), self._score.anchors(values, numbers))
 
     def _exceedance(
-        self, predictions: np.ndarray, groups: np.ndarray | None, numbers: NumberColumns
+        self,
+        predictions: np.ndarray,
+        groups: np.ndarray | None,
+        numbers: NumberColumns,
+        calibrated: np.ndarray,
     ) -> np.ndarray:
         given = self.options.threshold
         thresholds = numbers[given] if isinstance(given, str) else np.full(len(predictions), given)
+        if self.builder.probabilities:  # A row must not get two answers to one question.
+            return np.where(thresholds < 0, 1.0, np.where(thresholds < 1, calibrated, 0.0))
         slots, anchors = self.place(predictions, groups, numbers)
         result = anchors.residuals(thresholds)
         for rows, sample, _ in self._by_sample(slots, groups):

@@ -70,7 +70,8 @@ def _answers(trial: Trial, options: FitOptions, binary: bool) -> Iterator[tuple[
     methods = (
         ("sicp", "ticp") if binary else ("sicp",)
     )  # TICP's mean can be the better probability.
-    for hint, center in product([None, *trial.hints], CENTERS):
+    # The earlier fit wins a tie, and icp fit suggests a smooth centre for a scale or band.
+    for hint, center in [*product([None], CENTERS), *product(trial.hints, reversed(CENTERS))]:
         centered = options.model_copy(update={"center": center})
         _, by_method = fit_methods(trial.with_hint(hint), methods, centered)
         yield from ((Fit(center, hint, method), each) for method, each in by_method.items())

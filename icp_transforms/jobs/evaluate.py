@@ -67,7 +67,7 @@ def run_evaluate(job: EvaluateJob) -> Iterator[str]:
         _, by_method = compare.fit_methods(first.with_hint(None), job.methods, options)
         suffix = job.figure.rpartition(".")[2].lower()
         write_atomically(job.figure, presentation.figure(first, by_method, curve, suffix))
-    scoring = f' Score with `method="{fit.method}"`.' * binary
+    scoring = f" Use it with icp score --method {fit.method}." * binary
     yield f"\nRecommended: {fit}. {why}{scoring}\n\n  {command}"
 
 

@@ -14,14 +14,14 @@ import pyarrow as pa
 from apache_beam.pvalue import AsIter, AsSingleton
 
 from icp_transforms.core import fitting, planning
-from icp_transforms.core.calibrator import Calibrator, scorer_of
+from icp_transforms.core.calibrator import Calibrator, content_of
 from icp_transforms.core.calibrator_file import Content, from_table, to_table
 from icp_transforms.core.keyed_pairs import POOLED, KeyedPairs
 from icp_transforms.core.pairs import Pairs
 from icp_transforms.core.scores import Score, score_for
+from icp_transforms.core.small_levels import infinite_note_of_fit
 from icp_transforms.errors import IcpError
 from icp_transforms.options.fit import FitArguments, FitOptions
-from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.transforms.calibration_rows import (
     REJECTED,
     BatchCalibrationRows,
@@ -210,6 +210,6 @@ def _calibrator(
 ) -> Calibrator:
     by_key = {key or None: levels for each in tables for key, levels in from_table(each).items()}
     calibrator = Calibrator(Content(by_key, options, tuple(group_by), score))
-    if message := scorer_of(calibrator, IntervalOptions()).infinite_warning():
+    if message := infinite_note_of_fit(content_of(calibrator)):
         logging.getLogger(__name__).warning(message)
     return calibrator

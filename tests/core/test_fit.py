@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.isotonic import IsotonicRegression
 
-from icp_transforms import Calibrator, IcpError
+from icp_transforms import Calibrator, IcpError, InfiniteIntervalWarning
 from icp_transforms.core import fitting, planning
 from icp_transforms.core.lookup import EdgeIndex
 from icp_transforms.core.pairs import Pairs, copies_below, distinct
@@ -65,6 +65,11 @@ def test_proposition_1_a_levels_value_is_the_mean_of_its_d1_labels(rows, size):
         members = result.level == level
         assert members.sum() >= min(size, len(rows))
         assert result.calibrated[members][0] == pytest.approx(labels[members].mean())
+
+
+def test_a_fit_warns_of_its_groups_levels_that_are_too_small():
+    with pytest.warns(InfiniteIntervalWarning, match="1 of 2 levels.*needs 9 "):
+        Calibrator.fit([0] * 205, range(205), groups=[0] * 200 + [1] * 5)
 
 
 def test_tied_predictions_merge_before_pooling():

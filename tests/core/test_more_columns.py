@@ -103,6 +103,13 @@ def test_a_smooth_probability_stays_within_0_and_1(method):
     assert 0 <= result.calibrated.min() < result.calibrated.max() <= 1
 
 
+def test_a_0_1_label_exceeds_a_half_with_its_calibrated_probability():
+    result = Calibrator.fit(*coin_flips(0, 600), center="smooth").predict(
+        [0.1] * 3, threshold=[-1, 0.5, 1]
+    )
+    assert result.exceedance.tolist() == [1, result.calibrated[1], 0]
+
+
 def test_the_probability_range_is_the_levels_mean_with_either_label():
     calibrator = Calibrator.fit_split([0], [0], [0] * 9, [1] * 3 + [0] * 6)
     result = calibrator.predict([0], method="ticp", probability_range=True)
