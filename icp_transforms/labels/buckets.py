@@ -33,8 +33,6 @@ def hash_keys(keys: pa.Array | pa.ChunkedArray) -> np.ndarray:
 
 def bucket_of(keys: pa.Array | pa.ChunkedArray, count: int) -> np.ndarray:
     """Each key's bucket, from 0 to `count` - 1."""
-    if count == 1:
-        return np.zeros(len(keys), np.intp)
     return (hash_keys(keys) % np.uint64(count)).astype(np.intp)
 
 

@@ -133,10 +133,9 @@ class _WindowsOfBucket(beam.DoFn):
     HEAD = ReadModifyWriteStateSpec("head", HEAD_CODER)
     JOURNAL = BagStateSpec("journal", BytesCoder())
     DUE = TimerSpec("due", TimeDomain.WATERMARK)
-    REVISE = TimerSpec("revise", TimeDomain.REAL_TIME)
-    IDLE = TimerSpec("idle", TimeDomain.REAL_TIME)
+    REVISE = TimerSpec("revise", TimeDomain.REAL_TIME)  # without a tag: the stream is idle
     _INBOX, _HEAD, _JOURNAL = map(beam.DoFn.StateParam, (INBOX, HEAD, JOURNAL))
-    _DUE, _REVISE, _IDLE = map(beam.DoFn.TimerParam, (DUE, REVISE, IDLE))
+    _DUE, _REVISE = map(beam.DoFn.TimerParam, (DUE, REVISE))
 
     def __init__(
         self,
@@ -157,7 +156,6 @@ class _WindowsOfBucket(beam.DoFn):
         inbox: BagRuntimeState = _INBOX,
         due: BaseTimer = _DUE,
         revise: BaseTimer = _REVISE,
-        idle: BaseTimer = _IDLE,
     ) -> None:
         starts, data = parcel[1]
         if self._judge is None:
@@ -169,7 +167,7 @@ class _WindowsOfBucket(beam.DoFn):
             inbox.add(data)
             wake_soon(revise)
         if self._idle_seconds:
-            wake_if_silent(idle, self._idle_seconds)
+            wake_if_silent(revise, self._idle_seconds)
 
     @on_timer(DUE)
     def advance(
@@ -189,26 +187,16 @@ class _WindowsOfBucket(beam.DoFn):
     @on_timer(REVISE)
     def revise(
         self,
+        tag: str = beam.DoFn.DynamicTimerTagParam,
         inbox: BagRuntimeState = _INBOX,
         head: ReadModifyWriteRuntimeState = _HEAD,
         journal: BagRuntimeState = _JOURNAL,
         due: BaseTimer = _DUE,
     ) -> Iterator[Any]:
         with self._timeline(head, journal) as timeline:
-            outputs = (*_empty_inbox(inbox, timeline, due), *timeline.revise())
-        yield from outputs
-
-    @on_timer(IDLE)
-    def report_open(
-        self,
-        inbox: BagRuntimeState = _INBOX,
-        head: ReadModifyWriteRuntimeState = _HEAD,
-        journal: BagRuntimeState = _JOURNAL,
-        due: BaseTimer = _DUE,
-    ) -> Iterator[Any]:
-        with self._timeline(head, journal) as timeline:
-            outputs = (*_empty_inbox(inbox, timeline, due), *timeline.report_open())
-        yield from outputs
+            late = _empty_inbox(inbox, timeline, due)
+            windows = timeline.revise() if tag else timeline.report_open()
+        yield from (*late, *windows)
 
     def _timeline(
         self, head: ReadModifyWriteRuntimeState, journal: BagRuntimeState

@@ -134,3 +134,18 @@ def test_labels_that_were_given_no_time_match_by_id_alone(streaming):
         assert_that(left, equal_to([(6, "several events")]), "Unmatched")
 
     run(build, streaming)
+
+
+def test_a_copy_is_put_in_its_events_window():
+    def build(pipeline):
+        events = pipeline | "Events" >> beam.Create([0]) | "Stamp" >> beam.Map(lambda _: at(5, "a"))
+        labels = pipeline | beam.Create([0]) | beam.Map(lambda _: at(15, "a", label=1))
+        joined = (
+            events | beam.WindowInto(beam.window.FixedWindows(10)) | JoinLabels(labels, horizon=60)
+        )
+        ends = joined | beam.Map(
+            lambda row, w=beam.DoFn.WindowParam: (row.get("label"), int(w.end))
+        )
+        assert_that(ends, equal_to([(None, 10), (1, 10)]))
+
+    run(build, streaming=False)

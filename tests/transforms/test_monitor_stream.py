@@ -57,8 +57,8 @@ class Windows(Worker):
         self.judge, self._counter = Judge(settings), BatchCounter(settings)
         self._calibrator, self._to_buckets = calibrator, _ToBuckets(idle)
         self._to_buckets.setup()
-        dofn = _WindowsOfBucket(settings, hours_late * ONE_HOUR, self.judge, idle, saved or {})
-        super().__init__(dofn, monkeypatch)
+        self.arguments = settings, hours_late * ONE_HOUR, self.judge, idle, saved or {}
+        super().__init__(_WindowsOfBucket(*self.arguments), monkeypatch)
 
     def parcels(self, table):
         counts = self._counter.count(table, lambda _: self._calibrator).counts
@@ -139,7 +139,7 @@ def test_an_idle_stream_reports_its_open_windows_and_later_rows_revise_them(
 ):
     windows = Windows(monkeypatch, calibrator, 0, idle=1e-6)
     windows.take(rows([0]))
-    assert {key for key, name, _ in windows.timers if "idle" in name} == set(range(8))
+    assert {key for key, _, tag in windows.timers if not tag} == set(range(8))
     windows.wait(1)
     assert windows.revisions() == [(0, 1)]
     windows.take(rows([0]))
@@ -156,6 +156,23 @@ def test_counts_that_overtake_their_references_wait_for_them(monkeypatch, calibr
     windows.send(first, windows.judge)
     windows.reach(ZERO + ONE_HOUR)
     assert windows.revisions() == [(0, 2)]
+
+
+def test_change_points_wait_for_a_judge_that_comes_as_a_side_input(monkeypatch, calibrator):
+    tables = [rows([hour] * 30, seed=hour, shift=3 * (hour > 6)) for hour in range(15)]
+    before = Windows(monkeypatch, calibrator, 0)
+    before.take(pa.concat_tables(tables[:-1]))
+    settings, lateness, _, *others = before.arguments
+    after = Worker(_WindowsOfBucket(settings, lateness, None, *others), monkeypatch)
+    after.restore(before.checkpoint())
+    after.reach(ZERO + 14 * ONE_HOUR)
+    assert (len(after.outputs[None]), after.outputs["changes"]) == (14, [])
+    after.send(before.parcels(tables[-1]), before.judge)
+    after.reach(ZERO + 15 * ONE_HOUR)
+    assert after.outputs["changes"]
+    assert in_order(after.outputs["changes"]) == in_order(
+        monitored(calibrator, *tables).change_points()
+    )
 
 
 def test_state_does_not_grow_with_the_stream(monkeypatch, calibrator):
