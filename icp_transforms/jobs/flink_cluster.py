@@ -17,6 +17,10 @@ from icp_transforms.options.stream import JobServerOptions
 _POM = Path(__file__).with_name("assets") / "flink_pom.xml"
 # Flink's serializers reach into these packages, which Java 17 closes.
 _OPENED = ("lang", "util", "util.concurrent", "util.concurrent.atomic", "nio", "io", "net", "time")
+_DATED_LOG = [
+    f"-Dorg.slf4j.simpleLogger.{setting}"
+    for setting in ("showDateTime=true", "dateTimeFormat=yyyy-MM-dd HH:mm:ss")
+]
 _STOP_SECONDS = 20
 
 
@@ -94,7 +98,9 @@ class FlinkCluster:
 
     def _commands(self) -> dict[str, list[str]]:
         def java(*flags: str) -> list[str]:
-            return java_command(self._jars, [*flags, f"-Djava.io.tmpdir={self.folder / 'tmp'}"])
+            return java_command(
+                self._jars, [*flags, *_DATED_LOG, f"-Djava.io.tmpdir={self.folder / 'tmp'}"]
+            )
 
         settings = ["--configDir", str(self.folder)]
         light = "-Xmx512m", "-XX:TieredStopAtLevel=1"  # No event passes through these two.
@@ -135,6 +141,7 @@ class FlinkCluster:
             "taskmanager.numberOfTaskSlots": self._options.slots,
             "jobmanager.rpc.port": _free_port(),
             "classloader.resolve-order": "parent-first",  # so that jobs share the warm classes
+            "taskmanager.network.sort-shuffle.min-buffers": 16,  # A batch fit has many shuffles.
             "rest.port": self._options.rest_port,
             "state.checkpoints.dir": f"file://{self.folder / 'checkpoints'}",
             "state.savepoints.dir": f"file://{self.folder / 'savepoints'}",
