@@ -61,7 +61,8 @@ class Totals:
         # Many rows that say Total and look like the others are a series that is forecast too.
         is_rare = len(worded) <= _LAST_ROWS
         are_unlike = _are_unlike(table.drop_columns(list(numbers)), worded, plain)
-        starts, found = np.concatenate([[0], worded[:-1] + 1]), []
+        starts = np.concatenate([[0], worded[:-1] + 1])
+        found: list[int] = []
         for at in np.flatnonzero(are_unlike | is_rare):
             row = int(worded[at])
             section = {name: _sum(values[starts[at] : row]) for name, values in numbers.items()}

@@ -183,7 +183,7 @@ def _columns_of(column: Column) -> list[Column]:
         return [column]
     if hasattr(column, "items"):  # pandas
         return [each for _, each in column.items()]
-    return list(np.transpose(column))
+    return list(np.asanyarray(column).T)
 
 
 def _factorize(column: Column) -> tuple[np.ndarray, list[object]]:
