@@ -142,7 +142,8 @@ def run_steadily(kafka: Kafka, shape: Shape, rate: float, minutes: int) -> None:
     with running(kafka, load, shape) as run:
         load.send_steadily(100, 1)
         wait_for(run.written, "the job to start", run.job)
-        load.send_steadily(rate / 2, 20)
+        load.send_steadily(rate / 2, 15)
+        load.send_steadily(rate, 30)
         for minute in range(1, minutes + 1):
             load.send_steadily(rate, 60)
             workers = sum(worker.memory_info().rss for worker in run.pool.workers()) / 1e6
@@ -182,7 +183,7 @@ def main() -> None:
     parser.add_argument(
         "--load", type=float, help="events a second: measure the delay at this rate"
     )
-    parser.add_argument("--minutes", type=int, default=1, help="of that load before it is measured")
+    parser.add_argument("--minutes", type=int, default=0, help="of that load, to watch the memory")
     args = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
     with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder)) as kafka:
