@@ -174,3 +174,10 @@ def test_scoring_takes_the_hint_of_the_fit_and_no_other():
         Calibrator.fit([1], [1], scale=[1]).predict([1], band=([0], [1]))
     with pytest.raises(IcpError, match="fitted without a scale"):
         Calibrator.fit([1], [1]).predict([1], scale=[1])
+
+
+def test_levels_are_described_for_a_scale_of_1_and_as_additions_to_a_band():
+    labels = range(1, 20)
+    (scaled,) = one_level(labels, scale=[2] * 20).describe().to_pylist()
+    (banded,) = one_level(labels, band=([-2] * 20, [2] * 20)).describe().to_pylist()
+    assert (scaled["lower"], scaled["upper"], banded["lower"], banded["upper"]) == (-9, 9, -16, 16)

@@ -178,3 +178,16 @@ def test_the_smooth_centre_covers_in_every_level(method):
         inside, level = ((result.lower <= y) & (y <= result.upper))[1_000:], result.level[1_000:]
         covered.append([inside[level == each].mean() for each in (0, 1, level.max())])
     assert np.mean(covered, axis=0) == pytest.approx([0.903] * 3, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("fitted", "given", "cause"),
+    [
+        (None, ["a"], "without groups"),
+        (["a"], None, "grouped by"),
+        (["a"], "a", "one key for each"),
+    ],
+)
+def test_scoring_takes_groups_exactly_if_the_fit_did(fitted, given, cause):
+    with pytest.raises(IcpError, match=cause):
+        Calibrator.fit([1], [1], groups=fitted).predict([1], groups=given)

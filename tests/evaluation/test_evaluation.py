@@ -164,3 +164,4 @@ def test_a_fit_says_what_its_steps_cost_only_when_that_is_much():
     )
     assert step_cost_note(Calibrator.fit(s[:2_000], (s + noise)[:2_000], center="smooth")) is None
     assert step_cost_note(Calibrator.fit(s, s + 20 * noise)) is None
+    assert "smooth" in step_cost_note(Calibrator.fit(s, s + 20 * noise, scale=s))

@@ -7,6 +7,10 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.testing.util import assert_that, equal_to
 
 from icp_transforms import Calibrator, FitCalibrator
+from icp_transforms.core.pairs import Pairs
+from icp_transforms.core.scores import PLAIN
+from icp_transforms.options.fit import FitOptions
+from icp_transforms.transforms.fit import _fit_window
 
 pytestmark = pytest.mark.filterwarnings("ignore::icp_transforms.InfiniteIntervalWarning")
 
@@ -101,6 +105,13 @@ def test_a_window_of_a_stream_gets_the_same_grouped_fit():
     with beam.Pipeline("BundleBasedDirectRunner", PipelineOptions([], streaming=True)) as pipeline:
         window = pipeline | stream | beam.WindowInto(beam.window.FixedWindows(10))
         assert_that(window | FitCalibrator(group_by="store"), equal_to([expected]))
+
+
+def test_a_window_saved_by_version_0_1_holds_grouped_rows_twice_and_counts_them_once():
+    rows = Pairs(np.arange(200.0), np.arange(200.0))
+    state = [("", rows), ("a", rows)]
+    (table,) = _fit_window("", state, FitOptions(), PLAIN)
+    assert [sum(counts) for counts in table["cell_counts"].to_pylist()] == [200, 200]
 
 
 def test_unusable_rows_are_rejected_with_their_reasons():
