@@ -48,7 +48,8 @@ def coverage_figure(
         panel.plot(times, 100 * line.shares, color=_COLOURS[name], label=f"{name} intervals")
     for text, time in (marks or {}).items():
         panel.axvline(at := np.datetime64(time, "us"), color="0.75", linewidth=1, zorder=0)
-        panel.text(at, 0.98, f" {text}", va="top", transform=panel.get_xaxis_transform())
+        place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+        panel.annotate(text, (at, 1), (4, -10), **place)
     panel.margins(x=0.01, y=0.15)
     panel.set_ylabel("labels inside their interval (%)")
     dates = import_extra("matplotlib.dates", "plot")

@@ -1,8 +1,7 @@
 """The whole product on a made-up stream with two planted faults."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,13 +11,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from icp_transforms.dashboard.page import write_page
-from icp_transforms.errors import IcpError
+from icp_transforms.evaluation.coverage_figure import Coverage, coverage_figure
 from icp_transforms.evaluation.synthetic import generate, train_model
 from icp_transforms.extras import import_extra
 from icp_transforms.jobs.fit import run_fit
 from icp_transforms.jobs.monitor import run_monitor
 from icp_transforms.jobs.score import run_score
 from icp_transforms.monitoring.report_files import read_reports
+from icp_transforms.monitoring.shape import Report
 from icp_transforms.options.fit import FitJob
 from icp_transforms.options.monitor import MonitorJob
 from icp_transforms.options.score import ScoreJob
@@ -35,8 +35,8 @@ class Phase(NamedTuple):
 
 PHASES = (
     Phase("as at calibration", datetime(2025, 1, 1, tzinfo=UTC), 1.0, 1.0),
-    Phase("the inputs shift (kappa 1 to 3)", datetime(2025, 1, 2, tzinfo=UTC), 3.0, 1.0),
-    Phase("the noise also grows by half", datetime(2025, 1, 3, tzinfo=UTC), 3.0, 1.5),
+    Phase("the inputs shift", datetime(2025, 1, 2, tzinfo=UTC), 3.0, 1.0),
+    Phase("the noise grows too", datetime(2025, 1, 3, tzinfo=UTC), 3.0, 2.5),
 )
 DAY = timedelta(days=1)
 EVENTS_A_DAY = 48_000
@@ -44,50 +44,64 @@ CALIBRATION_ROWS = 20_000
 FALSE_ALARM_RATE = 0.01
 
 
-@dataclass(frozen=True)
-class DemoSummary:
-    reports: list[dict[str, Any]]
+class Served(NamedTuple):
+    """The stream, scored in one way and monitored."""
+
+    reports: list[Report]
     page: Path
 
-    def __str__(self) -> str:
-        lines = [line for phase in PHASES for line in self._findings(phase)]
-        lines.append(f"\nAbout {FALSE_ALARM_RATE:.0%} of healthy windows raise an alert by chance.")
-        return "\n".join([*lines, f"Open {self.page} in a browser."])
+    def day(self, phase: Phase) -> list[Report]:
+        """The reports of one phase."""
+        return [
+            each for each in self.reports if each["window_start"].startswith(f"{phase.start:%F}")
+        ]
 
-    def _findings(self, phase: Phase) -> list[str]:
-        day = [r for r in self.reports if r["window_start"].startswith(f"{phase.start:%F}")]
-        coverage = np.average([r["coverage"] for r in day], weights=[r["labelled"] for r in day])
-        lines = [f"{phase.start:%b %d}: {phase.story}. Coverage {coverage:.1%}."]
-        counts = Counter(alert for report in day for alert in report["alerts"])
-        for alert, count in counts.items():
-            first = next(report for report in day if alert in report["alerts"])
-            lines.append(
-                f"  {alert:<20} {count:>2} of {len(day)} windows, "
-                f"first in the one ending {first['window_end'][11:16]}"
-            )
-        return lines if counts else [*lines, f"  no alert in {len(day)} windows"]
+    def coverage(self) -> Coverage:
+        """Each window's coverage, at the window's middle."""
+        starts = np.array([each["window_start"].rstrip("Z") for each in self.reports], "M8[us]")
+        middles = (starts + np.timedelta64(30, "m")).astype(np.int64)
+        return Coverage(middles, np.array([each["coverage"] for each in self.reports]))
 
 
 def run_demo(
     folder: Path, seed: int, beam_args: Sequence[str], progress: Callable[[str], None]
-) -> DemoSummary:
-    import_extra("plotly", "demo")
-    calibration_rows, event_rows = made_up_data(seed, progress)
+) -> str:
+    """Fits, scores and monitors, with fixed and then adaptive intervals. Gives what was found."""
+    for module in ("plotly", "matplotlib"):
+        import_extra(module, "demo")
     folder.mkdir(parents=True, exist_ok=True)
-    calibration, events, scored = (
-        str(folder / f"{name}.parquet") for name in ("calibration", "events", "scored")
-    )
-    calibrator, reports = str(folder / "model.icp"), str(folder / "reports.jsonl")
-    page = folder / "report.html"
-
-    pq.write_table(calibration_rows, calibration)
-    pq.write_table(event_rows, events)
+    for name, table in zip(("calibration", "events"), made_up_data(seed, progress), strict=True):
+        pq.write_table(table, folder / f"{name}.parquet")
 
     progress(f"Fitting a calibrator on {CALIBRATION_ROWS:,} rows")
+    calibration, calibrator = str(folder / "calibration.parquet"), str(folder / "model.icp")
     run_fit(FitJob(input=(calibration,), output=calibrator, seed=seed), beam_args)
-    progress(f"Scoring {EVENTS_A_DAY * len(PHASES):,} events with 90% intervals")
-    run_score(ScoreJob(calibrator=calibrator, input=(events,), output=scored), beam_args)
-    progress("Monitoring them in windows of one hour\n")
+    progress(f"Giving {EVENTS_A_DAY * len(PHASES):,} events 90% intervals, and monitoring them")
+    fixed = _serve(folder, None, beam_args)
+    progress("Again, with intervals that adapt every hour\n")
+    adaptive = _serve(folder, "1h", beam_args)
+
+    lines = {"fixed": fixed.coverage(), "adaptive": adaptive.coverage()}
+    marks = {phase.story: int(phase.start.timestamp() * 1e6) for phase in PHASES}
+    (picture := folder / "coverage.svg").write_bytes(coverage_figure(lines, 0.1, "svg", marks))
+    return "\n".join(
+        [
+            *(line for phase in PHASES for line in _findings(phase, fixed, adaptive)),
+            f"\nAbout {FALSE_ALARM_RATE:.0%} of healthy windows raise an alert by chance.",
+            f"Open {picture}, {fixed.page} and {adaptive.page} in a browser.",
+        ]
+    )
+
+
+def _serve(folder: Path, adapt: str | None, beam_args: Sequence[str]) -> Served:
+    events, calibrator = str(folder / "events.parquet"), str(folder / "model.icp")
+    scored, reports, page = (
+        str(folder / (f"adaptive_{name}" if adapt else name))
+        for name in ("scored.parquet", "reports.jsonl", "report.html")
+    )
+    run_score(
+        ScoreJob(calibrator=calibrator, input=(events,), output=scored, adapt=adapt), beam_args
+    )
     monitor = MonitorJob(
         calibrator=calibrator,
         input=(scored,),
@@ -96,14 +110,35 @@ def run_demo(
         false_alarm_rate=FALSE_ALARM_RATE,
     )
     run_monitor(monitor, beam_args)
-    write_page([reports], str(page))
-    return DemoSummary(list(read_reports(reports)), page)
+    write_page([reports], page)
+    return Served(read_reports(reports), Path(page))
+
+
+def _findings(phase: Phase, fixed: Served, adaptive: Served) -> Iterator[str]:
+    day = fixed.day(phase)
+    yield (
+        f"{phase.start:%b %d}: {phase.story}. Coverage {_coverage(day):.1%}, "
+        f"and {_coverage(adaptive.day(phase)):.1%} with adaptation."
+    )
+    counts = Counter(alert for report in day for alert in report["alerts"])
+    for alert, count in counts.items():
+        first = next(report for report in day if alert in report["alerts"])
+        yield (
+            f"  {alert:<20} {count:>2} of {len(day)} windows, "
+            f"first in the one ending {first['window_end'][11:16]}"
+        )
+    if not counts:
+        yield f"  no alert in {len(day)} windows"
+
+
+def _coverage(reports: list[Report]) -> float:
+    return np.average(
+        [r["coverage"] or 0 for r in reports], weights=[r["labelled"] for r in reports]
+    )
 
 
 def made_up_data(seed: int, progress: Callable[[str], None]) -> tuple[pa.Table, pa.Table]:
     """The calibration rows and the events."""
-    if seed < 0:
-        raise IcpError(f"--seed must be 0 or more, not {seed}")
     import_extra("sklearn", "demo")
     progress("Training a gradient-boosted model on made-up data")
     model = train_model(seed=seed)
