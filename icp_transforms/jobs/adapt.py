@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from icp_transforms.core.adaptive.adjustment import ROW, SERVED
 from icp_transforms.core.adaptive.model import SHARDS, AdaptiveModel
-from icp_transforms.core.adaptive.nightly import History, Start, Survey
+from icp_transforms.core.adaptive.nightly import History, Start, merge_surveys
 from icp_transforms.core.adaptive.state import (
     LastRun,
     Snapshot,
@@ -25,15 +25,16 @@ from icp_transforms.errors import IcpError
 from icp_transforms.io import storage
 from icp_transforms.io.reading import InputPlan, plan_input
 from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
-from icp_transforms.jobs.adapt_steps import Steps, as_asked, read_start
+from icp_transforms.jobs.adapt_steps import Steps, read_start
 from icp_transforms.jobs.gather import Gathering
 from icp_transforms.jobs.progress import rows_text
 from icp_transforms.jobs.scoring import Columns, Scoring
+from icp_transforms.monitoring.event_files import as_asked
 from icp_transforms.options.score import ScoreJob
 from icp_transforms.transforms.adapt_files import Scratch
 from icp_transforms.transforms.adapt_rows import LABEL_TIME
-from icp_transforms.transforms.files import ReadTables
 from icp_transforms.transforms.join_label_tables import JoinLabelTables
+from icp_transforms.transforms.monitor_baseline import read_events
 from icp_transforms.transforms.outputs import with_outputs
 from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.times import iso_time
@@ -59,7 +60,7 @@ class AdaptiveScoring(Scoring):
     def columns(self) -> Columns:
         job, fixed = self.job, super().columns()
         # Tonight's events may have no labels yet, and their ids are kept for tomorrow's.
-        optional = [job.label] * bool(job.labels or job.state)
+        optional = [job.label] * bool(job.labels or job.label == "label")
         optional += [job.id] * bool(job.state and not job.labels)
         required = [*fixed.required, *[job.id] * bool(job.labels)]
         return Columns([*fixed.numbers, job.label], [job.timestamp], required, optional)
@@ -68,12 +69,17 @@ class AdaptiveScoring(Scoring):
         return self._model.terms.intervals(np.empty(0, ROW), np.empty(0, SERVED)).to_arrow().schema
 
     def apply(self, tables: beam.PCollection, plan: InputPlan, scratch: str) -> beam.PCollection:
+        if not (self.job.label in plan.columns or self.job.labels or self.job.state):
+            raise IcpError(
+                "Adapting needs labels, and the input has no column 'label'. Name theirs with "
+                "`label`, or give their files as `labels`."
+            )
         history, joins = History.of(self._state), self.job.id in plan.columns
         steps = Steps(self._arguments, self._staged(scratch), history)
         spilled = tables | "Spill" >> beam.FlatMap(
-            steps.spill_events, plan.columns, joins
+            steps.spill_events, as_asked(plan), joins
         ).with_outputs("survey", "joinable", "rejected", main="notes")
-        start = spilled.survey | beam.CombineGlobally(Survey.merge) | beam.Map(history.start)
+        start = spilled.survey | beam.CombineGlobally(merge_surveys) | beam.Map(history.start)
         known_start = beam.pvalue.AsSingleton(start)
         waiting = start | "Waiting" >> beam.FlatMap(steps.note_start)
         new = spilled.joinable | "NewEvents" >> beam.Map(steps.new_events, known_start)
@@ -131,9 +137,10 @@ class AdaptiveScoring(Scoring):
         plan = plan_input(
             job.labels, job.read, [job.label], [job.timestamp], [job.id], [job.timestamp], True
         )
-        tables = events.pipeline | "ReadLabels" >> ReadTables(plan)
+        self._assumptions = [f"Assumed of the labels: {each}" for each in plan.assumptions]
+        tables = read_events(events.pipeline, "Labels", plan)
         joined = events | JoinLabelTables(
-            tables | "NameLabels" >> beam.Map(as_asked, plan.columns),
+            tables,
             id=job.id,
             label=job.label,
             shards=(event_plan.total_bytes + plan.total_bytes) // _BYTES_A_SHARD + 1,
@@ -148,6 +155,7 @@ class AdaptiveScoring(Scoring):
         if self.job.labels:
             path = f"{posixpath.splitext(self.job.output.rstrip('/'))[0]}.unmatched.jsonl"
             storage.write_atomically(path, json_lines(rows := self._gathering.read("unmatched")))
+            yield from self._assumptions
             yield f"Unmatched labels: {len(rows):,}, in {path}"
 
     def _state_after(self, start: Start, files: Scratch) -> State:
@@ -177,6 +185,11 @@ class AdaptiveScoring(Scoring):
             yield (
                 f"{rows_text(start.old_events)} up to {iso_time(start.learnt_to)} belong to "
                 "earlier runs, and were not learnt again. Late labels go in `labels`"
+            )
+        if job.state and (strays := start.strays).events:
+            yield (
+                f"{rows_text(strays.events)} from {iso_time(strays.first)} on came far after the "
+                "rest, as if mistyped: scored, but left out of the state"
             )
         if job.state and (start.new.events or start.old_events):
             yield f"Kept the state, up to {iso_time(start.latest)}, in {job.state}"

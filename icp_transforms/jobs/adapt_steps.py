@@ -2,7 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from math import inf
 
 import numpy as np
 import pyarrow as pa
@@ -14,11 +16,10 @@ from icp_transforms.core.adaptive.state import load_shard, save_shard
 from icp_transforms.io import storage
 from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
 from icp_transforms.options.adapt import AdaptArguments
-from icp_transforms.transforms.adapt_files import Result, Scratch, Spill
+from icp_transforms.transforms.adapt_files import Result, Scratch, Spill, in_batches
 from icp_transforms.transforms.adapt_rows import (
     EventReader,
     added_columns,
-    count,
     count_scored,
     rejections,
     with_columns,
@@ -46,13 +47,12 @@ class Steps:
         return self._reader.model(self._calibrator.current())
 
     def spill_events(
-        self, table: pa.Table, columns: Mapping[str, str], joins: bool
+        self, table: pa.Table, as_asked: Callable[[pa.Table], pa.Table], joins: bool
     ) -> Iterator[object]:
         """Gives (shard, note), and tags "survey", "rejected" and, if it `joins`, "joinable"."""
-        placed = self._reader.place(self._model, RowCheck(as_asked(table, columns)))
+        placed = self._reader.place(self._model, RowCheck(as_asked(table)))
         yield from _tagged("rejected", rejections(placed.check, table))
         yield TaggedOutput("survey", self._history.survey(placed.rows["time"]))
-        count("adapt_labels", ~np.isnan(placed.rows["label"]))
         if joins:
             yield TaggedOutput("joinable", self._reader.joinable(self._model, placed))
         usable = table.filter(placed.check.usable()) if placed.check.reasons else table
@@ -71,12 +71,12 @@ class Steps:
     def spill_labelled(self, joined: pa.Table) -> list[tuple[int, Spill]]:
         """Gives (shard, note) for the events that the join has labelled."""
         rows = self._reader.place_labelled(self._model, self._reader.newly_labelled(joined)).rows
-        count("adapt_labels", ~np.isnan(rows["label"]))
         return self._scratch.spill(hashlib.sha256(rows.tobytes()).hexdigest(), rows, None)
 
     def still_waiting(self, joined: pa.Table, start: Start) -> pa.Table:
         """The events that a later run may have a label for."""
-        is_recent = self._reader.times_of(joined) >= start.latest - self._model.horizon
+        ages = start.latest - self._reader.times_of(joined)
+        is_recent = (ages >= 0) & (ages <= self._model.horizon)
         return self._reader.unlabelled(joined.filter(is_recent))
 
     def keep_waiting(self, tables: list[pa.Table]) -> None:
@@ -92,8 +92,13 @@ class Steps:
         path = self._scratch.path(f"{_source(start)}-{shard}")
         adapter = load_shard(path) if storage.stat(path) else self._model.terms.new_adapter(shard)
         kept = kept_periods(self._model.options)
-        yield from self._scratch.replay(shard, spills, adapter, kept, start.learnt_to)
+        last = start.latest // self._model.period
+        replay = partial(
+            self._scratch.replay, adapter=adapter, kept=kept, learnt_to=start.learnt_to
+        )
+        yield from replay(f"{shard}", in_batches(spills, -inf, last))
         save_shard(self._scratch.path(f"after-{shard}"), adapter)
+        yield from replay(f"{shard}-strays", in_batches(spills, last, inf))
 
     def collect(self, results: tuple[str, Iterable[Result]]) -> Iterator[object]:
         """Gives one of the input's tables with its intervals, and tags "rejected"."""
@@ -114,18 +119,12 @@ class Steps:
 
 def read_start(scratch: Scratch) -> Start:
     """What `Steps.note_start` left."""
-    is_rerun, learnt_to, new, old_events = json.loads(scratch.read("start.json"))
-    return Start(is_rerun, learnt_to, Span(*new), old_events)
+    is_rerun, learnt_to, new, old_events, strays = json.loads(scratch.read("start.json"))
+    return Start(is_rerun, learnt_to, Span(*new), old_events, Span(*strays))
 
 
 def _source(start: Start) -> str:
     return "before" if start.is_rerun else "now"
-
-
-def as_asked(table: pa.Table, columns: Mapping[str, str]) -> pa.Table:
-    """The planned columns alone, spelt as they were asked for."""
-    present = table.column_names
-    return pa.table({asked: table[own] for asked, own in columns.items() if own in present})
 
 
 def _tagged(tag: str, values: Iterable[object]) -> Iterator[TaggedOutput]:

@@ -6,7 +6,7 @@ where rows lie cross a shuffle.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,7 @@ from icp_transforms.core.adaptive.adapter import Adapter, runs
 from icp_transforms.core.adaptive.adjustment import ROW, SERVED
 from icp_transforms.io import storage
 from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
+from icp_transforms.transforms.adapt_rows import count
 
 ROWS_AT_A_TIME = 500_000
 
@@ -31,6 +32,9 @@ class Spill(NamedTuple):
         """The start and the number of the rows from period `first` through `last`."""
         start, end = self.starts[np.searchsorted(self.periods, [first, last + 1])].tolist()
         return start, end - start
+
+
+Part: TypeAlias = tuple[Spill, int, int]  # with a start and a size
 
 
 class Result(NamedTuple):
@@ -51,7 +55,7 @@ class Scratch:
     def spill(self, name: str, rows: np.ndarray, table: pa.Table | None) -> list[tuple[int, Spill]]:
         """Stores placed rows, with their table unless they are copies. Gives a note a shard."""
         order = np.lexsort((rows["period"], rows["shard"]))
-        rows = rows[order]
+        rows = rows.take(order)
         self.write(f"{name}.rows", rows.tobytes())
         if table is not None:
             self.write(f"{name}.table", table_to_bytes(table))
@@ -65,27 +69,28 @@ class Scratch:
         return notes
 
     def replay(
-        self, shard: int, spills: Sequence[Spill], adapter: Adapter, kept: int, learnt_to: int
+        self, name: str, batches: Iterable[list[Part]], adapter: Adapter, kept: int, learnt_to: int
     ) -> Iterator[tuple[str, Result]]:
         """Serves and learns a shard's rows, and gives each spill's name with its results.
 
         Args:
-            shard: Names the files.
-            spills: The shard's notes.
-            adapter: Its state, which is brought up to date.
+            name: Begins the names of the files.
+            batches: From `in_batches`.
+            adapter: The shard's state, which is brought up to date.
             kept: How many periods the adapter remembers.
             learnt_to: Events up to this time were an earlier run's, so their labels are not learnt.
         """
-        for number, parts in enumerate(_batches(sorted(spills, key=lambda spill: spill.name))):
+        for number, parts in enumerate(batches):
             rows = np.concatenate([self._unlearnt(*part, learnt_to) for part in parts])
+            count("adapt_labels", ~np.isnan(rows["label"]))
             is_forgotten = ~adapter.remembers(rows)
             served = adapter.replay(rows, kept)
             served["shift"][is_forgotten] = np.nan
-            self.write(name := f"{shard}-{number}.served", served.tobytes())
+            self.write(file := f"{name}-{number}.served", served.tobytes())
             start = 0
             for spill, spill_start, size in parts:
                 if not spill.are_copies:
-                    yield spill.name, Result(spill_start, name, start, size)
+                    yield spill.name, Result(spill_start, file, start, size)
                 start += size
 
     def collect(
@@ -97,7 +102,8 @@ class Scratch:
         ]
         order = self._records(f"{name}.order", np.dtype("<i8"))
         rows, served = np.empty(len(order), ROW), np.empty(len(order), SERVED)
-        rows[order], served[order] = self._records(f"{name}.rows", ROW), np.concatenate(parts)
+        rows.put(order, self._records(f"{name}.rows", ROW))
+        served.put(order, np.concatenate(parts))
         return table_from_bytes(self.read(f"{name}.table")), rows, served
 
     def write(self, name: str, data: bytes) -> None:
@@ -126,12 +132,13 @@ class Scratch:
         )
 
 
-def _batches(spills: Sequence[Spill]) -> Iterator[list[tuple[Spill, int, int]]]:
-    """Spills with a start and a size, about `ROWS_AT_A_TIME` in all, and never out of period."""
-    periods, where = np.unique(
-        np.concatenate([each.periods for each in spills]), return_inverse=True
-    )
-    sizes = np.bincount(where, np.concatenate([np.diff(each.starts) for each in spills]))
+def in_batches(spills: Sequence[Spill], after: float, through: float) -> Iterator[list[Part]]:
+    """Some periods' rows in their order, about `ROWS_AT_A_TIME` at a time."""
+    every = np.concatenate([each.periods for each in spills])
+    counts = np.concatenate([np.diff(each.starts) for each in spills])
+    wanted = (every > after) & (every <= through)
+    periods, where = np.unique(every[wanted], return_inverse=True)
+    sizes = np.bincount(where, counts[wanted])
     # A period that reaches a multiple of the limit stands alone, so that it can be read in parts.
     multiples = np.append(0, np.cumsum(sizes)) // ROWS_AT_A_TIME
     for _, own in runs(multiples[:-1] + multiples[1:]):
@@ -140,4 +147,4 @@ def _batches(spills: Sequence[Spill]) -> Iterator[list[tuple[Spill, int, int]]]:
         parts = [part for part in parts if part[2]]
         ends = np.cumsum([part[2] for part in parts]) // ROWS_AT_A_TIME
         for _, some in runs(ends if first == last else np.zeros(len(parts))):
-            yield [parts[at] for at in np.arange(len(parts))[some]]
+            yield [parts[at] for at in some]

@@ -175,7 +175,7 @@ def _parcels(
 ) -> Iterator[tuple[int, Parcel]]:
     usable = np.flatnonzero(placed.check.usable())
     for shard, own in runs(placed.rows["shard"]):
-        rows, positions = placed.rows[own], usable[own]
+        rows, positions = placed.rows.take(own), usable[own]
         if isinstance(originals, pa.Table):
             table = originals if len(rows) == len(originals) else originals.take(positions)
             parcel = Parcel(terms, rows, table_to_bytes(table), stamps, are_copies)

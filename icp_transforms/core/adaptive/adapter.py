@@ -64,17 +64,17 @@ class Adapter:
         """The `SERVED` record of each row."""
         served = np.empty(len(rows), SERVED)
         for period, where in runs(rows["period"]):
-            served[where] = self._adjustment(period).serve(rows[where], self.aim.clip)
+            served.put(where, self._adjustment(period).serve(rows.take(where), self.aim.clip))
         return served
 
     def learn(self, rows: np.ndarray) -> None:
         """Sums up the labels of the rows that it `remembers`, for use once they are due."""
         is_new = ~np.isnan(rows["label"]) & (rows["due"] > self.learnt_through)
-        rows = rows[is_new & self.remembers(rows)]
+        rows = rows.compress(is_new & self.remembers(rows))
         for period, where in runs(rows["period"]):
-            adjustment, own = self._adjustment(period), rows[where]
+            adjustment, own = self._adjustment(period), rows.take(where)
             for due, part in runs(np.maximum(own["due"], self.clock + 1)):
-                tally = adjustment.judge(own[part], self.aim.clip)
+                tally = adjustment.judge(own.take(part), self.aim.clip)
                 earlier = self.waiting.get((due, period))
                 self.waiting[due, period] = _sum([earlier, tally]) if earlier else tally
 
@@ -84,8 +84,8 @@ class Adapter:
         for period, where in runs(rows["period"]):
             self.advance(period)
             self.forget(period - horizon)
-            own = rows[where]
-            served[where] = self.serve(own)
+            own = rows.take(where)
+            served.put(where, self.serve(own))
             self.learn(own)
         return served
 
@@ -147,14 +147,11 @@ class Adapter:
         return Knowledge(forecasts, corrections)
 
 
-def runs(values: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
-    """Each distinct value, rising, with an index of the rows that have it."""
-    if len(values) and (values == values[0]).all():
-        yield int(values[0]), slice(None)
-    elif len(values):
-        order = np.argsort(values, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(values[order])) + 1):
-            yield int(values[rows[0]]), rows
+def runs(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each distinct value, rising, with its positions. Use `take`: indexing records is slow."""
+    order = np.argsort(values, kind="stable")
+    parts = np.split(order, np.flatnonzero(np.diff(values[order])) + 1)
+    return ((int(values[rows[0]]), rows) for rows in parts if len(rows))
 
 
 def _sum(tallies: list[Tally]) -> Tally:

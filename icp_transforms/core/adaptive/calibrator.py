@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Sized
 from datetime import timedelta
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -140,10 +141,10 @@ class AdaptiveCalibrator:
         inputs = checked_inputs(self._model.scorer, predictions, groups, scale, band)
         values = _read("labels", labels, len(inputs[0]), parse_numbers, NULL, NAN)
         rows = self._model.place(*inputs, self._times(timestamps, len(values)), values)
-        rows = rows[~np.isnan(values)]
+        rows = rows.compress(~np.isnan(values))
         self._replay(rows)
         shards = runs(rows["shard"])
-        if late := sum((~self._adapters[at].remembers(rows[own])).sum() for at, own in shards):
+        if late := sum((~self._adapters[at].remembers(rows.take(own))).sum() for at, own in shards):
             message = f"{late:,} labels came too late to be learnt: give a longer `horizon`."
             warnings.warn(message, stacklevel=2)
 
@@ -181,15 +182,34 @@ class AdaptiveCalibrator:
         return any(key[1] == current for each in self._adapters.values() for key in each.waiting)
 
     def _replay(self, rows: np.ndarray) -> np.ndarray:
-        served = np.empty(len(rows), SERVED)
-        for shard, own in runs(rows["shard"]):
-            if shard not in self._adapters:
-                self._adapters[shard] = self._model.terms.new_adapter(shard)
-            # Every period of one call is kept, since the next call may bring its labels.
-            kept = kept_periods(self._model.options) + int(np.ptp(rows["period"]))
-            served[own] = self._adapters[shard].replay(rows[own], kept)
-        self._latest = int(rows["time"].max(initial=self._latest))
+        """Rows with doubtful times get the same intervals, but move no clock."""
+        served, terms = np.empty(len(rows), SERVED), self._model.terms
+        if not len(rows):
+            return served
+        is_doubtful = rows["period"] > self._last_trusted(rows["period"])
+        self._latest = int(rows["time"][~is_doubtful].max(initial=self._latest))
+        # Every period of one call is kept, since the next call may bring its labels.
+        kept = kept_periods(self._model.options) + int(np.ptp(rows["period"]))
+        for key, own in runs(2 * rows["shard"] + is_doubtful):
+            if (shard := key // 2) not in self._adapters:
+                self._adapters[shard] = terms.new_adapter(shard)
+            adapter, part = self._adapters[shard], rows.take(own)
+            if key % 2:
+                adapter.learn(part)
+            served.put(own, adapter.serve(part) if key % 2 else adapter.replay(part, kept))
         return served
+
+    def _last_trusted(self, periods: np.ndarray) -> int:
+        """A leap in time is believed once three periods near each other have made it."""
+        period, far = self._model.period, self._model.far // self._model.period
+        is_first = self._latest == BEGINNING
+        near = far + (
+            int(np.quantile(periods, 0.5, method="lower")) if is_first else self._latest // period
+        )
+        if periods.max() <= near:
+            return near
+        seen = np.union1d(periods, [*chain(*(each.served for each in self._adapters.values()))])
+        return int(seen[2:][seen[2:] - seen[:-2] <= far].max(initial=near))
 
 
 def _read(

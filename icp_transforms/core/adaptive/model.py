@@ -27,6 +27,7 @@ _LEAST_REACH = 0.25  # in units: an interval of no width could never be stretche
 _LEAST_UNIT = 0.02  # of the group's
 _OUTWARD = 1 + 1e-12  # keeps a label that ties with a fixed bound inside it
 _CYCLES = parse_duration("1d"), parse_duration("1w")
+_LEAST_FAR = parse_duration("30d")
 _LONGEST_CYCLE = 48  # periods
 
 
@@ -61,6 +62,7 @@ class AdaptiveModel:
         self.calibrator, self.options = calibrator, AdaptiveOptions.pick(options)
         self.scorer = scorer = scorer_of(calibrator, IntervalOptions.pick(self.options))
         self.period, self.delay, self.horizon = options.lengths()
+        self.far = max(self.horizon, _LEAST_FAR) + self.period  # A longer leap may be a typo.
         alpha = options.alpha if isinstance(options.alpha, float) else calibrator.alpha
         sides = scorer.side.has_lower, scorer.side.has_upper
         tail = alpha / sum(sides)

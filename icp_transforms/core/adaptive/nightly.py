@@ -1,11 +1,11 @@
 """Tells a batch job's next night from its last night run again, by the times of the events."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from icp_transforms.core.adaptive.adapter import BEGINNING
+from icp_transforms.core.adaptive.adapter import BEGINNING, runs
 from icp_transforms.core.adaptive.state import State
 
 
@@ -28,17 +28,18 @@ class Span(NamedTuple):
         return cls(sum(events), min(firsts), max(lasts))
 
 
-class Survey(NamedTuple):
-    """An input's events, by the run that would have been the first to see their time."""
+# An input's events, by the run that was the first to see their time and by their stretch of time.
+Survey: TypeAlias = dict[tuple[int, int], Span]
+_EARLIER_RUNS, _LAST_RUN, _THIS_RUN = range(3)
+_MOST_STRAYS = 0.1  # of the new events
 
-    earlier_runs: Span = Span()
-    last_run: Span = Span()
-    this_run: Span = Span()
 
-    @classmethod
-    def merge(cls, surveys: Iterable["Survey"]) -> "Survey":
-        """The survey of all their events."""
-        return cls(*map(Span.merge, zip(cls(), *surveys, strict=True)))
+def merge_surveys(surveys: Iterable[Survey]) -> Survey:
+    """The survey of all their events."""
+    merged: Survey = {}
+    for key, span in (item for survey in surveys for item in survey.items()):
+        merged[key] = Span.merge([merged.get(key, Span()), span])
+    return merged
 
 
 class Start(NamedTuple):
@@ -48,6 +49,7 @@ class Start(NamedTuple):
     learnt_to: int  # the newest event's time in that state
     new: Span  # the events after that time
     old_events: int
+    strays: Span  # a few events far beyond the rest, which must not move the state's clock
 
     @property
     def latest(self) -> int:
@@ -60,22 +62,47 @@ class History(NamedTuple):
 
     before_last_run: int
     last_run: Span
+    far: int  # the length of a stretch
 
     @classmethod
     def of(cls, state: State) -> "History":
         """Reads it off a state."""
         if (run := state.last_run) is None:
-            return cls(state.now.latest, Span(last=state.now.latest))
-        return cls(run.before.latest, Span(run.events, run.first, state.now.latest))
+            return cls(state.now.latest, Span(last=state.now.latest), state.model.far)
+        return cls(
+            run.before.latest, Span(run.events, run.first, state.now.latest), state.model.far
+        )
 
     def survey(self, times: np.ndarray) -> Survey:
         """Sorts events by the run whose time they fall in."""
         run = np.searchsorted([self.before_last_run, self.last_run.last], times)
-        return Survey(*(Span.of(times[run == each]) for each in range(3)))
+        stretches = runs(3 * (times // self.far) + run)
+        return {(key % 3, key // 3): Span.of(times[own]) for key, own in stretches}
 
     def start(self, survey: Survey) -> Start:
-        """A rerun begins where the last run did, and has most of its events: stragglers do not."""
-        earlier, again, new = survey
-        if again.first == self.last_run.first and 2 * again.events > self.last_run.events:
-            return Start(True, self.before_last_run, Span.merge([again, new]), earlier.events)
-        return Start(False, self.last_run.last, new, earlier.events + again.events)
+        """A rerun begins where the last run did, and has most of its events: stragglers do not.
+
+        Events far before the last run's, yet after the run before it, correct its dates.
+        """
+
+        def spans(*of_runs: int) -> list[Span]:
+            return [survey[key] for key in sorted(survey) if key[0] in of_runs]
+
+        again, last_run = Span.merge(spans(_LAST_RUN)), self.last_run
+        is_rerun = 2 * again.events > last_run.events and (
+            again.first == last_run.first
+            or (self.before_last_run > BEGINNING and again.last + self.far < last_run.first)
+        )
+        new = spans(_LAST_RUN, _THIS_RUN) if is_rerun else spans(_THIS_RUN)
+        old = Span.merge(survey.values()).events - Span.merge(new).events
+        learnt_to = self.before_last_run if is_rerun else last_run.last
+        cut = self._first_stray(new)
+        return Start(is_rerun, learnt_to, Span.merge(new[:cut]), old, Span.merge(new[cut:]))
+
+    def _first_stray(self, spans: list[Span]) -> int:
+        most = max(_MOST_STRAYS * Span.merge(spans).events, 1)
+        for at in range(1, len(spans)):
+            is_far = spans[at].first - spans[at - 1].last > self.far
+            if is_far and Span.merge(spans[at:]).events <= most:
+                return at
+        return len(spans)

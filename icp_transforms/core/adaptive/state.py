@@ -113,7 +113,9 @@ def _load(
             if header["version"] <= FORMAT_VERSION:
                 return read(archive, header)
     except (*_DAMAGE, OSError, EOFError, RuntimeError) as error:
-        message = f"{path} is not an adaptive state, or is damaged: {error}"
+        is_calibrator = b"icp-calibrator v" in data and data.startswith(b"ARROW")
+        cause = "it is a calibrator" if is_calibrator else str(error)
+        message = f"{path} is not an adaptive state, or is damaged: {cause}."
         raise CalibratorFileError(message) from error
     raise CalibratorFileError(
         f"{path} has format version {header['version']}, newer than the {FORMAT_VERSION} that this "
