@@ -151,12 +151,12 @@ def test_a_mistyped_year_changes_nothing_and_a_real_leap_is_believed():
     adaptive, expected = AdaptiveCalibrator(FIXED, horizon="2d"), served(FIXED, FRAME)
     misdated = FRAME.assign(timestamp=FRAME["timestamp"] + np.timedelta64(9_000, "D"))
     for day in range(12):
-        assert (bounds_of(predict(adaptive, FRAME[DAYS == day])) == expected[DAYS == day]).all()
-        learn(adaptive, FRAME[DAYS == day])
+        assert (bounds_of(predict(adaptive, FRAME[day == DAYS])) == expected[day == DAYS]).all()
+        learn(adaptive, FRAME[day == DAYS])
         predict(adaptive, misdated[:1])
         learn(adaptive, misdated[:1])
     for day in range(4):
-        predict(adaptive, misdated[DAYS == day])
+        predict(adaptive, misdated[day == DAYS])
     with pytest.warns(UserWarning, match="too late"):
         learn(adaptive, FRAME[-1:])
 
