@@ -1,3 +1,5 @@
+import pickle
+
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
@@ -7,7 +9,6 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.testing.util import assert_that, equal_to
 
 from icp_transforms import Calibrator, FitCalibrator
-from icp_transforms.core.pairs import Pairs
 from icp_transforms.core.scores import PLAIN
 from icp_transforms.options.fit import FitOptions
 from icp_transforms.transforms.fit import _fit_window
@@ -108,7 +109,8 @@ def test_a_window_of_a_stream_gets_the_same_grouped_fit():
 
 
 def test_a_window_saved_by_version_0_1_holds_grouped_rows_twice_and_counts_them_once():
-    rows = Pairs(np.arange(200.0), np.arange(200.0))
+    as_pickled = pickle.loads(b"cicp_transforms.core.rows\nRows\n.")
+    rows = as_pickled(np.arange(200.0), np.arange(200.0), None)
     state = [("", rows), ("a", rows)]
     (table,) = _fit_window("", state, FitOptions(), PLAIN)
     assert [sum(counts) for counts in table["cell_counts"].to_pylist()] == [200, 200]
