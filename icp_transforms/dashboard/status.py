@@ -90,7 +90,7 @@ def _facts(log: IncidentLog) -> dict[str, str]:
         "Coverage", "no labels yet" + (f"; target {100 * target:.3g}%" if target else "")
     )
     return facts | {
-        "Windows": f"{log.totals().windows:,} of {_length(latest[0].newest)}",
+        "Windows": f"{log.totals().windows:,}, each of {_length(latest[0].newest)}",
         "Calibrator": ", ".join(names[:_MOST_CALIBRATORS]) + more,
         "Judged against": _yardstick([health.newest for health in latest]),
     }

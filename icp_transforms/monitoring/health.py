@@ -197,7 +197,7 @@ class GroupHealth:
             recovering = passes >= 2 and left < 0.25
             self.runs[run.check] = run._replace(passes=passes, recovering=recovering)
             return
-        if left > 0.5:
+        if run.confirmed and left > 0.5:
             again = run._replace(passes=0, before_passes=self.totals, recovering=False)
             self.runs[run.check] = again
             return

@@ -59,7 +59,7 @@ def test_reports_of_the_first_release_are_shown(request):
     assert status["headline"].startswith("Intervals miss too many labels since 2024-01-01 01:00")
     assert status["facts"] == {
         "Coverage": "72.0% against an expected 91.5%",
-        "Windows": "2 of 1 hour",
+        "Windows": "2, each of 1 hour",
         "Time span": "2024-01-01 to 2024-01-01 02:00 UTC",
         "Calibrator": "2dd883eaf7434d11",
         "Judged against": "the calibration rows; 1% of healthy windows alert, "

@@ -92,6 +92,11 @@ def test_passing_windows_end_an_incident_only_if_half_the_lost_coverage_is_back(
     assert not log.standing()
 
 
+def test_three_passes_clear_a_lone_alert_whatever_the_coverage():
+    health = log_of(*windows("#...", coverage=0.5)).groups[None]
+    assert (health.unconfirmed, health.lone_count) == ([], 1)
+
+
 def test_an_incident_is_said_to_recover_after_two_good_windows():
     def told(*reports):
         return log_of(*windows("##."), *reports).lines()[2]
