@@ -1,6 +1,7 @@
 """The streaming job in this process. tests/engines runs it on Flink, Prism and Kafka."""
 
 import json
+import socket
 from pathlib import Path
 
 import apache_beam as beam
@@ -34,8 +35,14 @@ FOLDERS = {"input": "in", "output": "out", "reports": "reports", "dead_letters":
 SECTION = FOLDERS | {"calibrator": "model.icp", "window": "1h"}
 
 
-def test_groups_options_and_bad_rows_end_where_they_should(tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    Path("in").mkdir()
+    fit(np.random.default_rng(0), 500).save("model.icp")
+
+
+def test_groups_options_and_bad_rows_end_where_they_should():
     stores = ["a/..", "b"] * 1000
     calibrator = Calibrator.fit(
         *draw(np.random.default_rng(0), 2000), groups=stores, group_by="store"
@@ -45,7 +52,6 @@ def test_groups_options_and_bad_rows_end_where_they_should(tmp_path, monkeypatch
         row | {"store": store} for row, store in zip(hours_of_events(range(4)), stores, strict=True)
     ]
     bad = [rows[0] | change for change in ({"store": "c"}, {"prediction": "?"}, {"label": "?"})]
-    Path("in").mkdir()
     Path("in/a").write_text("".join(json.dumps(row) + "\n" for row in rows + bad))
     job = StreamJob(**SECTION, method="ticp", alpha=(0.2, 0.05), prefix="icp_")
 
@@ -71,8 +77,7 @@ def test_groups_options_and_bad_rows_end_where_they_should(tmp_path, monkeypatch
     assert [report["events"] for report in lines_in(Path("reports"))] == [250] * 8
 
 
-def test_labels_from_their_own_folder_reach_the_reports_or_the_dead_letters(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_labels_from_their_own_folder_reach_the_reports_or_the_dead_letters():
     (calibrator := fit(np.random.default_rng(0))).save("model.icp")
     rows = hours_of_events(range(2), 6)
     good = labels_of(rows, 60)
@@ -94,8 +99,7 @@ def test_labels_from_their_own_folder_reach_the_reports_or_the_dead_letters(tmp_
     }
 
 
-def test_a_scale_quantiles_a_baseline_and_watched_fields_reach_the_job(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_a_scale_quantiles_a_baseline_and_watched_fields_reach_the_job():
     rng = np.random.default_rng(0)
 
     def events(hours, load):
@@ -117,8 +121,7 @@ def test_a_scale_quantiles_a_baseline_and_watched_fields_reach_the_job(tmp_path,
     ]
 
 
-def test_adapt_moves_the_intervals_toward_the_labels(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_adapt_moves_the_intervals_toward_the_labels():
     fit(np.random.default_rng(0)).save("model.icp")
     hours = [
         [row | {"label": row["label"] + 3} for row in hours_of_events([n], 50)] for n in range(3)
@@ -140,10 +143,7 @@ def test_adapt_moves_the_intervals_toward_the_labels(tmp_path, monkeypatch):
     assert [report["labelled"] for report in reports_in(Path("reports"))] == [50] * 3
 
 
-def test_a_batch_with_no_usable_row_passes_and_a_source_error_is_raised(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Calibrator.fit(*draw(np.random.default_rng(0), 500)).save("model.icp")
-    Path("in").mkdir()
+def test_a_batch_with_no_usable_row_passes_and_a_source_error_is_raised(monkeypatch):
     Path("in/a").write_text('{"timestamp": 1}\n')
     Path("in/b").write_text("?\n")
     poll = FolderFeed.poll
@@ -190,35 +190,34 @@ def test_a_mistake_is_named_before_anything_starts(change, cause):
 
 
 @pytest.mark.parametrize("runner", ["DirectRunner", "FlinkRunner", "PrismRunner"])
-def test_a_savepoint_is_refused_where_it_would_be_ignored(tmp_path, monkeypatch, runner):
-    monkeypatch.chdir(tmp_path)
-    fit(np.random.default_rng(0), 500).save("model.icp")
-    Path("in").mkdir()
+def test_a_savepoint_is_refused_where_it_would_be_ignored(monkeypatch, runner):
     monkeypatch.setattr("icp_transforms.jobs.stream_runner.run_pipeline", pytest.fail)
     with pytest.raises(IcpError, match="Only a Flink cluster restores --savepoint_path"):
         run_stream(StreamJob(**SECTION), [f"--runner={runner}", "--savepoint_path", "saved"])
 
 
-def test_a_sink_that_cannot_be_written_is_refused_at_launch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    fit(np.random.default_rng(0), 500).save("model.icp")
-    Path("in").mkdir()
+def test_a_job_server_that_does_not_answer_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        endpoint = f"127.0.0.1:{mute.getsockname()[1]}"
+        flags = ["--runner=PortableRunner", f"--job_endpoint={endpoint}", "--job_server_timeout=1"]
+        with pytest.raises(IcpError, match=f"No job server answers at {endpoint}"):
+            run_stream(StreamJob(**SECTION), flags)
+
+
+def test_a_sink_that_cannot_be_written_is_refused_at_launch():
     Path("dead").touch()
     with pytest.raises(IcpError, match=r"Cannot write .*dead"):
         run_stream(StreamJob(**SECTION))
 
 
-def test_a_steps_saved_timers_are_found_whatever_other_steps_there_are(tmp_path, monkeypatch):
+def test_a_steps_saved_timers_are_found_whatever_other_steps_there_are(monkeypatch):
     def ids(build, *_, **__):
         build(pipeline := beam.Pipeline("FnApiRunner"))
         steps = pipeline.to_runner_api().components.transforms
         graphs.append({step.unique_name: id for id, step in steps.items()})
 
-    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("icp_transforms.jobs.stream_runner.run_pipeline", ids)
-    fit(np.random.default_rng(0), 500).save("model.icp")
-    for name in ("in", "in2"):
-        Path(name).mkdir()
+    Path("in2").mkdir()
     graphs = []
     for more in ({}, {"labels": "in2", "horizon": "1h"}):
         run_stream(StreamJob(**SECTION, **more), ["--runner=FlinkRunner"])
