@@ -38,7 +38,7 @@ def kafka(tmp_path, monkeypatch):
 def test_a_new_job_with_the_same_group_gives_the_reports_of_an_unbroken_run(kafka):
     """The reports go to a topic, whose reader keeps each window's highest revision."""
     job = StreamJob(**SECTION, labels="kafka://broker/labels", horizon="1h", period="30m")
-    rows, cut, kafka.batch = hours_of_events(range(8), 4), 6 * 4 + 2, 4
+    rows, cut, kafka.batch = hours_of_events(range(8), 4), 6 * 4 + 3, 4
 
     def highest():
         reports = sorted(kafka.rows("reports"), key=lambda report: report["revision"])
