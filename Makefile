@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo trial test test-compatibility test-system test-engines lint benchmarks
+.PHONY: demo trial test test-compatibility test-system test-engines lint docs benchmarks
 
 demo: .venv/demo-installed
 	$(BIN)/icp demo
@@ -32,10 +32,15 @@ lint: .venv/dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/dev-installed
+	$(BIN)/mkdocs build
+
+# Those that need no data set. The evidence pages in docs/ give the other commands.
 benchmarks: .venv/benchmarks-installed
 	$(BIN)/python benchmarks/calibrator_speed.py
 	$(BIN)/python benchmarks/pipeline_speed.py
-	$(BIN)/python -m tests.engines.isolate -m benchmarks.stream_speed
+	$(BIN)/python benchmarks/monitor_groups.py
+	$(BIN)/python -m tests.engines.isolate -m benchmarks.stream_speed inline labels groups
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

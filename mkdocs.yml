@@ -35,3 +35,39 @@ plugins:
 
 nav:
   - Start: index.md
+  - Learn:
+      - Tutorial: tutorial.md
+      - Concepts: concepts.md
+  - How to:
+      - Choosing a fit: evaluation.md
+      - Scale and band: scale-and-band.md
+      - More columns: more-columns.md
+      - In memory: calibrator.md
+      - With your model: ecosystem.md
+      - Monitoring: monitoring.md
+      - Dashboards: dashboards.md
+      - Adaptive intervals: adaptive.md
+      - Late labels: late-labels.md
+      - Streaming: streaming.md
+      - Operations: operations.md
+      - Cloud storage: cloud-storage.md
+  - Reference:
+      - Guarantees: guarantees.md
+      - Command line: command-line.md
+      - Python: api.md
+      - Beam transforms: transforms.md
+      - Beam YAML: beam-yaml.md
+      - Runners: runners.md
+      - Input files: input-files.md
+      - Output files: output-files.md
+      - Reports: reports.md
+      - The calibrator file: calibrator-file.md
+      - Architecture: architecture.md
+  - Evidence:
+      - The calibrator: benchmarks.md
+      - The paper: paper.md
+      - The monitor: monitor-evidence.md
+      - Incidents and the page: dashboard-evidence.md
+      - Adaptive intervals: adaptive-evidence.md
+      - Batch jobs: batch-evidence.md
+      - Streams: stream-evidence.md
