@@ -33,7 +33,7 @@ lint: .venv/dev-installed
 	$(BIN)/lint-imports
 
 docs: .venv/dev-installed
-	$(BIN)/mkdocs build
+	$(BIN)/zensical build --clean --strict
 
 # Those that need no data set. The evidence pages in docs/ give the other commands.
 benchmarks: .venv/benchmarks-installed

@@ -1,14 +1,8 @@
 site_name: icp-transforms
 site_description: Calibrated predictions, conformal intervals and coverage monitoring for Apache Beam
 use_directory_urls: false  # so that the site opens from the disk
-strict: true
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
 
 theme:
-  name: material
   font: false  # Web fonts would be fetched from outside.
   features: [navigation.sections, navigation.footer, content.code.copy]
 
