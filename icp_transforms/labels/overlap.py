@@ -9,7 +9,7 @@ import pyarrow as pa
 from icp_transforms.labels.matching import NOTHING, REASONS, Outcome
 
 _LEAST_SHARE = 0.01  # of the smaller side
-_FEWEST_ROWS = 10  # on each side; fewer may well miss each other
+FEWEST_ROWS = 10  # on each side; fewer may well miss each other
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,12 @@ class Overlap:
             min(filter(None, (part.label_id for part in parts)), default=None),
         )
 
-    def complaint(self) -> str | None:
+    def complaint(self, fewest_rows: int = FEWEST_ROWS) -> str | None:
         """What to tell the user, if under 1% of the smaller side found its other half."""
         labels = sum(self.outcomes)
         met = self.outcomes[Outcome.MATCHED] + self.outcomes[Outcome.SURPLUS]
         smaller = min(self.events, labels)
-        if smaller < _FEWEST_ROWS or met >= _LEAST_SHARE * smaller:
+        if smaller < fewest_rows or met >= _LEAST_SHARE * smaller:
             return None
         usual = max(REASONS, key=self.outcomes.__getitem__)
         return (

@@ -13,7 +13,7 @@ from apache_beam.pvalue import TaggedOutput
 from icp_transforms.errors import IcpError
 from icp_transforms.labels.buckets import bucket_of
 from icp_transforms.labels.matching import NO_TIME, REASONS, Outcome
-from icp_transforms.labels.overlap import Overlap
+from icp_transforms.labels.overlap import FEWEST_ROWS, Overlap
 from icp_transforms.transforms import arrow_coder  # noqa: F401  (registers the coder)
 from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.values.evidence import Ambiguous
@@ -78,10 +78,15 @@ def unmatched(rows: list[dict[str, object]], outcomes: np.ndarray) -> Iterator[T
 class RefuseEmptyJoin(beam.PTransform):
     """Takes the `Overlap` of each part of a bounded join. Fails if next to nothing matched."""
 
+    def __init__(self, fewest_rows: int = FEWEST_ROWS) -> None:
+        super().__init__()
+        self._fewest_rows = fewest_rows
+
     def expand(self, overlaps: beam.PCollection) -> beam.PCollection:
-        return overlaps | beam.WithKeys(0) | beam.GroupByKey() | beam.MapTuple(_refuse_if_empty)
+        refuse = beam.Map(_refuse_if_empty, self._fewest_rows)
+        return overlaps | beam.WithKeys(0) | beam.GroupByKey() | refuse
 
 
-def _refuse_if_empty(_: int, parts: Iterable[Overlap]) -> None:
-    if complaint := Overlap.total(parts).complaint():
+def _refuse_if_empty(parts: tuple[int, Iterable[Overlap]], fewest_rows: int) -> None:
+    if complaint := Overlap.total(parts[1]).complaint(fewest_rows):
         raise IcpError(complaint)

@@ -12,6 +12,7 @@ from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 
 from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
+from icp_transforms.labels.held import KEY
 from icp_transforms.labels.matching import NO_TIME, NOTHING, Outcome, Side, match_labels
 from icp_transforms.labels.overlap import Overlap
 from icp_transforms.transforms.join_columns import (
@@ -22,11 +23,12 @@ from icp_transforms.transforms.join_columns import (
     unmatched,
 )
 from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
-from icp_transforms.values.keys import key_column
 from icp_transforms.values.rows import RowCheck
 from icp_transforms.values.times import TimeReader
 
 _FEWEST_SHARDS = 16  # Small shards match faster, as their ids stay in the cache.
+_EVENTS, _LABELS = range(2)
+_Part = tuple[int, tuple[int, bytes]]  # a shard, a side and a table
 
 
 class JoinLabelTables(beam.PTransform):
@@ -70,39 +72,43 @@ class JoinLabelTables(beam.PTransform):
 
     def expand(self, events: beam.PCollection) -> beam.PCollection:
         event_columns, label_columns = self._columns
-        labels = self._labels | "CheckLabels" >> beam.FlatMap(
-            _usable_labels, label_columns
+        events = events | "Events" >> beam.FlatMap(_shard_events, event_columns, self._shards)
+        labels = self._labels | "Labels" >> beam.FlatMap(
+            _shard_labels, label_columns, self._shards
         ).with_outputs("rejected", main="usable")
-        sides = [
-            tables | name >> beam.FlatMap(_shard, event_columns.id, self._shards, side)
-            for side, (name, tables) in enumerate([("Events", events), ("Labels", labels.usable)])
-        ]
+        labels.usable.element_type = events.element_type
         join = beam.FlatMap(_join, *self._columns, self._label_time)
         joined = (
-            sides
+            (events, labels.usable)
             | beam.Flatten()
             | beam.GroupByKey()
             | "Join" >> join.with_outputs("unmatched", "overlap", main="events")
         )
-        joined.overlap | RefuseEmptyJoin()
+        joined.overlap | RefuseEmptyJoin(fewest_rows=1)
         joined.events.element_type = pa.Table
         return with_outputs(joined.events, unmatched=joined.unmatched, rejected=labels.rejected)
 
 
-def _usable_labels(table: pa.Table, columns: JoinColumns) -> Iterator[Any]:
+def _shard_events(table: pa.Table, columns: JoinColumns, shards: int) -> Iterator[_Part]:
+    return _shard(_EVENTS, table, columns.id, columns.keys(RowCheck(table)), shards)
+
+
+def _shard_labels(table: pa.Table, columns: JoinColumns, shards: int) -> Iterator[Any]:
     check = RowCheck(table)
-    values, _ = check.numbers(columns.label), columns.keys(check)
+    values, keys = check.numbers(columns.label), columns.keys(check)
     yield from (TaggedOutput("rejected", row) for row in check.rejected())
     kept = [name for name in (columns.id, columns.timestamp) if name in table.column_names]
     table = table.select(kept).append_column(columns.label, [values])
-    yield table.filter(check.usable()) if check.reasons else table
+    if check.reasons:
+        table, keys = table.filter(check.usable()), keys.filter(check.usable())
+    yield from _shard(_LABELS, table, columns.id, keys, shards)
 
 
-def _shard(
-    table: pa.Table, id: str, shards: int, side: int
-) -> Iterator[tuple[int, tuple[int, bytes]]]:
-    # The keys are made again after the shuffle, which costs less than sending them.
-    for shard, rows in split_by_key(table, key_column(RowCheck(table).required(id)), shards):
+def _shard(side: int, table: pa.Table, id: str, keys: pa.Array, shards: int) -> Iterator[_Part]:
+    # Most ids are their own keys, and sending both would cost more than the matching.
+    if not (pa.types.is_integer(table[id].type) or table[id].equals(pa.chunked_array([keys]))):
+        table = table.append_column(KEY, keys)
+    for shard, rows in split_by_key(table, keys, shards):
         yield shard, (side, table_to_bytes(rows))
 
 
@@ -142,15 +148,18 @@ def _by_schema(tables: list[pa.Table]) -> list[pa.Table]:
 
 
 def _with_rows(tables: list[pa.Table]) -> Iterator[tuple[pa.Table, slice]]:
-    """Each table with the place of its rows among those of all."""
+    """Each table as it came, with the place of its rows among those of all."""
     ends = accumulate(map(len, tables))
-    return ((table, slice(end - len(table), end)) for table, end in zip(tables, ends, strict=True))
+    for table, end in zip(tables, ends, strict=True):
+        shown = table.drop_columns(KEY) if KEY in table.column_names else table
+        yield shown, slice(end - len(table), end)
 
 
 def _side(tables: list[pa.Table], columns: JoinColumns) -> Side:
     checks = list(map(RowCheck, tables))
+    keys = (t[KEY if KEY in t.column_names else columns.id].cast(pa.string()) for t in tables)
     return Side(
-        pa.chunked_array(map(columns.keys, checks), pa.string()),
+        pa.chunked_array([chunk for each in keys for chunk in each.chunks], pa.string()),
         np.concatenate([np.zeros(0, np.int64), *map(columns.times, checks)]),
         np.concatenate([np.zeros(0), *map(columns.own_labels, checks)]),
     )

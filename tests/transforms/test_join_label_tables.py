@@ -23,7 +23,9 @@ def check_join(events, labels, joined, unmatched=(), **options):
 
 def test_ids_meet_across_tables_shards_and_types():
     events = [pa.table({"id": range(start, start + 20)}) for start in (0, 20)]
-    labels = pa.table({"id": [str(n) for n in range(40)], "label": range(100, 140)})
+    labels = pa.table(
+        {"id": [f"{n}.0" if n % 2 else str(n) for n in range(40)], "label": range(100, 140)}
+    )
     check_join(events, [labels[::2], labels[1::2]], [(n, n + 100) for n in range(40)])
 
 
@@ -70,4 +72,11 @@ def test_next_to_nothing_matching_is_an_error_that_shows_an_id_from_each_side():
                     pipeline | "Labels" >> beam.Create([labels]), id="id", label="label", shards=3
                 )
             )
+        )
+
+
+def test_a_few_rows_of_which_none_matches_are_an_error_too():
+    with pytest.raises(IcpError, match="Only 0 of 1 labels"):
+        check_join(
+            [pa.table({"id": ["a"]})], [pa.table({"id": [1], "label": [1]})], [("a", None)], [1]
         )
