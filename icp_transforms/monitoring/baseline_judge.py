@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from itertools import accumulate, chain, islice, pairwise
+from typing import cast
 
 import numpy as np
 
 from icp_transforms.errors import IcpError
 from icp_transforms.monitoring.baseline import FEWEST_WINDOWS, Baseline, thinned
 from icp_transforms.monitoring.checks import CHECKS
+from icp_transforms.monitoring.checks.base import Finding
 from icp_transforms.monitoring.checks.bias import Bias
 from icp_transforms.monitoring.checks.level_undercoverage import LevelUndercoverage
 from icp_transforms.monitoring.checks.prediction_shift import PredictionShift
@@ -23,10 +25,13 @@ from icp_transforms.monitoring.watched import Watch
 Measured = tuple[list[Windows], list[Windows]]  # some windows, and some slices
 _OTHER_COVERAGE = 0.03  # less than the baseline's intervals promise: these are other intervals
 _DEVIATIONS = 2.5  # of a short window's coverage, in its healthy range
-_NO_LABELS = "Too few of the baseline's windows have labels, so the labels were not tested."
+_NO_LABELS = (
+    "Too few of the baseline's windows have labels, so labels were tested as if events were "
+    "independent."
+)
 _OTHER_INTERVALS = (
-    "These intervals are not of the kind that the baseline was given, so their coverage was not "
-    "tested. Give the monitor the `alpha` and `side` that scored the events."
+    "These intervals are not of the kind that the baseline was given, so coverage was tested as if "
+    "events were independent. Give the monitor the `alpha` and `side` that scored the events."
 )
 
 
@@ -47,10 +52,6 @@ class BaselineJudge:
         if schedule.slice != schedule.window:
             self._slices = Baseline(slices, _of_slices(settings), self._rate)
         self._needed = f"{self._windows.needed:,} windows would do"
-        self.too_short = (
-            f"The baseline has under {FEWEST_WINDOWS} windows to compare with, so events were "
-            f"tested as if independent: {self._needed}."
-        )
 
     def covers(self, groups: np.ndarray) -> np.ndarray:
         return np.array([group in self._windows.groups for group in groups], bool)
@@ -72,18 +73,32 @@ class BaselineJudge:
             for name, own in columns.items()
         }
         overall, levels = self._healthy_coverage(evidence, new)
-        findings[Undercoverage.name] = findings[Undercoverage.name]._replace(
-            overall=overall, levels=levels
-        )
-        untested = (new.labelled > 0) & np.isnan(findings[Bias.name].p_values)
+        coverage, by_level = findings[Undercoverage.name], findings[LevelUndercoverage.name]
+        findings[Undercoverage.name] = coverage._replace(overall=overall)
+        findings[LevelUndercoverage.name] = by_level._replace(levels={**by_level.levels, **levels})
+        unlabelled = (new.labelled > 0) & np.isnan(findings[Bias.name].p_values)
+        limits = dict.fromkeys(findings, standing.rates)
+        # A baseline must not switch a check off: what it cannot judge gets the test without one.
+        for name, check in CHECKS.items():
+            if check.needs_labels and (lacking := unlabelled | unlike & (name != Bias.name)).any():
+                limit = check.share * self._rate
+                other = cast(Finding, check.against_calibration(evidence, limit))
+                findings[name] = findings[name].but_for(lacking, other, evidence)
+                limits[name] = np.where(lacking, limit, standing.rates)
         warnings = [
             [*self._if_short(worth), *[_NO_LABELS] * no_labels, *[_OTHER_INTERVALS] * other]
             for worth, no_labels, other in zip(
-                among, untested.tolist(), unlike.tolist(), strict=True
+                among, unlabelled.tolist(), unlike.tolist(), strict=True
             )
         ]
-        limits = dict.fromkeys(findings, standing.rates)
         return Verdict("baseline", findings, limits, standing.rates, among, warnings)
+
+    def too_short(self, group: str) -> str:
+        whose = f" of group {group!r}" if self._windows.groups else ""
+        return (
+            f"The baseline has under {FEWEST_WINDOWS} windows{whose}, so events were tested as if "
+            f"independent: {self._needed}."
+        )
 
     def _if_short(self, worth: float) -> list[str]:
         if not worth < self._windows.needed:

@@ -62,6 +62,8 @@ class Judge:
         for name, check in CHECKS.items():
             if finding := check.against_calibration(evidence, check.share * rate):
                 findings[name], limits[name] = finding, np.full(evidence.size, check.share * rate)
-        warnings = [[self._baseline.too_short] if self._baseline else [] for _ in evidence.groups]
+        warnings = [
+            [self._baseline.too_short(x)] if self._baseline else [] for x in evidence.groups
+        ]
         unknown = np.full(evidence.size, np.nan)
         return Verdict("events", findings, limits, np.full(evidence.size, rate), unknown, warnings)

@@ -151,7 +151,7 @@ def test_a_group_with_no_baseline_gets_the_event_tests_and_says_so(rng):
     reports, plain = monitor.reports(), monitored(calibrator, new).reports()
     assert [(r["group"], r["test"]) for r in reports] == [("a", "baseline"), ("b", "events")] * 2
     assert reports[1]["p_values"] == plain[1]["p_values"]
-    assert "under 4 windows" in reports[1]["warnings"][0]
+    assert "under 4 windows of group 'b'" in reports[1]["warnings"][0]
     assert monitor.change_points() == []
 
 
@@ -198,21 +198,26 @@ def test_late_labels_give_the_same_report(calibrator, healthy, rng):
 
 
 def test_only_the_baselines_labelled_windows_judge_labels(calibrator, healthy, rng):
+    new = changed(moody(rng, 1), label=lambda y: y + 9)
+
     def judged(labelled):
         known = changed(healthy, label=lambda y: np.where(np.arange(len(y)) < labelled, y, np.nan))
-        return only_report(calibrator, moody(rng, 1), baseline=known)
+        return only_report(calibrator, new, baseline=known)
 
     assert judged(30 * 49)["promised_rate"] == 0.02
     report = judged(0)
-    assert (report["promised_rate"], report["p_values"]["bias"]) == (0.01, None)
-    assert "labels were not tested" in report["warnings"][0]
+    assert report["alerts"] == ["undercoverage", "level_undercoverage", "bias"]
+    assert report["messages"] == only_report(calibrator, new)["messages"][:3]
+    assert "labels were tested as if" in report["warnings"][0]
 
 
 @pytest.mark.parametrize("options", [{"alpha": 0.4}, {"side": "upper"}])
 def test_other_intervals_than_the_baselines_are_noticed(calibrator, healthy, rng, options):
     table = scored(calibrator, moody(rng, 1), **options)
     report = only_report(calibrator, table, baseline=healthy)
-    assert report["p_values"]["undercoverage"] is None
+    plain = only_report(calibrator, table)
+    assert report["p_values"]["undercoverage"] == plain["p_values"]["undercoverage"]
+    assert (report["expected_low"], report["levels"]) == (plain["expected_low"], plain["levels"])
     assert "`alpha` and `side`" in report["warnings"][0]
     told = only_report(calibrator, table, baseline=healthy, **options)
     assert (told["warnings"], told["target_coverage"]) == ([], 1 - options.get("alpha", 0.1))

@@ -26,6 +26,16 @@ class Finding(NamedTuple):
     overall: Mapping[str, np.ndarray] = {}
     levels: Mapping[str, np.ndarray] = {}
 
+    def but_for(self, windows: np.ndarray, other: "Finding", evidence: Evidence) -> "Finding":
+        """With what the other found in the windows of a mask."""
+        levels = windows[evidence.level_window]
+        return Finding(
+            np.where(windows, other.p_values, self.p_values),
+            lambda window, *rest: (other if windows[window] else self).explain(window, *rest),
+            {name: np.where(windows, x, self.overall[name]) for name, x in other.overall.items()},
+            {name: np.where(levels, x, self.levels[name]) for name, x in other.levels.items()},
+        )
+
 
 class Check(Protocol):
     """One alert.
