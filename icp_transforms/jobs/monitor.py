@@ -23,7 +23,7 @@ from icp_transforms.jobs.progress import (
     rows_text,
 )
 from icp_transforms.jobs.runner import begin_batch, is_sequential, run_pipeline
-from icp_transforms.monitoring.baseline_source import find_watch, in_baseline, read_plan
+from icp_transforms.monitoring.baseline_source import find_watch, in_baseline
 from icp_transforms.monitoring.batches import scored_prefix
 from icp_transforms.monitoring.event_files import plan_events
 from icp_transforms.monitoring.incidents import IncidentLog
@@ -173,8 +173,9 @@ def _monitor(
     monitor = MonitorFiles(snapshots, **_options(job) | {"baseline": baseline})
     if not is_sequential(beam_args):
         return monitor
-    rows = read_plan(plans.baseline, job.watch) if plans.baseline else ()
-    watch = find_watch(MonitorSettings(**_options(job)).without_baseline(), rows, known.get)
+    watch = find_watch(
+        MonitorSettings(**_options(job)).without_baseline(), plans.baseline or [], known.get
+    )
     return monitor.in_one_process(f"{scratch}/counts", watch)
 
 

@@ -1,10 +1,11 @@
 """Builds a baseline in this process, from rows in memory or from files of any size."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 
+from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.io.reading import InputPlan, read_split
 from icp_transforms.monitoring.baseline_judge import BaselineJudge, measure
 from icp_transforms.monitoring.batches import as_rows
@@ -19,11 +20,15 @@ from icp_transforms.options.reading import ReadOptions
 from icp_transforms.values.rows import Rejected, Rows
 
 
-def baseline_paths(baseline: object) -> list[str]:
-    """The paths, if that is how the baseline was given."""
+def open_baseline(
+    baseline: object, settings: MonitorSettings, calibrator: Calibrator | None
+) -> InputPlan | Rows:
+    """A plan of its files, or its rows if it was given in memory."""
     given = baseline if isinstance(baseline, list | tuple) else [baseline]
-    paths = [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
-    return paths if len(paths) == len(given) else []
+    if not (paths := [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]):
+        return as_rows(baseline, "`baseline`")
+    read = ReadOptions.pick(settings)
+    return plan_events(paths, read, settings, calibrator, optional=[settings.label])
 
 
 def in_baseline(rejected: Rejected) -> Rejected:
@@ -34,16 +39,10 @@ def build_judge(
     settings: MonitorSettings, baseline: object, find: FindCalibrator
 ) -> tuple[Judge, list[Rejected]]:
     """The judge for a baseline, and the baseline's unusable rows."""
-    if paths := baseline_paths(baseline):
-        plan = plan_events(
-            paths, ReadOptions.pick(settings), settings, find(None), optional=[settings.label]
-        )
-        read: Callable[[], Iterable[Rows | Rejected]] = partial(read_plan, plan, settings.watch)
-    else:
-        read = partial(list, [as_rows(baseline, "`baseline`")])
-    watch, total = find_watch(settings, read(), find), RunningSum()
+    source = open_baseline(baseline, settings, find(None))
+    watch, total = find_watch(settings, source, find), RunningSum()
     rejected: list[Rejected] = []
-    for counts, batch in _counted(settings, read(), find, watch, rejected):
+    for counts, batch in _counted(settings, source, find, watch, rejected):
         total.add(counts)
         rejected += batch.rejected()
     measured = measure(settings.schedule.windows_of(total.total()), total.total(), watch)
@@ -51,30 +50,26 @@ def build_judge(
     return judge, list(map(in_baseline, rejected))
 
 
-def find_watch(
-    settings: MonitorSettings, baseline: Iterable[Rows | Rejected], find: FindCalibrator
-) -> Watch:
-    batches = _counted(settings, baseline if settings.watch else (), find, Watch(), [])
+def find_watch(settings: MonitorSettings, source: InputPlan | Rows, find: FindCalibrator) -> Watch:
+    batches = _counted(settings, source, find, Watch(), []) if settings.watch else ()
     surveys = (survey(each.batch, settings.watch) for each in batches)
     return watch_of(surveys, settings.watch, settings.schedule.window)
 
 
-def read_plan(plan: InputPlan, watch: Sequence[str]) -> Iterator[Rows | Rejected]:
-    respell = as_asked(plan, watch)
-    for each in chain.from_iterable(map(read_split, plan.splits)):
-        yield each if isinstance(each, Rejected) else respell(each)
-
-
 def _counted(
     settings: MonitorSettings,
-    parts: Iterable[Rows | Rejected],
+    source: InputPlan | Rows,
     find: FindCalibrator,
     watch: Watch,
     unreadable: list[Rejected],
 ) -> Iterator[Counted]:
-    counter = BatchCounter(settings)
-    for part in parts:
+    count = partial(BatchCounter(settings).count_all, find=find, watch=watch.for_baseline())
+    if not isinstance(source, InputPlan):
+        yield from count(source)
+        return
+    respell = as_asked(source, settings.watch)
+    for part in chain.from_iterable(map(read_split, source.splits)):
         if isinstance(part, Rejected):
             unreadable.append(part)
         else:
-            yield from counter.count_all(part, find, watch.for_baseline())
+            yield from count(respell(part))

@@ -24,11 +24,8 @@ class History:
         windows = windows._replace(values=windows.values / self.growth(windows))
         self.starts, self._values = windows.starts, windows.values
         self._ids = set(windows.calibrator_ids)
-        self._row_variance, self._two_sided = (
-            windows.kinds["row_variance"],
-            windows.kinds["two_sided"],
-        )
-        self._trust = windows.kinds["trust"]
+        self._row_variance, self._trust = windows.kinds["row_variance"], windows.kinds["trust"]
+        self._two_sided = windows.kinds["two_sided"]
         # Adaptive intervals mend their own coverage, so the other effects get more of the rate.
         self._effect_weights = windows.kinds["weight"] ** (3 if for_adaptive else 1)
         self._flattery = _flattery(windows)

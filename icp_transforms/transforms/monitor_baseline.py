@@ -10,15 +10,13 @@ from apache_beam.pvalue import AsSingleton
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.io.reading import InputPlan
 from icp_transforms.monitoring.baseline_judge import BaselineJudge, measure
-from icp_transforms.monitoring.baseline_source import baseline_paths
-from icp_transforms.monitoring.batches import as_rows
+from icp_transforms.monitoring.baseline_source import open_baseline
 from icp_transforms.monitoring.counting import Counted
-from icp_transforms.monitoring.event_files import as_asked, plan_events
+from icp_transforms.monitoring.event_files import as_asked
 from icp_transforms.monitoring.judge import Judge
 from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.monitoring.survey import Survey, survey, watch_of
 from icp_transforms.monitoring.watched import Watch
-from icp_transforms.options.reading import ReadOptions
 from icp_transforms.transforms.calibrator_source import CalibratorSource
 from icp_transforms.transforms.files import ReadTables
 from icp_transforms.transforms.monitor_batch import Block, blocks_of, open_block
@@ -47,13 +45,9 @@ def read_baseline(
     pipeline: beam.Pipeline, given: object, settings: MonitorSettings, calibrator: Calibrator | None
 ) -> tuple[beam.PCollection, list[beam.PCollection]]:
     """Its rows, and those that could not be read."""
-    if paths := baseline_paths(given):
-        plan = plan_events(
-            paths, ReadOptions.pick(settings), settings, calibrator, optional=[settings.label]
-        )
-        tables = read_events(pipeline, "Baseline", plan, settings.watch)
+    if isinstance(rows := open_baseline(given, settings, calibrator), InputPlan):
+        tables = read_events(pipeline, "Baseline", rows, settings.watch)
         return tables, [tables.rejected]
-    rows = as_rows(given, "`baseline`")
     elements = [rows] if isinstance(rows, pa.Table) else rows
     return pipeline | "Baseline" >> beam.Create(elements).with_output_types(Any), []
 
