@@ -56,8 +56,18 @@ class MonitorCoverage(beam.PTransform):
         idle_timeout: In a stream, report the open windows as they stand once no row has come for
             this long by the wall clock. Later rows revise them.
         timestamp: The column of event times. With None, a row's time is its element's.
-
-    The other arguments are those of `CoverageMonitor`.
+        false_alarm_rate: The chance that a healthy window has any alert.
+        prediction: The column of the model's predictions.
+        label: The column of true outcomes, which may be null or absent.
+        date_order: "dmy" or "mdy", for dates like 01/02/2024.
+        time_format: How times are spelt, where they do not show it: see the input files' page.
+        prefix: The one that the scored columns were given. It is found if there is only one.
+        change_detector: A river drift detector, or None for no change points.
+        method: As in `Calibrator.predict`, for the rows that have no bounds yet.
+        alpha: Likewise. Of several, the first is monitored.
+        side: Likewise.
+        clip: Likewise.
+        unseen_group: Likewise.
 
     Examples:
         >>> from icp_transforms.jobs.runner import LOCAL_RUNNER

@@ -156,6 +156,23 @@ def test_our_own_csv_with_open_bounds_and_a_prefix_is_judged_by_them(calibrator,
     assert "Judged icp_lower and icp_upper" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("columns", "flags", "note"),
+    [
+        ({"lower": 0, "upper": 1}, "", "Judged the input's own lower and upper"),
+        ({}, "--prefix icp_", "no icp_lower and icp_upper, so its rows were scored here"),
+    ],
+)
+def test_the_summary_says_what_was_judged(calibrator, capsys, columns, flags, note):
+    row = {"timestamp": "2024-01-01T00:00:00Z", "prediction": 1} | columns
+    csv.write_csv(pa.Table.from_pylist([row]), "events.csv")
+    assert monitor(f"--input events.csv --output out {flags}") == 0
+    printed = capsys.readouterr().out
+    assert note in printed
+    assert "only prediction_shift was tested" in printed
+    assert read_reports("out/reports.jsonl")[0]["events"] == 1
+
+
 def test_no_events_are_not_taken_for_no_alerts(calibrator, tmp_path, capsys):
     (tmp_path / "events.csv").write_text("timestamp,prediction,label\n")
     assert monitor("--input events.csv --output r.parquet --fail-on-alert") == 2
