@@ -24,6 +24,8 @@ def test_what_was_learnt_outlives_a_killed_worker_and_a_redeploy(flink, kafka, s
     stream |= {key: kafka.address(topic) for key, topic in topics.items()}
     group, output = uuid.uuid4().hex, Received(kafka, topics["output"])
     stream |= {"adapt": "1h", "horizon": "1h", "kafka": {"group.id": group}}
+    # In a burst, Flink's watermark can overtake labelled copies, so no window may close in one.
+    stream["allowed_lateness"] = "6h"
 
     def play(first_hour, last_hour):
         start, stop = int(first_hour * A_HOUR), int(last_hour * A_HOUR)
@@ -49,7 +51,7 @@ def test_what_was_learnt_outlives_a_killed_worker_and_a_redeploy(flink, kafka, s
     with stream_job(tmp_path, stream, flink.flags) as job:
         play(7.5, 12 - 1 / A_HOUR)
         send(kafka, topics["labels"], labels_of(ROWS[-LAG - 1 :], HOUR // 2))
-        send(kafka, topics["input"], without_label([ROWS[-1], *hours_of_events([20], 3)]))
+        send(kafka, topics["input"], without_label([ROWS[-1], *hours_of_events([13], 3)]))
         reports = wait_for_reports(tmp_path, 12, job, lambda report: report["labelled"] == A_HOUR)
         (copy,) = (tmp_path / "model.icp.adaptive" / group).iterdir()
         wait_for(lambda: labels_in(copy) > 0.98 * len(ROWS), "the last labels to be learnt", job)
