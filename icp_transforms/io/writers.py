@@ -1,5 +1,6 @@
 """One small class for each format that is written. A new one also needs its line in `WRITERS`."""
 
+from inspect import signature
 from typing import IO, Protocol
 
 import pyarrow as pa
@@ -14,6 +15,9 @@ from icp_transforms.values.times import with_dated_periods
 
 _JSON_BATCH_ROWS = 20_000
 _SAMPLE_ROWS = 10_000
+# Newer Arrow ends a page at 20,000 rows as well as at 1 MB, which adds an eighth to the write.
+_LONG_PAGES = {"max_rows_per_page": 1 << 18}
+_CAN_LENGTHEN_PAGES = _LONG_PAGES.keys() <= signature(pq.ParquetWriter).parameters.keys()
 
 
 class Writer(Protocol):
@@ -93,6 +97,7 @@ class ParquetWriter:
                 self._schema,
                 use_dictionary=_repetitive(table),
                 write_statistics=plain,
+                **(_LONG_PAGES if _CAN_LENGTHEN_PAGES else {}),
             )
         self._writer.write_table(table)
 

@@ -185,3 +185,34 @@ def test_rare_types_pass_through(tmp_path, column, cell):
 def test_an_empty_record_is_text_in_parquet(tmp_path, name):
     write(tmp_path / name, {"a": [{}]}, {"a": [{"b": 1}]}, in_order=True)
     assert pq.read_table(tmp_path / name)["a"].to_pylist() == ["{}", '{"b":1}']
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("out.xlsx", "end it in .csv"), ("folder.csv", "is a folder"), ("file", "is a file")],
+)
+def test_a_target_of_the_wrong_kind_is_refused(tmp_path, name, cause):
+    (tmp_path / "folder.csv").mkdir()
+    (tmp_path / "file").touch()
+    with pytest.raises(IcpError, match=cause):
+        write(tmp_path / name, {"a": [1]})
+
+
+@pytest.mark.parametrize("name", ["out.parquet", "out"])
+@pytest.mark.parametrize("in_order", [False, True])
+def test_a_run_with_no_rows_leaves_only_columns_and_no_earlier_rejects(tmp_path, name, in_order):
+    with StagedOutput(tmp_path / name) as output:
+        output.stage_rejected([b"{}\n"], 0)
+        output.commit(pa.schema({"b": pa.int64()}))
+    assert storage.read_bytes(output.rejected_path) == b"{}\n"
+    write(tmp_path / name, in_order=in_order)
+    assert pq.read_table(tmp_path / name).to_pydict() == {"a": []}
+    assert not storage.stat(output.rejected_path)
+
+
+def test_a_bucket_keeps_its_other_files():
+    storage.write_atomically(f"{(bucket := memory_store.new_bucket())}/_notes", b"mine")
+    write(bucket, {"a": [1]}, {"a": [2]})
+    write(bucket, {"a": [3]})
+    names = [entry.path.removeprefix(bucket) for entry in storage.list_files(bucket, hidden=True)]
+    assert names == ["/_notes", "/part-0.parquet"]

@@ -137,6 +137,12 @@ def test_adaptive_intervals_are_spliced_as_they_are_written_in_full():
     assert spliced["upper"].to_list() == parsed["upper"].to_list()
 
 
+def test_pandas_reads_the_added_names_beside_numbered_columns():
+    pd.DataFrame([[1.5, 2]]).to_parquet("in.parquet")
+    score("in.parquet", "out.parquet", "--prediction=0")
+    assert list(pd.read_parquet("out.parquet"))[:3] == ["0", "1", "calibrated"]
+
+
 def test_pandas_is_not_told_to_undo_a_change_of_type():
     for name, units in (("a", pd.array([1], "Int64")), ("b", [2.5])):
         frame = pd.DataFrame({"prediction": pd.array(["1.5"], "string"), "units": units})
