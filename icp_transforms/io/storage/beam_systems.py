@@ -9,6 +9,7 @@ from typing import IO
 from icp_transforms.io.storage.base import WILDCARD, Entry
 
 _CHUNK_BYTES = 16 << 20
+_STATUS_OF_ERROR: dict[type, int] = {FileNotFoundError: 404, PermissionError: 403}
 
 
 class BeamClient:
@@ -53,7 +54,7 @@ class BeamClient:
             self._systems.delete([path])
 
     def explain(self, error: Exception) -> tuple[int | None, str]:
-        return {FileNotFoundError: 404, PermissionError: 403}.get(type(error)), str(error)
+        return _STATUS_OF_ERROR.get(type(error)), str(error)
 
     def _match(self, name: str, ending: str = "") -> Iterator[Entry]:
         pattern = WILDCARD.sub("?", name) + ending  # Beam cannot escape a wildcard.
