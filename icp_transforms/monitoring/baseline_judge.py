@@ -65,8 +65,8 @@ class BaselineJudge:
     def verdict(self, evidence: Evidence) -> Verdict:
         new, columns = _measured(evidence)
         unlike = self._has_other_intervals(new)
-        for check in (Undercoverage, LevelUndercoverage):
-            new.values[unlike, columns[check.name]] = np.nan
+        for name in (Undercoverage.name, LevelUndercoverage.name):
+            new.values[unlike, columns[name]] = np.nan
         standing, among = self._windows.compare(new)
         findings = {
             name: CHECKS[name].against_baseline(evidence, standing.of(own))
