@@ -105,7 +105,7 @@ def test_labels_outside_the_clip_do_not_stretch_the_intervals_for_ever():
     frame.loc[::3, "label"] = -5.0
     adaptive = AdaptiveCalibrator(FIXED, clip=(0, None))
     learn(adaptive, frame)
-    assert predict(adaptive, frame.tail(20)).columns["adapt_stretch"].max() < 10
+    assert predict(adaptive, frame.tail(20)).to_arrow()["adapt_stretch"].to_numpy().max() < 10
 
 
 def test_a_group_learns_from_its_own_labels_alone():
@@ -121,7 +121,7 @@ def test_unseen_groups_adapt_together_and_say_so():
     learn(adaptive, FRAME[DAYS < 11].assign(store="new"))
     other = predict(adaptive, FRAME[DAYS == 11].assign(store="newer"))
     assert set(other.guarantee) == {"pooled_adaptive"}
-    assert other.columns["adapt_shift"].min() > 2
+    assert other.to_arrow()["adapt_shift"].to_numpy().min() > 2
 
 
 def test_the_order_and_batches_of_labels_change_nothing():

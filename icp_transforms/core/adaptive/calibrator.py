@@ -102,7 +102,7 @@ class AdaptiveCalibrator:
     ) -> Intervals:
         """Gives each prediction the interval of its period. Asking again gives the same one.
 
-        The result's `columns` also hold `adapt_alpha`, `adapt_shift` and `adapt_stretch`.
+        The result's `to_arrow()` also holds `adapt_alpha`, `adapt_shift` and `adapt_stretch`.
 
         Args:
             predictions: The model's predictions.
