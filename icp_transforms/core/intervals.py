@@ -21,7 +21,6 @@ class Intervals:
         lower: The lower bound. With a list of alphas it has one column for each.
         upper: The upper bound, likewise.
         level: The row's level within its group, counted from 0.
-        columns: Every array by its column's name, with each guarantee as a small number.
         calibrator_id: The id of the calibrator that scored the rows.
 
     Examples:
@@ -39,7 +38,7 @@ class Intervals:
         calibrator_id: str,
         guarantees: Sequence[Guarantee] = FIXED_GUARANTEES,
     ) -> None:
-        self.columns = columns
+        self._columns = columns
         self._options, self._guarantees = options, [each.value for each in guarantees]
         self.calibrator_id = calibrator_id
         self.calibrated = columns["calibrated"]
@@ -52,14 +51,14 @@ class Intervals:
     @property
     def guarantee(self) -> np.ndarray:
         """Which promise a row got, such as "level", "marginal", "pooled" or "adaptive"."""
-        return np.array(self._guarantees, object)[self.columns["guarantee"]]
+        return np.array(self._guarantees, object)[self._columns["guarantee"]]
 
     @property
     def fallback(self) -> np.ndarray:
         """True where an empty level or an unseen group got a weaker promise than was asked for."""
         per_level = method_named(self._options.method).per_level
         asked_for = 0 if per_level else self._guarantees.index(Guarantee.MARGINAL)
-        return self.columns["guarantee"] != asked_for
+        return self._columns["guarantee"] != asked_for
 
     @property
     def infinite(self) -> np.ndarray:
@@ -76,75 +75,77 @@ class Intervals:
     @property
     def mean_lower(self) -> np.ndarray | None:
         """With `mean_range=True`, TICP's self-calibrated mean if the label is `lower`."""
-        return self.columns.get("mean_lower")
+        return self._columns.get("mean_lower")
 
     @property
     def mean_upper(self) -> np.ndarray | None:
         """With `mean_range=True`, TICP's self-calibrated mean if the label is `upper`."""
-        return self.columns.get("mean_upper")
+        return self._columns.get("mean_upper")
 
     @property
     def out_of_range(self) -> np.ndarray:
         """True where a prediction is beyond all those that its group was calibrated on."""
-        return self.columns.get("out_of_range", np.zeros(len(self), bool))
+        return self._columns.get("out_of_range", np.zeros(len(self), bool))
 
     @property
     def quantiles(self) -> np.ndarray | None:
         """With `quantiles`, one column for each."""
         names = self._options.quantile_columns()
-        return np.column_stack([self.columns[name] for name in names]) if names else None
+        return np.column_stack([self._columns[name] for name in names]) if names else None
 
     @property
     def exceedance(self) -> np.ndarray | None:
         """With a `threshold`, the probability that the label is above it."""
-        return self.columns.get("exceedance")
+        return self._columns.get("exceedance")
 
     @property
     def probability_lower(self) -> np.ndarray | None:
         """With `probability_range=True`, TICP's self-calibrated probability if the label is 0."""
-        return self.columns.get("probability_lower")
+        return self._columns.get("probability_lower")
 
     @property
     def probability_upper(self) -> np.ndarray | None:
         """With `probability_range=True`, TICP's self-calibrated probability if the label is 1."""
-        return self.columns.get("probability_upper")
+        return self._columns.get("probability_upper")
 
     @property
     def label_set(self) -> np.ndarray | None:
         """With `label_set=True`, the labels inside the interval: "{}", "{0}", "{1}" or "{0,1}"."""
-        codes = self.columns.get("label_set")
+        codes = self._columns.get("label_set")
         return None if codes is None else np.array(LABEL_SETS, object)[codes]
-
-    def flags(self) -> dict[str, np.ndarray]:
-        """`fallback`, `infinite` and `out_of_range`, by name."""
-        return {name: getattr(self, name) for name in ("fallback", "infinite", "out_of_range")}
-
-    def row(self, position: int) -> dict[str, float | int | str]:
-        """The fields that `PredictIntervals` would add to one row."""
-        row = {name: column.item(position) for name, column in self.columns.items()}
-        row["calibrator_id"] = 0
-        row.update((name, texts[row[name]]) for name, texts in self._texts().items())
-        return {name: row[name] for name in self._names()}
 
     def to_arrow(self) -> pa.Table:
         """The columns that `PredictIntervals` would add to these rows."""
-        columns = {**self.columns, "calibrator_id": np.zeros(len(self), np.int8)}
+        columns = {**self._columns, "calibrator_id": np.zeros(len(self), np.int8)}
         for name, texts in self._texts().items():
             columns[name] = pa.DictionaryArray.from_arrays(columns[name], texts, safe=False)
         return pa.table({name: columns[name] for name in self._names()})
 
     def _names(self) -> list[str]:
         asked_for = self._options.columns()
-        others = (name for name in self.columns if name not in (*asked_for, "out_of_range"))
+        others = (name for name in self._columns if name not in (*asked_for, "out_of_range"))
         return [*asked_for, *others]
 
     def _texts(self) -> dict[str, list[str]]:
         """For each column of small numbers, the texts that they stand for."""
         texts = {"guarantee": self._guarantees, "calibrator_id": [self.calibrator_id]}
-        return texts | {"label_set": list(LABEL_SETS)} if "label_set" in self.columns else texts
+        return texts | {"label_set": list(LABEL_SETS)} if "label_set" in self._columns else texts
 
     def __len__(self) -> int:
         return len(self.calibrated)
 
     def __repr__(self) -> str:
         return f"<Intervals for {len(self):,} rows, by calibrator {self.calibrator_id}>"
+
+
+def flags_of(intervals: Intervals) -> dict[str, np.ndarray]:
+    """The masks that the transforms count, by name."""
+    return {name: getattr(intervals, name) for name in ("fallback", "infinite", "out_of_range")}
+
+
+def row_of(intervals: Intervals, position: int) -> dict[str, float | int | str]:
+    """The fields that `PredictIntervals` would add to one row."""
+    row = {name: column.item(position) for name, column in intervals._columns.items()}
+    row["calibrator_id"] = 0
+    row.update((name, texts[row[name]]) for name, texts in intervals._texts().items())
+    return {name: row[name] for name in intervals._names()}

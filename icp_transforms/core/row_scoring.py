@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from icp_transforms.core.intervals import flags_of, row_of
 from icp_transforms.core.scoring import Scorer
 
 # The added fields, which rows may share, and the names of the `Intervals.flags` that are true.
@@ -76,7 +77,8 @@ class RowScorer:
         size = len(predictions)
         columns = {name: np.full(size, number) for name, number in numbers.items()}
         scored = self._scorer.score(predictions, np.full(size, group) if group else None, columns)
-        flags = scored.flags().items()
+        flags = flags_of(scored).items()
         return [
-            (scored.row(at), tuple(name for name, flag in flags if flag[at])) for at in range(size)
+            (row_of(scored, at), tuple(name for name, flag in flags if flag[at]))
+            for at in range(size)
         ]

@@ -17,6 +17,7 @@ from apache_beam.pvalue import TaggedOutput
 from cachetools import LRUCache
 
 from icp_transforms.core.calibrator import Calibrator, score_of, scorer_of
+from icp_transforms.core.intervals import flags_of
 from icp_transforms.core.row_inputs import numbers_in, read_inputs, unseen_reason
 from icp_transforms.core.row_scoring import RowScorer
 from icp_transforms.core.scoring import Scorer
@@ -282,7 +283,7 @@ class _ScoreFn(beam.DoFn):
 
         intervals = self._scorer.score(*inputs)
         self._scored += table.num_rows
-        for flag, rows in intervals.flags().items():
+        for flag, rows in flags_of(intervals).items():
             self._counts[f"{flag}_rows"] += int(np.count_nonzero(rows))
         added = intervals.to_arrow()
         for name in self._options.columns():

@@ -11,6 +11,7 @@ import pytest
 
 from icp_transforms import Calibrator, IcpError, InfiniteIntervalWarning
 from icp_transforms.core.calibrator import content_of, levels_of, scorer_of
+from icp_transforms.core.intervals import flags_of
 from icp_transforms.core.row_scoring import RowScorer
 from icp_transforms.errors import OutOfRangeWarning
 from icp_transforms.options.intervals import IntervalOptions
@@ -196,7 +197,7 @@ def test_one_row_is_scored_as_it_is_among_many(center, hint, options):
     many, one = scorer.score(new, scorer.group_indices(keys), numbers), RowScorer(scorer)
     for at, expected in enumerate(many.to_arrow().to_pylist()):
         own = {name: numbers[name].item(at) for name in scorer.number_columns}
-        flags = tuple(name for name, rows in many.flags().items() if rows[at])
+        flags = tuple(name for name, rows in flags_of(many).items() if rows[at])
         assert one.score(new.item(at), keys[at], own) == (expected, flags)
 
 
