@@ -115,9 +115,9 @@ class Stream(beam.PTransform):
         fields = dict.fromkeys(
             [*self._inputs, *self._numbers, *job.watch, *([job.id] if job.labels else [])]
         )
-        decoders = {events: decoder(tuple(fields), added=self._added)}
+        decoders = {events: decoder(fields=tuple(fields), added=self._added)}
         if job.labels:
-            decoders[job.addresses["labels"]] = decoder((job.id, job.label), is_labels=True)
+            decoders[job.addresses["labels"]] = decoder(fields=(job.id, job.label), is_labels=True)
         reach = self._open_for + parse_delay(job.adapt) + parse_delay(job.label_delay)
         reading = Reading(self._poll, partial(_id_of, self._followed), reach, self._old.positions)
         return events.read(decoders, job, reading)
@@ -238,7 +238,7 @@ def _dead_letter(
 ) -> Iterable[Outgoing]:
     if is_due(rejected):
         Metrics.counter(NAMESPACE, "dead_letters").inc()
-        yield encode_dead_letter(*rejected, stage)
+        yield encode_dead_letter(rejected[0], rejected[1], stage)
 
 
 def _log_unsent(letter: Rejected) -> None:

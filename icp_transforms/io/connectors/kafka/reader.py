@@ -3,6 +3,7 @@
 import logging
 import threading
 from bisect import bisect_left
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -88,7 +89,8 @@ class Reader:
     def commit(self, offset: int, note: str, wait: bool = False) -> None:
         """A commit that fails loses nothing: the next job only reads more again."""
         try:
-            self._consumer.commit(offsets=[self._place(offset, note)], asynchronous=not wait)
+            commit: Callable[..., object] = self._consumer.commit
+            commit(offsets=[self._place(offset, note)], asynchronous=not wait)
         except self._kafka.KafkaException as error:
             _LOG.warning("Cannot commit the offset of %s: %s", self._name, error.args[0].str())
 

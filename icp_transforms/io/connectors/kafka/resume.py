@@ -107,7 +107,7 @@ def _watermark(partitions: list["_Partition"], max_delay: int) -> int | None:
     known = [each for each in partitions if not each.is_new]
     if all(each.note for each in known):
         times = [each.note[1] for each in known if each.note]
-        return None if None in times else min(filter(lambda t: t is not None, times), default=None)
+        return None if None in times else min((t for t in times if t is not None), default=None)
     # Bare offsets: a partition with nothing left to read followed the newest event.
     clocks = {each: each.clock() for each in partitions}
     newest = newest_of(*(time for each, time in clocks.items() if not each.decoder.is_labels))
