@@ -18,6 +18,7 @@ from icp_transforms.values.keys import key_index, rows_by_code
 Entry = dict[str, Any]  # plain data, which a journal stores
 
 _LONG_AGO = -(2**62)
+_GRACE_SECONDS = 30  # of the wall clock
 _GROUP_BYTES = 2000  # about what a record, or a group's detectors, take in memory
 
 
@@ -82,6 +83,9 @@ class Timeline:
 
     A window is due at its end. Late counts revise it until `lateness` has passed too.
 
+    Flink can pass a watermark on while the join's timers are still giving the labels before it. So
+    counts of labels alone are taken for a little longer, by a second clock that trails the first.
+
     Args:
         schedule: The windows.
         lateness: In microseconds.
@@ -101,6 +105,8 @@ class Timeline:
         self._schedule, self._lateness = schedule, lateness
         self._detector, self._saved, self._reports_open = detector, saved, reports_open
         self._clock = self._detected_until = self._restored_at = _LONG_AGO
+        self._label_clock = _LONG_AGO
+        self._mark = (0, _LONG_AGO)  # a time of the wall clock, and the clock at that time
         self._slices: dict[int, Counts] = {}
         self._references: dict[str, bytes] = {}
         self._finders: dict[str, bytes] = {}  # by group
@@ -120,7 +126,8 @@ class Timeline:
         opened = set(self._changed)
         if new := {f: data for f, data in counts.references.items() if f not in self._references}:
             self._record({"references": new})
-        is_late = np.array([self._closing(s) <= self._clock for s in counts.starts.tolist()], bool)
+        closings = np.array([self._closing(start) for start in counts.starts.tolist()], np.int64)
+        is_late = closings <= np.where(counts.events > 0, self._clock, self._label_clock)
         is_known = np.fromiter(map(self._references.__contains__, counts.fits), bool, len(counts))
         if len(usable := counts.take(is_known & ~is_late)):
             self._changes.append({"counts": usable.to_bytes(references=False)})
@@ -141,6 +148,7 @@ class Timeline:
         for start in sorted(self._slices):
             if judge and self._detected_until < self._settling(start) <= now:
                 points += self._detect(start, judge)
+        self._trail(now)
         self._record({"clock": now, "detected_until": now if judge else self._detected_until})
         return due, points
 
@@ -151,6 +159,13 @@ class Timeline:
     def report_open(self) -> list[Due]:
         """Every window with counts that no report has shown, even if it has not ended."""
         return self._report(self._changed)
+
+    def _trail(self, now: int) -> None:
+        (marked_at, marked), wall = self._mark, int(time.time())
+        if not self._lateness:  # Then no label may follow its event.
+            self._record({"label_clock": now, "mark": self._mark})
+        elif wall >= marked_at + _GRACE_SECONDS:
+            self._record({"label_clock": marked, "mark": (wall, now)})
 
     def _changed_windows(self, ended_by: int) -> list[tuple[int, int]]:
         ends = ((window, window + self._schedule.window) for window in self._changed)
@@ -199,22 +214,27 @@ class Timeline:
     def _closing(self, start: int) -> int:
         return self._schedule.last_end(start) + self._lateness
 
-    def _is_open(self, window: int) -> bool:
-        return window + self._schedule.window + self._lateness > self._clock
+    def _is_open(self, window: int, clock: int) -> bool:
+        return window + self._schedule.window + self._lateness > clock
 
     def _add(self, counts: Counts) -> None:
         starts, codes = np.unique(counts.starts, return_inverse=True)
         for code, records in rows_by_code(codes):
             start, part = int(starts[code]), counts.take(records)
             groups = set(part.groups.tolist())
-            for window in filter(self._is_open, self._schedule.windows_over(start)):
-                self._changed.setdefault(window, set()).update(groups)
+            of_labels = set(part.groups[part.events == 0].tolist())
+            for window in self._schedule.windows_over(start):
+                if self._is_open(window, self._clock):
+                    self._changed.setdefault(window, set()).update(groups)
+                elif of_labels and self._is_open(window, self._label_clock):
+                    self._changed.setdefault(window, set()).update(of_labels)
             known = self._slices.get(start)
             self._slices[start] = part if known is None else merge([known, part])
 
     def _forget(self) -> None:
-        self._reported = {w: groups for w, groups in self._reported.items() if self._is_open(w)}
-        kept = {s: c for s, c in self._slices.items() if self._closing(s) > self._detected_until}
+        until = min(self._label_clock, self._detected_until)
+        self._reported = {w: n for w, n in self._reported.items() if self._is_open(w, until)}
+        kept = {s: c for s, c in self._slices.items() if self._closing(s) > until}
         if len(kept) < len(self._slices):
             used = set().union(*(part.fits.tolist() for part in kept.values()))
             self._references = {f: data for f, data in self._references.items() if f in used}
@@ -239,6 +259,8 @@ class Timeline:
                     self._reported.setdefault(window, Counter()).update(self._changed.pop(window))
             case {"finders": states}:
                 self._finders.update(states)
+            case {"label_clock": clock, "mark": (marked_at, marked)}:
+                self._label_clock, self._mark = clock, (marked_at, marked)
             case {"clock": clock, "detected_until": detected_until}:
                 self._clock, self._detected_until = clock, detected_until
                 self._forget()
@@ -254,6 +276,7 @@ class Timeline:
         changed = [(window, list(groups)) for window, groups in self._changed.items()]
         revisions = [(window, list(groups.items())) for window, groups in self._reported.items()]
         return [
+            {"label_clock": self._label_clock, "mark": self._mark},
             {"clock": self._clock, "detected_until": self._detected_until},
             {"references": self._references},
             *({"counts": part.to_bytes(references=False)} for part in self._slices.values()),

@@ -24,8 +24,6 @@ def test_what_was_learnt_outlives_a_killed_worker_and_a_redeploy(flink, kafka, s
     stream |= {key: kafka.address(topic) for key, topic in topics.items()}
     group, output = uuid.uuid4().hex, Received(kafka, topics["output"])
     stream |= {"adapt": "1h", "horizon": "1h", "kafka": {"group.id": group}}
-    # In a burst, Flink's watermark can overtake labelled copies, so no window may close in one.
-    stream["allowed_lateness"] = "6h"
 
     def play(first_hour, last_hour):
         start, stop = int(first_hour * A_HOUR), int(last_hour * A_HOUR)

@@ -12,6 +12,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from icp_transforms import MonitorCoverage
 from icp_transforms.io.stream_state import pickles_in
+from icp_transforms.monitoring import timeline
 from icp_transforms.monitoring.counting import BatchCounter
 from icp_transforms.monitoring.judge import Judge
 from icp_transforms.monitoring.settings import MonitorSettings
@@ -96,6 +97,32 @@ def test_many_groups_in_sliding_windows_get_the_in_memory_reports(monkeypatch, c
     assert in_order(windows.reports()) == in_order(expected.reports())
     assert len(windows.outputs["changes"]) > 20
     assert in_order(windows.outputs["changes"]) == in_order(expected.change_points())
+
+
+@pytest.mark.parametrize("period", ["2h", "1h"])
+def test_labels_that_the_watermark_overtook_still_count(monkeypatch, calibrator, period):
+    wall = [1e9]
+    monkeypatch.setattr(timeline.time, "time", lambda: wall[0])
+    windows = Windows(monkeypatch, calibrator, window="2h", period=period)
+    labelled = rows([0, 0, 1])
+    copies = labelled.append_column("label_only", pa.array([True] * 3))
+    windows.take(labelled.drop_columns("label"))
+    windows.take(rows([10, 20]))
+    windows.reach(ZERO + 9 * ONE_HOUR)
+    windows.restore(windows.checkpoint())
+    windows.reports()
+    windows.take(copies)
+    windows.wait(5)
+    expected = monitored(calibrator, labelled, window="2h", period=period).reports()
+    revised = [report | {"revision": 0} for report in windows.reports()]
+    assert (in_order(revised), windows.outputs["late"]) == (in_order(expected), [])
+
+    for hour in (15, 25):  # The closed windows are forgotten in the end.
+        wall[0] += 31
+        windows.reach(ZERO + hour * ONE_HOUR)
+    windows.take(copies)
+    windows.wait(5)
+    assert sum(late["labelled"] for late in windows.outputs["late"]) == 3
 
 
 def test_revisions_come_in_silence_and_at_most_every_five_seconds(monkeypatch, calibrator):
