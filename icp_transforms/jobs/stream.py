@@ -28,11 +28,11 @@ from icp_transforms.monitoring.timeline import detectors_in
 from icp_transforms.options.intervals import IntervalOptions, PredictArguments
 from icp_transforms.options.monitor import MonitorOptions
 from icp_transforms.options.reading import DateOrder
-from icp_transforms.transforms.adapt import AdaptIntervals
+from icp_transforms.transforms.adapt import AdaptIntervals, replaying
 from icp_transforms.transforms.adapt_parcels import added_names
 from icp_transforms.transforms.followed_file import FollowedFile
 from icp_transforms.transforms.join_stream import LabelledCopies
-from icp_transforms.transforms.monitor import MonitorCoverage
+from icp_transforms.transforms.monitor import MonitorCoverage, resuming
 from icp_transforms.transforms.monitor_count import with_watermark
 from icp_transforms.transforms.outputs import with_outputs
 from icp_transforms.transforms.predict import SERVED_BY, PredictIntervals
@@ -131,7 +131,7 @@ class Stream(beam.PTransform):
         elif source.group:
             arguments["state"] = f"{self._path}.adaptive/{quote(source.group, safe='')}"
         step = AdaptIntervals(self._followed, labels=labels, **arguments)
-        return events | "Adapt" >> step.replaying(self._open_for)
+        return events | "Adapt" >> replaying(step, self._open_for)
 
     def _score(self, events: beam.PCollection, labels: beam.PCollection | None) -> beam.PCollection:
         """With the outputs that `AdaptIntervals` has."""
@@ -163,14 +163,15 @@ class Stream(beam.PTransform):
             "late", main="open"
         )
         rows.open.element_type = pa.Table
-        found = rows.open | "Monitor" >> MonitorCoverage(
+        monitor = MonitorCoverage(
             self._path,
             allowed_lateness=timedelta(microseconds=lateness),
             idle_timeout=job.idle_timeout,
             timestamp=job.timestamp,
             **DateOrder.pick(job).as_dict(),
             **MonitorOptions.pick(job).as_dict(),
-        ).resuming(detectors_in(self._old.objects))
+        )
+        found = rows.open | "Monitor" >> resuming(monitor, detectors_in(self._old.objects))
         self._set_aside(
             "monitor",
             Unmonitored=found.rejected,

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import apache_beam as beam
 import numpy as np
@@ -108,15 +108,6 @@ class AdaptIntervals(beam.PTransform):
         self._source, self._side_input = resolve_calibrator(calibrator, refresh)
         self._labels, self._reach = labels, 0
 
-    def replaying(self, reach: int) -> Self:
-        """For the streaming job, which reads its open windows again when it is redeployed.
-
-        Args:
-            reach: How much longer than the horizon to remember what was served, in microseconds.
-        """
-        self._reach = reach
-        return self
-
     def expand(self, events: beam.PCollection) -> beam.PCollection:
         """Flink finds a step's saved state by its label, so the labels here must not change."""
         arguments, inputs = self._arguments, [events, self._labels or events]
@@ -201,3 +192,12 @@ class _Replay(beam.DoFn):
             ends = np.cumsum([len(parcel.rows) for parcel in parcels])
             for parcel, own in zip(parcels, np.split(served, ends[:-1]), strict=True):
                 yield from unpack(parcel, own, self._arguments)
+
+
+def replaying(step: AdaptIntervals, reach: int) -> AdaptIntervals:
+    """For the streaming job, which reads its open windows again when it is redeployed.
+
+    The step then remembers what it served for `reach` microseconds longer than the horizon.
+    """
+    step._reach = reach  # noqa: SLF001
+    return step

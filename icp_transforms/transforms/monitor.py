@@ -115,11 +115,6 @@ class MonitorCoverage(beam.PTransform):
         self._watch: Watch | None = None
         self._calibrators, self._side_input = resolve_calibrators(calibrator)
 
-    def resuming(self, saved: Mapping[str, SavedDetectors]) -> Self:
-        """For the streaming job: goes on with the change detectors that an earlier job saved."""
-        self._saved = saved
-        return self
-
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
         settings = self._settings
         streaming = not rows.is_bounded or rows.pipeline.options.view_as(StandardOptions).streaming
@@ -199,3 +194,9 @@ def _reports(due: Any, judge: Judge) -> Iterator[Any]:
         made.inc()
         alerted.inc(int(bool(report["alerts"])))
         yield report
+
+
+def resuming(monitor: MonitorCoverage, saved: Mapping[str, SavedDetectors]) -> MonitorCoverage:
+    """For the streaming job: goes on with the change detectors that an earlier job saved."""
+    monitor._saved = saved  # noqa: SLF001
+    return monitor

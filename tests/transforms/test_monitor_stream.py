@@ -205,6 +205,7 @@ def test_change_points_wait_for_a_judge_that_comes_as_a_side_input(monkeypatch, 
 def test_state_does_not_grow_with_the_stream(monkeypatch, calibrator):
     windows, sizes = Windows(monkeypatch, calibrator, window="3h", period="1h"), []
     for hour in range(150):
+        monkeypatch.setattr(timeline.time, "time", lambda hour=hour: 1e9 + 60 * hour)
         windows.take(rows([hour] * 50))
         windows.reach(ZERO + hour * ONE_HOUR)
         sizes.append(windows.state_bytes())
