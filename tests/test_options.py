@@ -158,6 +158,27 @@ def test_a_message_names_an_option_as_its_reader_writes_it(capsys, tmp_path):
     assert 'use `method: "ticp"`' in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("section", "fault"),
+    [
+        ("fit: {input: a}", "fit.output is required"),
+        ("fit: {input: [], output: b}", "fit.input must name at least one file"),
+        ("fit: {input: a, output: b, group_by: ['']}", "fit.group_by takes a column name"),
+        ("fit: {input: a, output: b, seed: 1.5}", "fit.seed must be a whole number of at least 0"),
+        ("fit: {input: a, output: [b]}", "fit.output must be a valid string, not ['b']"),
+        ("score: {FILES, alpha: [0.1, 0.1]}", "score.alpha must hold at least one miss rate"),
+        ("score: {FILES, clip: [2, 1]}", "score.clip takes the lowest and then the highest"),
+        ("score: {FILES, clip: wide}", "score.clip takes the lowest and then the highest"),
+        ("score: {FILES, read: {sep: a}}", "score.read.sep is not an option"),
+        ("monitor: {FILES, window: 1d, false_alarm_rate: 1e-9}", "must be at least 1e-8"),
+    ],
+)
+def test_a_fault_in_a_config_is_named_by_its_place(section, fault):
+    section = section.replace("FILES", "calibrator: a, input: b, output: c")
+    with pytest.raises(IcpError, match=re.escape(fault)):
+        parse_config(f"version: 1\n{section}".encode(), "job")
+
+
 def test_a_yaml_provider_refuses_a_key_that_its_transform_lacks():
     with pytest.raises(IcpError, match="methd is not an option of PredictIntervals"):
         yaml_providers.Predict(calibrator="model.icp", methd="ticp")
