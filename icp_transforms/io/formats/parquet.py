@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from icp_transforms.io import storage
 from icp_transforms.io.formats.base import BATCH_ROWS, Items, Reader, Request, Span
 from icp_transforms.io.sources import Source
 
@@ -36,13 +37,15 @@ class ParquetReader(Reader):
 
     def read(self, file: Source, span: Span, columns: Sequence[str] | None) -> Items:
         with file.open_seekable() as raw:
+            # Turns between columns would throw away what was fetched ahead from an object store.
+            is_local = storage.is_local(file.path)
             parquet = pq.ParquetFile(
                 raw,
                 pre_buffer=False,
-                buffer_size=1 << 20,
+                buffer_size=1 << 20 if is_local else 0,
                 coerce_int96_timestamp_unit=self.int96_unit,
             )
-            for batch in parquet.iter_batches(BATCH_ROWS, span, columns):
+            for batch in parquet.iter_batches(BATCH_ROWS, span, columns, use_threads=is_local):
                 yield pa.Table.from_batches([batch])
 
 
