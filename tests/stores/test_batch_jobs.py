@@ -26,6 +26,19 @@ CALIBRATOR = fit(np.random.default_rng(0))
 SCORE = "score --calibrator {0}/model.icp --input {0}/in --output {0}/"
 
 
+@pytest.fixture
+def errors(monkeypatch):
+    """The lines of the command's errors. The emulators' threads share this process's stderr."""
+    lines = []
+
+    def say(message, _):
+        if not message.startswith("warning:"):
+            lines.extend(message.splitlines())
+
+    monkeypatch.setattr("icp_transforms.cli.main._say", say)
+    return lines
+
+
 def icp(line, *roots):
     return main(line.format(*roots).split())
 
@@ -142,11 +155,11 @@ def test_scoring_moves_each_byte_about_once(store, bucket, suffix, target, passe
     ids=["fit", "file", "folder", "monitor"],
 )
 @pytest.mark.parametrize("refused", [".*", "put|copy|delete"], ids=["all", "writes"])
-def test_a_forbidden_output_gets_one_line(store, bucket, line, refused, capsys, caplog):
+def test_a_forbidden_output_gets_one_line(store, bucket, line, refused, errors, caplog):
     fill(bucket)
     store.fail(refused, "secret", 403)
     assert icp(line, bucket) == 2
-    (message,) = capsys.readouterr().err.splitlines()
+    (message,) = errors
     assert f"Cannot write {line.format(bucket).split()[-1]}: " in message
     assert "HTTP 403" in message
     assert not [record for record in caplog.records if record.levelname == "ERROR"]
@@ -155,13 +168,13 @@ def test_a_forbidden_output_gets_one_line(store, bucket, line, refused, capsys, 
 @pytest.mark.parametrize(
     ("kind", "pattern"), [("list", "=in/"), ("get", "1.parquet"), ("copy", ""), ("put", "draft")]
 )
-def test_a_failure_that_lasts_leaves_the_earlier_output(store, bucket, kind, pattern, capsys):
+def test_a_failure_that_lasts_leaves_the_earlier_output(store, bucket, kind, pattern, errors):
     fill(bucket)
     storage.write_atomically(f"{bucket}/out.parquet", b"earlier")
     before = contents(bucket)
     store.fail(kind, pattern)
     assert icp(SCORE + "out.parquet", bucket) == 2
-    (message,) = capsys.readouterr().err.splitlines()
+    (message,) = errors
     assert "HTTP 503" in message
     store.reset()
     assert contents(bucket) == before
