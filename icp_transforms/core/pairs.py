@@ -99,11 +99,11 @@ def pair_hashes(rows: Pairs, seed: int) -> np.ndarray:
     """64 bits for each row and seed. A calibrator's content depends on these."""
     if rows.drawn is not None:
         return rows.drawn["hash"]
-    hashes = np.full(rows.size, _mix(np.array([seed], np.uint64) + _GOLDEN)[0])
+    hashes = np.full(rows.size, mix_bits(np.array([seed], np.uint64) + _GOLDEN)[0])
     for start in range(0, rows.size, _CHUNK):
         chunk = slice(start, start + _CHUNK)
         for column in (rows.predictions, rows.labels, *rows.hints.values()):
-            _mix(
+            mix_bits(
                 np.bitwise_xor(hashes[chunk], (column[chunk] + 0.0).view(np.uint64), hashes[chunk])
             )
     return hashes
@@ -136,10 +136,10 @@ def copies_below(rows: Pairs, seed: int, thresholds: Sequence[float | np.ndarray
 
 
 def _uniform(states: np.ndarray) -> np.ndarray:
-    return (_mix(states) >> np.uint64(11)).view(np.int64) * 2.0**-53
+    return (mix_bits(states) >> np.uint64(11)).view(np.int64) * 2.0**-53
 
 
-def _mix(bits: np.ndarray) -> np.ndarray:
+def mix_bits(bits: np.ndarray) -> np.ndarray:
     """SplitMix64's finaliser (Steele, Lea and Flood, 2014), in place."""
     bits ^= bits >> np.uint64(30)
     bits *= np.uint64(0xBF58476D1CE4E5B9)

@@ -17,6 +17,7 @@ import orjson
 import pyarrow as pa
 
 from icp_transforms.errors import IcpError
+from icp_transforms.io.table_bytes import table_from_bytes, table_to_bytes
 
 Value = TypeVar("Value")
 
@@ -99,19 +100,6 @@ def _with_parts(plain: Any, parts: io.BytesIO) -> Any:
     if _TABLE in plain:
         return table_from_bytes(parts.read(plain[_TABLE]))
     return {name: _with_parts(item, parts) for name, item in plain.items()}
-
-
-def table_to_bytes(table: pa.Table, compress: bool = False) -> bytes:
-    """The table as an Arrow IPC stream. Pickling a slice would copy its whole parent."""
-    sink = pa.BufferOutputStream()
-    options = pa.ipc.IpcWriteOptions(compression="zstd" if compress else None, use_threads=False)
-    with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
-        writer.write_table(table)
-    return sink.getvalue().to_pybytes()
-
-
-def table_from_bytes(data: bytes) -> pa.Table:
-    return pa.ipc.open_stream(data).read_all()
 
 
 class Pickled:

@@ -24,7 +24,7 @@ from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
 from icp_transforms.io import storage
 from icp_transforms.io.reading import InputPlan, plan_input
-from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
+from icp_transforms.io.table_bytes import table_from_bytes, table_to_bytes
 from icp_transforms.jobs.adapt_steps import Steps, read_start
 from icp_transforms.jobs.gather import Gathering
 from icp_transforms.jobs.progress import rows_text

@@ -14,7 +14,7 @@ from icp_transforms.core.adaptive.model import AdaptiveModel, kept_periods
 from icp_transforms.core.adaptive.nightly import History, Span, Start
 from icp_transforms.core.adaptive.state import load_shard, save_shard
 from icp_transforms.io import storage
-from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
+from icp_transforms.io.table_bytes import table_from_bytes, table_to_bytes
 from icp_transforms.options.adapt import AdaptArguments
 from icp_transforms.transforms.adapt_files import Result, Scratch, Spill, in_batches
 from icp_transforms.transforms.adapt_rows import (

@@ -9,7 +9,7 @@ from apache_beam.metrics import Metrics
 from tqdm import tqdm
 
 from icp_transforms.errors import IcpError
-from icp_transforms.transforms.outputs import NAMESPACE
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.values.rows import Rejected
 
 _TOTAL = "rows_set_aside"

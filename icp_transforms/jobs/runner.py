@@ -18,7 +18,7 @@ from apache_beam.options.pipeline_options import (
 from apache_beam.runners.runner import PipelineState
 
 from icp_transforms.errors import IcpError
-from icp_transforms.transforms.outputs import NAMESPACE
+from icp_transforms.io.counters import NAMESPACE
 
 # Beam's own default tries to download a runner.
 LOCAL_RUNNER = "apache_beam.runners.portability.fn_api_runner.FnApiRunner"

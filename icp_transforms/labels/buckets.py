@@ -3,6 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
+from icp_transforms.core.pairs import mix_bits
+
 _WORD = 8  # bytes
 _MASKS = np.array([2 ** (8 * size) - 1 for size in range(_WORD + 1)], np.uint64)
 
@@ -23,9 +25,9 @@ def hash_keys(keys: pa.Array | pa.ChunkedArray) -> np.ndarray:
     word_at = np.ndarray(len(text) - _WORD + 1, "<u8", text, strides=(1,))
 
     starts, left = offsets[:-1] - offsets[0], np.diff(offsets)
-    hashes, rows = _mix(left.astype(np.uint64)), np.arange(len(keys))
+    hashes, rows = mix_bits(left.astype(np.uint64)), np.arange(len(keys))
     while len(rows):
-        hashes[rows] = _mix(hashes[rows] ^ word_at[starts] & _MASKS[np.minimum(left, _WORD)])
+        hashes[rows] = mix_bits(hashes[rows] ^ word_at[starts] & _MASKS[np.minimum(left, _WORD)])
         longer = left > _WORD
         rows, starts, left = rows[longer], starts[longer] + _WORD, left[longer] - _WORD
     return hashes
@@ -34,10 +36,3 @@ def hash_keys(keys: pa.Array | pa.ChunkedArray) -> np.ndarray:
 def bucket_of(keys: pa.Array | pa.ChunkedArray, count: int) -> np.ndarray:
     """Each key's bucket, from 0 to `count` - 1."""
     return (hash_keys(keys) % np.uint64(count)).astype(np.intp)
-
-
-def _mix(values: np.ndarray) -> np.ndarray:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    values = (values ^ values >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    values = (values ^ values >> 27) * np.uint64(0x94D049BB133111EB)
-    return values ^ values >> 31

@@ -14,7 +14,7 @@ import pyarrow as pa
 from icp_transforms.core.adaptive.adapter import Adapter, runs
 from icp_transforms.core.adaptive.adjustment import ROW, SERVED
 from icp_transforms.io import storage
-from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
+from icp_transforms.io.table_bytes import table_from_bytes, table_to_bytes
 from icp_transforms.transforms.adapt_rows import count
 
 ROWS_AT_A_TIME = 500_000

@@ -17,7 +17,8 @@ from icp_transforms.core.adaptive import columns
 from icp_transforms.core.adaptive.adapter import runs
 from icp_transforms.core.adaptive.model import AdaptiveModel, Terms
 from icp_transforms.errors import IcpError
-from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
+from icp_transforms.io.counters import NAMESPACE
+from icp_transforms.io.table_bytes import table_from_bytes, table_to_bytes
 from icp_transforms.options.adapt import AdaptArguments
 from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.transforms.adapt_rows import (
@@ -31,7 +32,6 @@ from icp_transforms.transforms.adapt_rows import (
 )
 from icp_transforms.transforms.calibrator_source import CalibratorSource, SideInput
 from icp_transforms.transforms.elements import fields_of, is_keyed, is_schema_row
-from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.transforms.predict import SERVED_BY
 from icp_transforms.values.columns import overwrite_reason
 from icp_transforms.values.rows import Rejected, RowCheck, rows_at

@@ -14,9 +14,9 @@ from icp_transforms.core.adaptive.model import AdaptiveModel, Terms
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.core.row_inputs import read_inputs
 from icp_transforms.errors import IcpError
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.monitoring.batches import LABEL_ONLY
 from icp_transforms.options.adapt import AdaptArguments
-from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.values.columns import overwrite_reason
 from icp_transforms.values.keys import key_column
 from icp_transforms.values.numbers import NAN, NULL, parse_numbers

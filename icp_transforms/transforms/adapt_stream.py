@@ -22,11 +22,12 @@ from icp_transforms.core.adaptive.state import (
 )
 from icp_transforms.errors import IcpError
 from icp_transforms.io import storage
-from icp_transforms.io.stream_state import StateCoder, table_from_bytes, table_to_bytes
+from icp_transforms.io.counters import NAMESPACE
+from icp_transforms.io.stream_state import StateCoder
+from icp_transforms.io.table_bytes import table_from_bytes, table_to_bytes
 from icp_transforms.options.adapt import AdaptArguments
 from icp_transforms.transforms.adapt_parcels import Parcel, unmatched, unpack
 from icp_transforms.transforms.adapt_rows import count
-from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.transforms.timers import wake_at
 
 _LOG = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 import apache_beam as beam
 import pyarrow as pa
 
-from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
+from icp_transforms.io.table_bytes import table_from_bytes, table_to_bytes
 
 
 class ArrowTableCoder(beam.coders.Coder):

@@ -14,8 +14,8 @@ from icp_transforms.core.keyed_pairs import POOLED, KeyedPairs
 from icp_transforms.core.pairs import Pairs
 from icp_transforms.core.row_inputs import numbers_in, read_numbers
 from icp_transforms.core.scores import NumberColumns, Score
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.transforms.elements import fields_of
-from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.values.keys import check_group_count
 from icp_transforms.values.rows import Rejected, RowCheck, key_in, null_key_reason
 

@@ -9,10 +9,11 @@ import pyarrow as pa
 from apache_beam.metrics import Metrics
 
 import icp_transforms.transforms.arrow_coder  # noqa: F401  (registers the coder for tables)
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.io.output import StagedOutput
 from icp_transforms.io.reading import InputPlan, Split, read_split
 from icp_transforms.io.schemas import RAW_LINE
-from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
+from icp_transforms.transforms.outputs import with_outputs
 from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.rows import Rejected
 

@@ -12,8 +12,8 @@ from cachetools import LRUCache, TTLCache
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.io.storage import read_bytes, write_atomically
-from icp_transforms.transforms.outputs import NAMESPACE
 
 _LOG = logging.getLogger(__name__)
 _REMEMBERED_VERSIONS = 16

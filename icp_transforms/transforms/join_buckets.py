@@ -13,12 +13,12 @@ from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.io.stream_state import StateCoder
 from icp_transforms.labels.held import IS_LABELLED, KEY, TIME, VALUE, concatenate
 from icp_transforms.labels.matching import NO_TIME
 from icp_transforms.transforms.elements import fields_of
 from icp_transforms.transforms.join_columns import JoinColumns, plausible, split_by_key
-from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.values.rows import RowCheck
 
 ROW = "icp.row"  # holds all the fields of a row that came alone, and not in a table

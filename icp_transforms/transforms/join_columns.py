@@ -11,11 +11,11 @@ from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 
 from icp_transforms.errors import IcpError
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.labels.buckets import bucket_of
 from icp_transforms.labels.matching import NO_TIME, REASONS, Outcome
 from icp_transforms.labels.overlap import FEWEST_ROWS, Overlap
 from icp_transforms.transforms import arrow_coder  # noqa: F401  (registers the coder)
-from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.values.evidence import Ambiguous
 from icp_transforms.values.keys import key_column, rows_by_code
 from icp_transforms.values.numbers import parse_numbers

@@ -11,7 +11,8 @@ import pyarrow as pa
 from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 
-from icp_transforms.io.stream_state import table_from_bytes, table_to_bytes
+from icp_transforms.io.counters import NAMESPACE
+from icp_transforms.io.table_bytes import table_from_bytes, table_to_bytes
 from icp_transforms.labels.held import KEY
 from icp_transforms.labels.matching import NO_TIME, NOTHING, Outcome, Side, match_labels
 from icp_transforms.labels.overlap import Overlap
@@ -22,7 +23,7 @@ from icp_transforms.transforms.join_columns import (
     time_column,
     unmatched,
 )
-from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
+from icp_transforms.transforms.outputs import with_outputs
 from icp_transforms.values.rows import RowCheck
 from icp_transforms.values.times import TimeReader
 

@@ -29,6 +29,7 @@ from apache_beam.transforms.userstate import (
 from apache_beam.transforms.window import GlobalWindows, TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.io.stream_state import StateCoder
 from icp_transforms.labels.held import IS_LABELLED, KEY, TIME, VALUE
 from icp_transforms.labels.matching import NO_TIME
@@ -51,7 +52,7 @@ from icp_transforms.transforms.join_columns import (
 )
 from icp_transforms.transforms.journal import HEAD_CODER, journalled
 from icp_transforms.transforms.monitor_count import with_watermark
-from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
+from icp_transforms.transforms.outputs import with_outputs
 from icp_transforms.transforms.runner_needs import prepare_runner
 from icp_transforms.transforms.timers import wake_at, wake_if_silent
 from icp_transforms.values.keys import rows_by_code

@@ -11,6 +11,7 @@ from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.monitoring.baseline_source import build_judge
 from icp_transforms.monitoring.counts import Counts
 from icp_transforms.monitoring.judge import Judge
@@ -30,7 +31,7 @@ from icp_transforms.transforms.monitor_count import (
     resolve_calibrators,
 )
 from icp_transforms.transforms.monitor_stream import report_stream
-from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
+from icp_transforms.transforms.outputs import with_outputs
 from icp_transforms.values.durations import parse_delay
 
 _LOG = logging.getLogger(__name__)

@@ -14,7 +14,8 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import IcpError
-from icp_transforms.io.stream_state import table_to_bytes
+from icp_transforms.io.counters import NAMESPACE
+from icp_transforms.io.table_bytes import table_to_bytes
 from icp_transforms.monitoring.baseline_source import in_baseline
 from icp_transforms.monitoring.counting import ROWS_AT_ONCE, BatchCounter, Counted, FindCalibrator
 from icp_transforms.monitoring.counts import Counts
@@ -28,7 +29,6 @@ from icp_transforms.transforms.calibrator_source import (
     resolve_calibrator,
 )
 from icp_transforms.transforms.elements import fields_of
-from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.values.keys import rows_by_code
 from icp_transforms.values.rows import Rows, rows_at
 from icp_transforms.values.times import EARLIEST, LATEST

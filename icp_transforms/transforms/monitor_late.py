@@ -18,11 +18,11 @@ from apache_beam.transforms.userstate import (
 )
 from cachetools import FIFOCache
 
-from icp_transforms.io.stream_state import table_from_bytes
+from icp_transforms.io.counters import NAMESPACE
+from icp_transforms.io.table_bytes import table_from_bytes
 from icp_transforms.monitoring.counts import Counts
 from icp_transforms.monitoring.schedule import Schedule
 from icp_transforms.transforms.monitor_count import SliceCounts
-from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.transforms.timers import wake_at
 
 _GATES = 8

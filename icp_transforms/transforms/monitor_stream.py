@@ -32,6 +32,7 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.io.stream_state import StateCoder
 from icp_transforms.monitoring.counts import Counts, RunningSum, merge
 from icp_transforms.monitoring.judge import Judge
@@ -39,7 +40,6 @@ from icp_transforms.monitoring.settings import MonitorSettings
 from icp_transforms.monitoring.timeline import Entry, SavedDetectors, Timeline, wake_times
 from icp_transforms.transforms.journal import HEAD_CODER, journalled
 from icp_transforms.transforms.monitor_late import turn_back_late_rows
-from icp_transforms.transforms.outputs import NAMESPACE
 from icp_transforms.transforms.runner_needs import prepare_runner
 from icp_transforms.transforms.timers import PAUSE_SECONDS, wake_at, wake_if_silent, wake_soon
 from icp_transforms.values.keys import rows_by_code

@@ -2,8 +2,6 @@
 
 import apache_beam as beam
 
-from icp_transforms.io.counters import NAMESPACE as NAMESPACE
-
 
 def with_outputs(main: beam.PCollection, **others: beam.PCollection) -> beam.PCollection:
     """Return `main` with the other outputs as attributes, so that it can still be piped onward."""

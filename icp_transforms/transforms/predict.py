@@ -22,6 +22,7 @@ from icp_transforms.core.row_inputs import numbers_in, read_inputs, unseen_reaso
 from icp_transforms.core.row_scoring import RowScorer
 from icp_transforms.core.scoring import Scorer
 from icp_transforms.errors import IcpError, InfiniteIntervalWarning
+from icp_transforms.io.counters import NAMESPACE
 from icp_transforms.options.intervals import IntervalOptions, PredictArguments
 from icp_transforms.transforms import arrow_coder  # noqa: F401  (registers the coder)
 from icp_transforms.transforms.calibrator_source import (
@@ -35,7 +36,7 @@ from icp_transforms.transforms.elements import (
     is_keyed,
     is_schema_row,
 )
-from icp_transforms.transforms.outputs import NAMESPACE, with_outputs
+from icp_transforms.transforms.outputs import with_outputs
 from icp_transforms.transforms.scored_types import scored_type
 from icp_transforms.values.columns import overwrite_reason
 from icp_transforms.values.rows import Rejected, RowCheck, key_in, null_key_reason, number_in

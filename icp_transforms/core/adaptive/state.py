@@ -22,6 +22,7 @@ from icp_transforms.core.adaptive.model import AdaptiveModel
 from icp_transforms.core.calibrator import Calibrator
 from icp_transforms.errors import CalibratorFileError
 from icp_transforms.io import storage
+from icp_transforms.io.table_bytes import table_from_bytes, table_to_bytes
 from icp_transforms.options.adapt import AdaptiveOptions
 
 FORMAT, FORMAT_VERSION = "icp-adaptive-state", 1
@@ -67,7 +68,7 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
         header[name] = snapshot.latest
         members[f"{name}.arrows"] = encode_adapters(snapshot.adapters)
         if snapshot.unlabelled is not None:
-            members[f"{name}-unlabelled.arrows"] = _table_bytes(snapshot.unlabelled)
+            members[f"{name}-unlabelled.arrows"] = table_to_bytes(snapshot.unlabelled)
     _save(path, header, members)
 
 
@@ -140,14 +141,14 @@ def encode_adapters(adapters: Mapping[Any, Adapter]) -> bytes:
         arrays = [array for record in (*adapter.knowledge, *records) for array in record or ()]
         numbers = np.concatenate(arrays, axis=None, dtype="<f8").tobytes()
         rows.append({"name": json.dumps(name), "header": json.dumps(header), "numbers": numbers})
-    return _table_bytes(pa.Table.from_pylist(rows, _SCHEMA))
+    return table_to_bytes(pa.Table.from_pylist(rows, _SCHEMA))
 
 
 def decode_adapters(data: bytes) -> dict[Any, Adapter]:
     """Reads what `encode_adapters` gave."""
     return {
         json.loads(row["name"]): _adapter(json.loads(row["header"]), row["numbers"])
-        for row in pa.ipc.open_stream(data).read_all().to_pylist()
+        for row in table_from_bytes(data).to_pylist()
     }
 
 
@@ -181,17 +182,10 @@ def _read_state(archive: zipfile.ZipFile, header: dict[str, Any]) -> State:
     def snapshot(name: str) -> Snapshot:
         unlabelled = None
         if (member := f"{name}-unlabelled.arrows") in archive.namelist():
-            unlabelled = pa.ipc.open_stream(archive.read(member)).read_all()
+            unlabelled = table_from_bytes(archive.read(member))
         return Snapshot(decode_adapters(archive.read(f"{name}.arrows")), header[name], unlabelled)
 
     calibrator = Calibrator.from_bytes(archive.read("calibrator.icp"))
     model = AdaptiveModel(calibrator, AdaptiveOptions(**header["options"]))
     last_run = LastRun(snapshot("before"), *header["last_run"]) if "last_run" in header else None
     return State(model, snapshot("now"), last_run)
-
-
-def _table_bytes(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return sink.getvalue().to_pybytes()
