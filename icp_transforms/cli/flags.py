@@ -23,7 +23,8 @@ class _Option(NamedTuple):
 
 def add_flags(parser: argparse.ArgumentParser, declared: type[Options]) -> None:
     """A flag that is not given stays out of the result, so that only the option has a default."""
-    required_first = sorted(_options(declared), key=lambda option: not option.field.is_required())
+    by_name = {option.name: option for option in _options(declared)}  # A section may repeat one.
+    required_first = sorted(by_name.values(), key=lambda option: not option.field.is_required())
     help_groups: dict[str | None, argparse._ActionsContainer] = {None: parser}
     for option in required_first:
         if option.heading not in help_groups:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from icp_transforms.core.adaptive.adapter import positions_by_value
 from icp_transforms.evaluation.coverage_figure import Coverage, coverage_over_time
@@ -131,7 +132,7 @@ def _adaptive_bounds(
     upper = np.empty(len(events.times))
     for _, rows in positions_by_value(options.schedule().period_number(events.times)):
         period = events.take(rows)
-        timestamps = period.times.astype("datetime64[us]")
+        timestamps = pa.array(period.times, pa.timestamp("us", "UTC"))
         intervals = adaptive.predict(
             period.predictions, timestamps=timestamps, **period.arguments()
         )

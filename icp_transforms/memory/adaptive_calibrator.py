@@ -20,7 +20,6 @@ from icp_transforms.memory.state_files import load_state, save_state
 from icp_transforms.options.adapt import AdaptiveOptions
 from icp_transforms.values.columns import Column
 from icp_transforms.values.numbers import NAN, NULL, parse_numbers
-from icp_transforms.values.times import TimeReader
 
 # A leap in time is believed once this many periods near each other have made it. With fewer, a
 # mistyped date or two would move the state on, and all later labels would count as too late.
@@ -51,6 +50,7 @@ class AdaptiveCalibrator:
         unseen_group: With "pooled", the groups that the fit never saw adapt together as one.
         date_order: "dmy" or "mdy", for timestamps like 01/02/2024.
         time_format: How timestamps are written, where that cannot be told.
+        time_zone: Such as "Europe/London", for local days and for times that have no zone.
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -79,6 +79,7 @@ class AdaptiveCalibrator:
         unseen_group: str = "reject",
         date_order: str | None = None,
         time_format: str | None = None,
+        time_zone: str | None = None,
     ) -> None:
         options = AdaptiveOptions.pick(locals())
         if not isinstance(calibrator, Calibrator):
@@ -88,7 +89,7 @@ class AdaptiveCalibrator:
             )
         self._calibrator = calibrator
         self._model = AdaptiveModel(calibrator, options)
-        self._time_reader = TimeReader(options.date_order, options.time_format)
+        self._time_reader = options.time_reader()
         self._adapters: dict[int, Adapter] = {}  # by shard
         self._latest = BEGINNING  # the newest trusted event's time, in microseconds
 
@@ -122,7 +123,7 @@ class AdaptiveCalibrator:
         if timestamps is not None:
             times = self._read_times(timestamps, size)
         elif self._current_period_has_labels():
-            times = np.full(size, self._current_time() + self._model.period)
+            times = np.full(size, self._model.schedule.period_later(self._current_time()))
         else:
             times = np.full(size, self._current_time())
         rows = self._model.place(inputs.predictions, inputs.groups, inputs.numbers, times)

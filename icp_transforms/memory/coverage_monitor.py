@@ -35,6 +35,7 @@ class CoverageMonitor:
         timestamp: The column of event times.
         date_order: "dmy" or "mdy", for dates like 01/02/2024.
         time_format: How times are spelt, where they do not show it: see the input files' page.
+        time_zone: Such as "Europe/London", for local days and for times that have no zone.
         prefix: The one that the scored columns were given. It is found if there is only one.
         change_detector: A river drift detector, or None for no change points.
         method: As in `Calibrator.predict`, for the rows that have no bounds yet.
@@ -69,6 +70,7 @@ class CoverageMonitor:
         timestamp: str | None = "timestamp",
         date_order: str | None = None,
         time_format: str | None = None,
+        time_zone: str | None = None,
         prefix: str = "",
         change_detector: object = "default",
         method: str = "sicp",

@@ -38,7 +38,7 @@ class AdaptiveOptions(BoundOptions, DateOrder):
 
     def schedule(self) -> Schedule:
         """The periods, within each of which the intervals stay as they are."""
-        return Schedule.every(parse_duration(self.period))
+        return Schedule.of(self.period, zone=self.time_zone)
 
     def lengths(self) -> tuple[int, int, int]:
         """The period, the label delay and the horizon, in microseconds."""

@@ -34,6 +34,12 @@ class Options(BaseModel):
         except ValidationError as error:
             raise IcpError(explain(error)) from error
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Options that an earlier release pickled take the defaults of those that it lacked."""
+        super().__setstate__(state)
+        for name, field in type(self).model_fields.items():
+            self.__dict__.setdefault(name, field.default)
+
     @classmethod
     def pick(cls, values: "Mapping[str, Any] | Options") -> Self:
         """These options out of more, such as a job's or a function's `locals()`."""

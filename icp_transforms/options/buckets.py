@@ -4,6 +4,8 @@ from typing import Annotated
 
 from icp_transforms.options.base import Options, option
 from icp_transforms.options.kinds import Duration, whole_number
+from icp_transforms.options.reading import TimeZone
+from icp_transforms.values.schedule import Schedule
 
 _MOST_BUCKETS = 4096
 
@@ -16,9 +18,12 @@ class BucketCount(Options):
     )
 
 
-class JoinPace(BucketCount):
+class JoinPace(BucketCount, TimeZone):
     """Those of `JoinLabels` and `AdaptIntervals` that change a stream's speed, not its results."""
 
     window: Duration | None = option(
         None, "how often the windows that follow the join end", "LENGTH"
     )
+
+    def windows(self) -> Schedule | None:
+        return Schedule.of(self.window, zone=self.time_zone) if self.window else None

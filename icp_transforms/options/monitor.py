@@ -16,8 +16,7 @@ from icp_transforms.options.columns import (
 )
 from icp_transforms.options.intervals import BoundOptions, CalibratorFile
 from icp_transforms.options.kinds import Delay, Duration, OneOrMore, Proportion
-from icp_transforms.options.reading import DateOrder, InputFiles
-from icp_transforms.values.durations import parse_duration
+from icp_transforms.options.reading import DateOrder, InputFiles, TimeZone
 from icp_transforms.values.schedule import Schedule
 
 _MOST_SLICES = 10_000  # in one window
@@ -30,8 +29,8 @@ def _testable(rate: float) -> float:
     return rate
 
 
-class WindowOptions(Options, title="windows"):
-    window: Duration = option(REQUIRED, "a window's length, such as 15m, 1h or 30d", "LENGTH")
+class WindowOptions(TimeZone, title="windows"):
+    window: Duration = option(REQUIRED, "a window's length, such as 15m, 1d or 1mo", "LENGTH")
     period: Duration | None = option(
         None, "how often a window starts (default: no overlap)", "LENGTH"
     )
@@ -39,19 +38,18 @@ class WindowOptions(Options, title="windows"):
         0.01, "the chance that a healthy window has any alert", "RATE"
     )
 
-    def lengths(self) -> tuple[int, int]:
-        """The window and the period, in microseconds."""
-        return parse_duration(self.window), parse_duration(self.period or self.window)
+    def windows(self) -> Schedule:
+        return Schedule.of(self.window, self.period, self.time_zone)
 
     @model_validator(mode="after")
     def _period_suits_window(self) -> Self:
-        window, period = self.lengths()
-        if period > window:
+        schedule = self.windows()
+        if schedule.period > schedule.window:
             raise ValueError(
                 f"the period ({self.period}) must be no longer than the window ({self.window}), "
                 "or some events would be in no window"
             )
-        slices = window // Schedule(window, period).slices.period
+        slices = schedule.window // schedule.slices.period
         if slices > _MOST_SLICES:
             raise ValueError(
                 f"a window of {self.window} every {self.period} needs {slices:,} slices and the "

@@ -1,12 +1,23 @@
 """What a user can say about input files, where the files themselves do not."""
 
 import re
-from typing import Annotated, Literal
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, StringConstraints
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    PlainValidator,
+    StringConstraints,
+    model_validator,
+)
 
 from icp_transforms.options.base import REQUIRED, Options, option
 from icp_transforms.options.kinds import OneOrMore
+from icp_transforms.values.zones import zone_name
+
+if TYPE_CHECKING:  # `--help` must not wait for Arrow.
+    from icp_transforms.values.times import TimeReader
 
 _TITLE = "input files (needed only when a message asks for one)"
 
@@ -35,7 +46,19 @@ _Delimiter = Annotated[
 ]
 
 
-class DateOrder(Options, title=_TITLE):
+def _zone_or_none(given: object) -> str | None:
+    return None if given is None else zone_name(given)
+
+
+class TimeZone(Options, title="times"):
+    time_zone: Annotated[str | None, PlainValidator(_zone_or_none)] = option(
+        None,
+        "such as Europe/London: for local days, weeks from Monday, and times that have no zone",
+        "ZONE",
+    )
+
+
+class DateOrder(TimeZone, title=_TITLE):
     date_order: Annotated[
         Literal["dmy", "mdy"] | None,
         BeforeValidator(lambda text: text.lower() if isinstance(text, str) else text),
@@ -45,6 +68,11 @@ class DateOrder(Options, title=_TITLE):
         "what times count (epoch, s, ms, us, ns, days, spreadsheet), or a pattern such as %Y%m%d",
         "FORMAT",
     )
+
+    def time_reader(self, column: str = "timestamp") -> "TimeReader":
+        from icp_transforms.values.times import TimeReader
+
+        return TimeReader(self.date_order, self.time_format, column, self.time_zone)
 
 
 class ReadOptions(DateOrder, title=_TITLE):
@@ -60,6 +88,23 @@ class ReadOptions(DateOrder, title=_TITLE):
     sheet: str | None = option(None, "of a workbook (default: the one with the columns)", "NAME")
 
 
-class InputFiles(Options):
+class InputFiles(TimeZone):
     input: Paths = option(REQUIRED, "files, folders or globs: CSV, Parquet, JSON and more", "PATH")
     read: ReadOptions = ReadOptions()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_time_zone(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """The job's zone is also its files', wherever it was given."""
+        read = given.get("read", {})
+        if isinstance(read, ReadOptions):
+            read = read.as_dict()
+        if not isinstance(read, Mapping):
+            return given  # for the field's own check to refuse
+        zones = {str(zone) for zone in (given.get("time_zone"), read.get("time_zone")) if zone}
+        if not zones:
+            return given
+        if len(zones) > 1:
+            raise ValueError("`time_zone` is given twice, with two zones")
+        [zone] = zones
+        return given | {"time_zone": zone, "read": {**read, "time_zone": zone}}

@@ -1,4 +1,7 @@
-"""Event times as microseconds since the epoch. A time with no zone is UTC, on every machine."""
+"""Event times as microseconds since the epoch.
+
+A time with no zone is in the reader's zone, or else in UTC, whatever the machine's own zone.
+"""
 
 import json
 import re
@@ -19,8 +22,14 @@ from icp_transforms.values.columns import Column
 from icp_transforms.values.numbers import NULL, PROBLEMS, Numbers, parse_number, parse_numbers
 from icp_transforms.values.spellings import time_texts
 from icp_transforms.values.spellings.date_order import DateVotes
-from icp_transforms.values.spellings.time_numbers import Lookalike, NumberVotes, counted
+from icp_transforms.values.spellings.time_numbers import (
+    WALL_CLOCK_UNITS,
+    Lookalike,
+    NumberVotes,
+    counted,
+)
 from icp_transforms.values.spellings.votes import Ambiguous
+from icp_transforms.values.zones import instants_of
 
 NOT_A_TIME = 4  # a code in `Times.problems`, as `NULL` is
 _YEAR = 31_557_600_000_000
@@ -56,6 +65,7 @@ class TimeReader:
     date_order: str | None = None
     time_format: str | None = None
     name: str = "timestamp"
+    time_zone: str | None = None
     numbers: NumberVotes = field(default_factory=NumberVotes, repr=False)
     dates: DateVotes = field(default_factory=DateVotes, repr=False)
 
@@ -67,7 +77,7 @@ class TimeReader:
         if getattr(array.type, "extension_name", None) == _PERIOD:
             array = _period_starts(array, array.type.__arrow_ext_serialize__())
         if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
-            return _known(array.cast(pa.timestamp("us", "UTC"), safe=False).cast(pa.int64()))
+            return self._read_typed(array)
         if arrays.is_numeric(array.type) and not self._pattern:
             return self._read_numbers(parse_numbers(array))
         if arrays.is_text(array.type):
@@ -133,9 +143,9 @@ class TimeReader:
         shortest = pc.min(pc.binary_length(texts)).as_py()
         if shortest == 0:
             texts = pc.if_else(pc.equal(texts, ""), None, texts)
-        micros = time_texts.iso_micros(texts)
-        if micros is not None:
-            return _known(micros)
+        timestamps = time_texts.iso_timestamps(texts)
+        if timestamps is not None:
+            return self._read_typed(timestamps)
         floats = arrays.cast_or_none(texts, pa.float64())
         if floats is not None:
             return self._read_numbers(parse_numbers(floats))
@@ -143,13 +153,29 @@ class TimeReader:
             return None
         codes, dates = arrays.distinct(texts)
         respelled = time_texts.as_iso(dates, self._order(dates))
-        micros = time_texts.iso_micros(respelled)
-        return None if micros is None else _known(micros.take(codes))
+        timestamps = time_texts.iso_timestamps(respelled)
+        return None if timestamps is None else self._read_typed(timestamps.take(codes))
+
+    def takes_as_they_are(self, kind: pa.DataType) -> bool:
+        """Whether values of this type are the instants that any other reader would take."""
+        return pa.types.is_timestamp(kind) and (kind.tz is not None or self.time_zone is None)
 
     @property
     def _pattern(self) -> str | None:
         """`time_format`, if it is a pattern for `strptime` and not a unit."""
         return self.time_format if "%" in (self.time_format or "") else None
+
+    def _read_typed(self, column: ArrowColumn) -> Times:
+        """For timestamps or dates, whose only problems are their nulls."""
+        micros = column.cast(pa.timestamp("us", "UTC"), safe=False).cast(pa.int64())
+        problems = None
+        if micros.null_count:
+            is_null = micros.is_null().to_numpy(zero_copy_only=False)
+            problems = np.where(is_null, np.uint8(NULL), np.uint8(0))
+            micros = micros.fill_null(0)
+        if self.takes_as_they_are(column.type):
+            return Times(micros.to_numpy(), problems)
+        return Times(instants_of(micros.to_numpy(), self.time_zone), problems)
 
     def _read_each(self, values: Sequence[object]) -> Times:
         """Reads values of any types: first those that are numbers, and then the rest."""
@@ -165,12 +191,17 @@ class TimeReader:
         is_left = np.isnan(numbers.values) & (problems != NULL)
         rest = {position: values[position] for position in np.flatnonzero(is_left)}
         order = self._order_among(rest.values())
+        without_zone = []
         for position, value in rest.items():
             moment = time_texts.parse_text(value, order) if isinstance(value, str) else value
             if isinstance(moment, datetime):
                 aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
                 micros[position] = (aware - _EPOCH) // timedelta(microseconds=1)
                 problems[position] = 0
+                if not moment.tzinfo:
+                    without_zone.append(position)
+        if self.time_zone:
+            micros[without_zone] = instants_of(micros[without_zone], self.time_zone)
         return Times(micros, problems if problems.any() else None)
 
     def _read_numbers(self, numbers: Numbers) -> Times:
@@ -187,6 +218,8 @@ class TimeReader:
             micros, valid = counted(values, self.time_format)
         else:
             micros, valid = counted(values, "epoch")
+        if digits or self.time_format in WALL_CLOCK_UNITS:
+            micros = instants_of(micros, self.time_zone)
         if valid.all():
             return Times(micros, None)
 
@@ -249,15 +282,6 @@ def _period_starts(ordinals: ArrowColumn, metadata: bytes) -> pa.Array:
     counts = ordinals.cast(pa.int64()).fill_null(pandas.NaT.value).to_numpy()
     periods = pandas.PeriodIndex.from_ordinals(counts, freq=json.loads(metadata)["freq"])
     return pa.array(periods.start_time)
-
-
-def _known(micros: ArrowColumn) -> Times:
-    """For a column whose only problems are its nulls."""
-    if not micros.null_count:
-        return Times(micros.to_numpy(), None)
-    is_null = micros.is_null().to_numpy(zero_copy_only=False)
-    problems = np.where(is_null, np.uint8(NULL), np.uint8(0))
-    return Times(micros.fill_null(0).to_numpy(), problems)
 
 
 def _plain(value: object) -> object:

@@ -18,6 +18,7 @@ from icp_transforms.transforms.join.copies import JoinOutputs
 from icp_transforms.transforms.join.stream import _MatchInBuckets
 from icp_transforms.transforms.join.ticks import Ticks
 from icp_transforms.transforms.monitor.stream import StreamSettings, _ToBuckets, _WindowsOfBucket
+from icp_transforms.values.schedule import Schedule
 from tests.transforms.stateful import Worker, bundle
 
 SECOND = 10**6
@@ -27,7 +28,7 @@ HORIZON = 600 * SECOND
 
 class Join(Worker):
     def __init__(self, monkeypatch, window=None, buckets=2):
-        self._spread = Ticks(HORIZON, window), buckets
+        self._spread = Ticks(HORIZON, window and Schedule.every(window)), buckets
         outputs = JoinOutputs("id", "label", "timestamp", (), None)
         super().__init__(_MatchInBuckets(self._spread[0], outputs), monkeypatch)
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from icp_transforms.transforms.join.bucket_rows import EventsToBuckets, LabelsToBuckets
 from icp_transforms.transforms.join.ticks import Ticks
+from icp_transforms.values.schedule import Schedule
 from tests.monitoring.events import draw, fit, scored
 from tests.transforms.steps import HORIZON, SECOND, Join
 
@@ -103,7 +104,8 @@ LENGTHS = st.integers(1, 10_000).map(lambda seconds: seconds * SECOND)
 @settings(max_examples=200, deadline=None, derandomize=True)
 @given(LENGTHS, LENGTHS, LENGTHS, st.lists(st.integers(0, 10**11), min_size=1, max_size=20))
 def test_a_label_is_decided_in_time_for_its_window_and_its_period(horizon, window, period, times):
-    ticks = Ticks(horizon, window, period).after(times)
+    windows, periods = (length and Schedule.every(length) for length in (window, period))
+    ticks = Ticks(horizon, windows, periods).after(times)
     for time in times:
         decided_at = min(tick for tick in ticks if tick > time)
         earliest_event = time - horizon

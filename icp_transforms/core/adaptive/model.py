@@ -19,7 +19,8 @@ from icp_transforms.core.score.intervals import Intervals
 from icp_transforms.core.score.scoring import POOLED_GROUP, Scorer
 from icp_transforms.options.adapt import AdaptiveOptions
 from icp_transforms.options.intervals import IntervalOptions
-from icp_transforms.values.durations import parse_duration
+from icp_transforms.values.calendars import ELAPSED
+from icp_transforms.values.durations import months_in, parse_duration
 
 SHARDS = 8  # Groups are dealt into these, which adapt in parallel. Saved states depend on it.
 GUARANTEES = (Guarantee.ADAPTIVE, Guarantee.POOLED_ADAPTIVE, Guarantee.SMALL_ADAPTIVE)
@@ -100,7 +101,10 @@ class AdaptiveModel:
         rate_below = rate if side.has_lower else 0.0
         rate_above = rate if side.has_upper else 0.0
         aim = Aim((rate_below, rate_above), options.clip, _periods_in_a_cycle(self.period))
-        settings = json.dumps([self.calibrator.id, options.method, options.side, aim, self.period])
+        shared = [self.calibrator.id, options.method, options.side, aim, self.period]
+        if self.schedule.calendar != ELAPSED:  # Otherwise the key is as saved states have it.
+            shared += [months_in(options.period), options.time_zone]
+        settings = json.dumps(shared)
         return Terms(
             key=hashlib.sha256(settings.encode()).hexdigest()[:_KEY_LENGTH],
             calibrator_id=self.calibrator.id,
@@ -167,8 +171,9 @@ class AdaptiveModel:
     def describe(self) -> str:
         """In words, all that two models must share in order to share a state."""
         options = self.options
+        in_zone = f" in {options.time_zone}" if options.time_zone else ""
         return (
-            f"calibrator {self.calibrator.id} (period {options.period}, alpha "
+            f"calibrator {self.calibrator.id} (period {options.period}{in_zone}, alpha "
             f"{self.terms.alpha:g}, {options.method}, {options.side}, clip {options.clip})"
         )
 

@@ -29,8 +29,7 @@ class MonitorSettings(MonitorArguments):
 
     @cached_property
     def schedule(self) -> Schedule:
-        window, period = self.lengths()
-        return Schedule(window, period)
+        return self.windows()
 
     @cached_property
     def intervals(self) -> IntervalOptions:

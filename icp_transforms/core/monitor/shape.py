@@ -98,6 +98,7 @@ class Report(_Heading, Measures):
     p_values: dict[str, float | None]
     alerts: list[str]
     messages: list[str]
+    time_zone: NotRequired[str | None]  # only if one was given
     # Reports that version 0.1 wrote lack these.
     test: NotRequired[str]
     promised_rate: NotRequired[float | None]

@@ -13,7 +13,6 @@ from icp_transforms.io.read.splits import Split, settled
 from icp_transforms.values import arrays
 from icp_transforms.values.columns import find_column, missing_column
 from icp_transforms.values.spellings.notation import NumberReader
-from icp_transforms.values.times import TimeReader
 
 _MOST_EXAMPLES = 100  # files that speak for all of their kind, which keeps planning linear
 
@@ -94,9 +93,7 @@ class FileInspector:
                 name: NumberReader(name, options.decimal, options.thousands, point_is_usual)
                 for name in numbers
             },
-            times={
-                name: TimeReader(options.date_order, options.time_format, name) for name in times
-            },
+            times={name: options.time_reader(name) for name in times},
             keys=tuple(name for name in renames.values() if name not in numbers + times),
             is_typed=reader.schema is not None,
             has_spellings=not (

@@ -151,8 +151,7 @@ class _Monitor(BatchJob[MonitorSummary]):
             label=job.label,
             buckets=join_buckets(self._plans.events, plan),
             timestamp=job.timestamp,
-            date_order=job.read.date_order,
-            time_format=job.read.time_format,
+            times=job.read,
         )
         self.reject(labels.rejected, joined.rejected)
         self._unmatched.gather(joined.unmatched)

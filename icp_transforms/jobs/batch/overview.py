@@ -66,7 +66,7 @@ class Overview(beam.PTransform):
         self._heading = f"{name}: " if name else ""
         self._scratch = scratch
         self._file_name = f"{name}Overview.json"
-        time_reader = TimeReader(plan.options.date_order, plan.options.time_format)
+        time_reader = plan.options.time_reader()
         self._columns = _Columns(tuple(numbers), tuple(group_by), timestamp, time_reader)
 
     def expand(self, tables: beam.PCollection) -> beam.PCollection:

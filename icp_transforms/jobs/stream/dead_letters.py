@@ -10,11 +10,11 @@ from icp_transforms.jobs.stream.replay import is_not_replayed
 from icp_transforms.jobs.stream.settings import StreamJob
 from icp_transforms.transforms.common.counters import increase
 from icp_transforms.transforms.connectors.encoding import Outgoing, encode_dead_letter
-from icp_transforms.values.durations import parse_duration
 from icp_transforms.values.rows import Rejected
+from icp_transforms.values.schedule import Schedule
 
 _LOG = logging.getLogger(__name__)
-_SUBFOLDER_LENGTH = parse_duration("1d")
+_SUBFOLDERS = Schedule.of("1d")
 
 
 class DeadLetters:
@@ -37,7 +37,7 @@ class DeadLetters:
     def write(self, job: StreamJob) -> beam.PCollection:
         """Gives all the letters, as `Outgoing`."""
         letters = self._encoded | "DeadLetters" >> beam.Flatten()
-        sink = job.addresses["dead_letters"].write(job, _SUBFOLDER_LENGTH)
+        sink = job.addresses["dead_letters"].write(job, _SUBFOLDERS)
         unsent = letters | "WriteDeadLetters" >> sink
         unsent | "LogUnsent" >> beam.Map(_log_unsent)
         return letters

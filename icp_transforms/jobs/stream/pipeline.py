@@ -34,7 +34,6 @@ from icp_transforms.transforms.monitor.monitor_coverage import MonitorCoverage, 
 from icp_transforms.transforms.predict.predict_intervals import PredictIntervals
 from icp_transforms.values.durations import parse_delay, parse_duration
 from icp_transforms.values.rows import Rejected
-from icp_transforms.values.schedule import Schedule
 
 _TOO_LATE = "its windows had closed: raise max_delay or allowed_lateness"
 
@@ -77,10 +76,10 @@ class Stream(beam.PTransform):
             self._added_names = tuple(added_names(job.prefix))
         else:
             self._added_names = tuple(job.prefix + name for name in intervals.columns())
-        self._window = parse_duration(job.window)
-        self._open_for = self._window + job.lateness  # from a window's start until it closes
-        slice_length = Schedule(*job.lengths()).slices.period
-        self._pace = JoinPace(window=timedelta(microseconds=slice_length), buckets=job.buckets)
+        self._windows = job.windows()
+        # From a window's start until it closes.
+        self._open_for = self._windows.longest_window + job.lateness
+        self._pace = JoinPace.pick(job.as_dict() | {"window": self._windows.slice_duration})
         self._dead_letters = DeadLetters()
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
@@ -119,10 +118,11 @@ class Stream(beam.PTransform):
         decoders = {events: decoder(fields=distinct_fields, added=self._added_names)}
         if job.labels:
             decoders[job.addresses["labels"]] = decoder(fields=(job.id, job.label), is_labels=True)
+        longest_period = job.adapt_arguments().schedule().longest_window if job.adapt else 0
         reading = Reading(
             poll=self._poll,
             calibrator_id=partial(_current_id, self._followed),
-            reach=self._open_for + parse_delay(job.adapt) + parse_delay(job.label_delay),
+            reach=self._open_for + longest_period + parse_delay(job.label_delay),
             saved=self._old.positions,
         )
         return events.read(decoders, job, reading)
@@ -168,6 +168,7 @@ class Stream(beam.PTransform):
             label=job.label,
             timestamp=job.timestamp,
             pace=self._pace,
+            times=DateOrder.pick(job),
             keep=[*self._input_names, *monitored_names],
             keep_of_labels=[MESSAGE, REPLAYED],
             carry=[REPLAYED],
@@ -183,7 +184,7 @@ class Stream(beam.PTransform):
         unsent = (
             unwritten
             | "EncodeScored" >> beam.Map(encode_scored, self._added_names, job.timestamp)
-            | "WriteScored" >> job.addresses["output"].write(job, self._window)
+            | "WriteScored" >> job.addresses["output"].write(job, self._windows.end_to_end)
         )
         self._dead_letters.add("UnsentEvents", unsent, stage="output")
         return unwritten
@@ -221,8 +222,7 @@ class Stream(beam.PTransform):
             idle_timeout=job.idle_timeout,
             buckets=job.buckets,
             timestamp=job.timestamp,
-            **DateOrder.pick(job).as_dict(),
-            **MonitorOptions.pick(job).as_dict(),
+            **DateOrder.pick(job).as_dict() | MonitorOptions.pick(job).as_dict(),
         )
 
 

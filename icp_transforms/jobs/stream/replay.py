@@ -16,7 +16,6 @@ from icp_transforms.transforms.connectors.connector import StreamSource
 from icp_transforms.transforms.connectors.decoding import REPLAYED
 from icp_transforms.values.durations import parse_delay
 from icp_transforms.values.rows import Rejected
-from icp_transforms.values.schedule import Schedule
 
 
 def is_not_replayed(rejected: Rejected) -> bool:
@@ -33,20 +32,20 @@ class EarlierJob:
     def __init__(self, source: StreamSource, options: StreamOptions) -> None:
         self._written_until = source.written_until
         self._timestamp = options.timestamp
-        self._schedule = Schedule(*options.lengths())
+        self._schedule = options.windows()
         self._lateness = options.lateness
         self._horizon = parse_delay(options.horizon)
-        self._adapt_period = parse_delay(options.adapt)
+        self._adapt_periods = options.adapt_arguments().schedule() if options.adapt else None
         # By the wall clock. It cannot have reported a window that starts after this.
         self._ended_by = time.time_ns() // 1000 if source.is_resumed else None
 
     def left_unwritten(self, scored: pa.Table) -> list[pa.Table]:
         """The rows that are new, and those that its adaptation may still have been holding."""
-        if not self._adapt_period or not _has_replayed_rows(scored):
+        if self._adapt_periods is None or not _has_replayed_rows(scored):
             return _unless_empty(_new_rows(scored))
         if self._written_until is None:
             return [scored]
-        period_starts = Schedule.every(self._adapt_period).period_start(self._times(scored))
+        period_starts = self._adapt_periods.period_start(self._times(scored))
         may_have_been_held = period_starts > self._written_until
         is_new = ~scored[REPLAYED].to_numpy()
         return _unless_empty(scored.filter(is_new | may_have_been_held))

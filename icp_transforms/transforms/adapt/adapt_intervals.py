@@ -63,6 +63,7 @@ class AdaptIntervals(beam.PTransform):
         timestamp: The field that holds the event time, or None for the element's own.
         date_order: "dmy" or "mdy", for times like 01/02/2024.
         time_format: How times are written, where that cannot be told.
+        time_zone: Such as "Europe/London", for local days and for times that have no zone.
         alpha: As in `AdaptiveCalibrator`.
         method: As in `AdaptiveCalibrator`.
         side: As in `AdaptiveCalibrator`.
@@ -105,6 +106,7 @@ class AdaptIntervals(beam.PTransform):
         timestamp: str | None = "timestamp",
         date_order: str | None = None,
         time_format: str | None = None,
+        time_zone: str | None = None,
         alpha: float | None = None,
         method: str = "sicp",
         side: str = "symmetric",
@@ -120,7 +122,7 @@ class AdaptIntervals(beam.PTransform):
             state = os.fspath(state)
         self._arguments = AdaptArguments.pick(locals())
         self._source, self._side_input = resolve_calibrator(calibrator, refresh)
-        self._pace = JoinPace(window=window, buckets=buckets)
+        self._pace = JoinPace.pick(locals())
         self._labels = labels
         self._timing = JobTiming()
 
@@ -177,20 +179,19 @@ class AdaptIntervals(beam.PTransform):
 
     def _join(self, labels: beam.PCollection) -> LabelledCopies:
         arguments = self._arguments
-        period, _, horizon = arguments.lengths()
+        _, _, horizon = arguments.lengths()
         return LabelledCopies(
             labels,
             horizon=horizon,
             id=arguments.id,
             label=arguments.label,
             timestamp=arguments.timestamp or EVENT_TIME,
-            date_order=arguments.date_order,
-            time_format=arguments.time_format,
+            times=arguments,
             keep_of_labels=None,
             carry=[REPLAYED] if self._timing.reach else [],
             label_time=LABEL_TIME,
             pace=self._pace,
-            period=period,
+            periods=arguments.schedule(),
         )
 
     def _serve(self, parcels: beam.PCollection, is_bounded: bool) -> beam.pvalue.DoOutputsTuple:

@@ -20,7 +20,6 @@ from icp_transforms.values.columns import overwrite_reason
 from icp_transforms.values.keys import key_column
 from icp_transforms.values.numbers import NAN, NULL, parse_numbers
 from icp_transforms.values.rows import Rejected, RowCheck
-from icp_transforms.values.times import TimeReader
 
 CALIBRATOR = "icp.calibrator"  # the id of the one that serves an event
 EVENT_TIME = "icp.time"  # where the events have no column of times
@@ -46,7 +45,7 @@ class EventReader:
     def __init__(self, arguments: AdaptArguments) -> None:
         self.arguments = arguments
         self.timestamp = arguments.timestamp or EVENT_TIME
-        self._times = TimeReader(arguments.date_order, arguments.time_format)
+        self._times = arguments.time_reader()
 
     def model(self, calibrator: Calibrator) -> AdaptiveModel:
         """The calibrator's model under these arguments."""

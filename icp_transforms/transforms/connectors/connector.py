@@ -8,6 +8,7 @@ import apache_beam as beam
 from icp_transforms.options.stream import StreamOptions
 from icp_transforms.transforms.connectors.decoding import Decoder
 from icp_transforms.transforms.connectors.feed import Feed
+from icp_transforms.values.schedule import Schedule
 
 PollFeed = Callable[[Feed], beam.PTransform]  # the runner's way to read a feed
 
@@ -60,7 +61,7 @@ class Connector(Protocol):
     ) -> StreamSource:
         """One source for the address of the events and, after it, any of the labels."""
 
-    def write(self, options: StreamOptions, subfolder_length: int) -> beam.PTransform:
+    def write(self, options: StreamOptions, subfolders: Schedule) -> beam.PTransform:
         """Takes `Outgoing` batches, and gives a `Rejected` for each message that is refused."""
 
     def write_records(self, options: StreamOptions) -> beam.PTransform:

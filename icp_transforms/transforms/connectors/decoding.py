@@ -77,6 +77,7 @@ class Decoder:
     timestamp: str
     date_order: str | None = None
     time_format: str | None = None
+    time_zone: str | None = None
     added: tuple[str, ...] = ()
     is_labels: bool = False
 
@@ -164,7 +165,7 @@ class Decoder:
     @cached_property
     def _reader(self) -> TimeReader:
         """It remembers what earlier messages settled, such as the order of day and month."""
-        return TimeReader(self.date_order, self.time_format, self.timestamp)
+        return TimeReader(self.date_order, self.time_format, self.timestamp, self.time_zone)
 
     def _check_times(self, stamps: list[Any]) -> tuple[RowCheck, np.ndarray]:
         """The reasons against the stamps, and their times in microseconds.

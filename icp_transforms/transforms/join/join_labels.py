@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from icp_transforms.errors import IcpError
 from icp_transforms.options.buckets import JoinPace
+from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.common.batcher import count_rejected
 from icp_transforms.transforms.common.elements import Unpaired, fields_of
 from icp_transforms.transforms.common.outputs import with_outputs
@@ -40,6 +41,7 @@ class JoinLabels(beam.PTransform):
             its element's time.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
         time_format: How times are written, where they could be read in two ways.
+        time_zone: Such as "Europe/London", for local days and for times that have no zone.
         window: How often the windows that follow end, such as "1h". A stream then joins a backlog
             a window at a time, and not a minute at a time, which is far quicker.
         buckets: The most workers that share a stream's join; 16 unless given. Saved state fits
@@ -64,6 +66,7 @@ class JoinLabels(beam.PTransform):
         timestamp: str | None = None,
         date_order: str | None = None,
         time_format: str | None = None,
+        time_zone: str | None = None,
         window: str | float | timedelta | None = None,
         buckets: int | None = None,
     ) -> None:
@@ -74,10 +77,9 @@ class JoinLabels(beam.PTransform):
             id=id,
             label=label,
             timestamp=timestamp,
-            date_order=date_order,
-            time_format=time_format,
+            times=DateOrder.pick(locals()),
             keep_of_labels=None,
-            pace=JoinPace(window=window, buckets=buckets),
+            pace=JoinPace.pick(locals()),
         )
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:

@@ -15,6 +15,7 @@ from icp_transforms.core.labels.buckets import hash_keys
 from icp_transforms.core.labels.held import IS_LABELLED, KEY, TIME, VALUE, concatenate
 from icp_transforms.core.labels.matching import NO_TIME, NOTHING, JoinSide, Matches, Outcome
 from icp_transforms.options.buckets import JoinPace
+from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.common.outputs import REJECTED, with_outputs
 from icp_transforms.transforms.join.bounded import MatchWholeBuckets
 from icp_transforms.transforms.join.bucket_rows import (
@@ -30,8 +31,7 @@ from icp_transforms.transforms.join.stream import match_in_buckets
 from icp_transforms.transforms.join.ticks import Ticks
 from icp_transforms.transforms.state.buckets import Buckets
 from icp_transforms.transforms.state.runner_needs import is_streaming, prepare_runner
-from icp_transforms.values.durations import parse_delay
-from icp_transforms.values.times import TimeReader
+from icp_transforms.values.schedule import Schedule
 
 _STREAM_BUCKETS = 16  # Each costs its own timers, so a stream has few.
 _BOUNDED_BUCKETS = 256  # Each must fit in memory, so a bounded join has many.
@@ -53,9 +53,8 @@ class LabelledCopies(beam.PTransform):
         label: The field that holds the label.
         timestamp: The field with a row's time. A row without one has its element's time.
         pace: The number of buckets, and the windows that the copies must be in time for.
-        period: That of the adaptation which they must be in time for, in microseconds.
-        date_order: For times that are text.
-        time_format: Likewise.
+        periods: Those of the adaptation which they must be in time for.
+        times: How times are written.
         keep: The columns that the copy of a table has besides its id and time. They are the state,
             so name few. None keeps all.
         keep_of_labels: Likewise for the labels, whose columns show in `.unmatched`.
@@ -72,9 +71,8 @@ class LabelledCopies(beam.PTransform):
         label: str,
         timestamp: str | None,
         pace: JoinPace,
-        period: int | None = None,
-        date_order: str | None = None,
-        time_format: str | None = None,
+        times: DateOrder,
+        periods: Schedule | None = None,
         keep: Sequence[str] | None = None,
         keep_of_labels: Sequence[str] | None = (),
         carry: Sequence[str] = (),
@@ -84,9 +82,9 @@ class LabelledCopies(beam.PTransform):
         self._labels = labels
         self._keep = keep
         self._keep_of_labels = keep_of_labels
-        self._event_columns = JoinColumns(id, label, timestamp, TimeReader(date_order, time_format))
-        self._label_columns = JoinColumns(id, label, timestamp, TimeReader(date_order, time_format))
-        self._ticks = Ticks(horizon, window=parse_delay(pace.window) or None, period=period)
+        self._event_columns = JoinColumns(id, label, timestamp, times.time_reader())
+        self._label_columns = JoinColumns(id, label, timestamp, times.time_reader())
+        self._ticks = Ticks(horizon, windows=pace.windows(), periods=periods)
         self._stream_buckets = Buckets(_STREAM_BUCKETS, pace.buckets)
         self._outputs = JoinOutputs(id, label, timestamp, tuple(carry), label_time)
 

@@ -13,6 +13,7 @@ from apache_beam.pvalue import TaggedOutput
 
 from icp_transforms.core.labels.held import KEY
 from icp_transforms.core.labels.matching import NO_TIME, NOTHING, JoinSide, Matches, Outcome
+from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.common.counters import NAMESPACE
 from icp_transforms.transforms.common.outputs import with_outputs
 from icp_transforms.transforms.join.bounded import MatchWholeBuckets
@@ -24,7 +25,6 @@ from icp_transforms.transforms.join.columns import (
 )
 from icp_transforms.values.rows import RowCheck
 from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
-from icp_transforms.values.times import TimeReader
 
 _FEWEST_BUCKETS = 16  # Small buckets match faster, as their ids stay in the cache.
 
@@ -48,8 +48,7 @@ class JoinLabelTables(beam.PTransform):
         label: The column that holds the label.
         buckets: At least how many parts to join apart. One part must fit in memory.
         timestamp: The column of times, on either side that has it. They tell repeated ids apart.
-        date_order: For times that are still text.
-        time_format: Likewise.
+        times: How those that are still text are written.
         label_time: A column to add, with the time of the label that was joined, in microseconds.
     """
 
@@ -61,16 +60,16 @@ class JoinLabelTables(beam.PTransform):
         label: str,
         buckets: int,
         timestamp: str | None = None,
-        date_order: str | None = None,
-        time_format: str | None = None,
+        times: DateOrder | None = None,
         label_time: str | None = None,
     ) -> None:
         super().__init__()
         self._labels = labels
         self._buckets = max(buckets, _FEWEST_BUCKETS)
         self._label_time = label_time
-        self._event_columns = JoinColumns(id, label, timestamp, TimeReader(date_order, time_format))
-        self._label_columns = JoinColumns(id, label, timestamp, TimeReader(date_order, time_format))
+        times = times or DateOrder()
+        self._event_columns = JoinColumns(id, label, timestamp, times.time_reader())
+        self._label_columns = JoinColumns(id, label, timestamp, times.time_reader())
 
     def expand(self, events: beam.PCollection) -> beam.PCollection:
         split_events = beam.FlatMap(_events_by_bucket, self._event_columns, self._buckets)

@@ -20,25 +20,26 @@ class Ticks:
     also gets one at each *deadline* that it spans: a time by which a later step needs the labels.
 
     Attributes:
-        horizon: In microseconds, as are the others.
-        window: Windows end at its multiples, and close a horizon later at the soonest. If it is
-            not known, they are taken to end on whole minutes, or more often for a short horizon.
-        period: Adaptation learns at its multiples.
+        horizon: In microseconds.
+        windows: They end with its periods, and close a horizon later at the soonest. If it is not
+            known, they are taken to end on whole minutes, or more often for a short horizon.
+        periods: Adaptation learns as each begins.
     """
 
     horizon: int
-    window: int | None = None
-    period: int | None = None
+    windows: Schedule | None = None
+    periods: Schedule | None = None
 
     def after(self, times: np.ndarray | Sequence[int]) -> list[int]:
         """The ticks that decide rows of these times, in order."""
         if not len(times):
             return []
         moments = np.asarray(times, np.int64)
-        prompt = _next_multiple(moments.max(), self._step, offset=self.horizon)
-        deadlines = _next_multiple(moments, self.window or self._step, offset=self.horizon)
-        if self.period:
-            deadlines = np.minimum(deadlines, _next_multiple(moments, self.period, offset=0))
+        steps = Schedule.every(self._step)
+        prompt = self._next_closing(moments.max(), steps)
+        deadlines = self._next_closing(moments, self.windows or steps)
+        if self.periods:
+            deadlines = np.minimum(deadlines, self.periods.next_period_start(moments))
         return np.unique(np.minimum(deadlines, prompt)).tolist()
 
     @property
@@ -46,7 +47,6 @@ class Ticks:
         fitting = [step for step in _STEPS if step * _STEPS_A_HORIZON <= self.horizon]
         return max(fitting, default=_STEPS[0])
 
-
-def _next_multiple(times: np.ndarray, length: int, offset: int) -> np.ndarray:
-    """The first time after each that is `offset` past a multiple of `length`."""
-    return Schedule.every(length).next_period_start(times - offset) + offset
+    def _next_closing(self, times: np.ndarray, schedule: Schedule) -> np.ndarray:
+        """The first time after each that is a horizon past the end of a period."""
+        return schedule.next_period_start(times - self.horizon) + self.horizon

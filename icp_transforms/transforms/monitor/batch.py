@@ -93,7 +93,8 @@ def open_block(shuffled: ShuffledBlock, schedule: Schedule) -> Block:
 
 def _spans(schedule: Schedule) -> Schedule:
     """Those of the blocks. None is shorter than a window, so a slice is needed in two at most."""
-    return Schedule.every(max(_PERIODS_A_BLOCK * schedule.period, schedule.window))
+    length = max(_PERIODS_A_BLOCK * schedule.period, schedule.window)
+    return Schedule.every(length, schedule.calendar)
 
 
 def _by_block(counts: Counts, schedule: Schedule, spill: Scratch | None) -> list[tuple[int, Any]]:

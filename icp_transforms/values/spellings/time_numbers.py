@@ -15,6 +15,7 @@ _DAY = 86_400 * _SECOND
 _LARGEST = 9e18  # that an int64 holds
 _YEAR_1990 = 631e12
 _YEAR_2100 = 4102e12
+WALL_CLOCK_UNITS = ("days", "spreadsheet")  # They count dates, in no zone.
 _UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 
 # An epoch number below the first limit is in seconds, then milli-, micro- and nanoseconds.

@@ -62,8 +62,11 @@ _REWRITES = [
 ]
 
 
-def iso_micros(texts: ArrowColumn) -> ArrowColumn | None:
-    """Microseconds, if the whole column is in one of the ISO 8601 forms that Arrow reads."""
+def iso_timestamps(texts: ArrowColumn) -> ArrowColumn | None:
+    """As timestamps, if the whole column is in one of the ISO 8601 forms that Arrow reads.
+
+    They have no zone if the texts have none.
+    """
     # As BigQuery and many locales write them.
     if matches(texts[:FIRST_FEW], r" UTC$|^\d{4}/").any():
         texts = pc.replace_substring_regex(texts, r"^(\d{4})/(\d\d)/", r"\1-\2-")
@@ -71,12 +74,12 @@ def iso_micros(texts: ArrowColumn) -> ArrowColumn | None:
     for unit, zone in product(("us", "ns"), ("UTC", None)):
         times = cast_or_none(texts, pa.timestamp(unit, zone))
         if times is not None:
-            return times.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64())
+            return times
     return None
 
 
 def as_iso(texts: ArrowColumn, date_order: str) -> ArrowColumn:
-    """Respells 1/2/2024 9:30 for `iso_micros`, which is a hundred times as fast as `parse_text`."""
+    """Respells 1/2/2024 9:30 for `iso_timestamps`, a hundred times as fast as `parse_text`."""
     year_first = r"\3-\2-\1" if date_order == "dmy" else r"\3-\1-\2"
     texts = pc.replace_substring_regex(texts, r"^(\d\d?)[./-](\d\d?)[./-](\d{4})", year_first)
     texts = pc.replace_substring_regex(texts, r"^(\d{4})-(\d)-", r"\1-0\2-")

@@ -113,7 +113,7 @@ def _number_column(name: str, sample: np.ndarray) -> NumberColumn:
 def _category_column(
     name: str, categories: dict[str, _Category], schedule: Schedule
 ) -> CategoryColumn:
-    windows = Schedule.every(schedule.window)  # end to end, even if the monitor's overlap
+    windows = schedule.end_to_end  # even if the monitor's overlap
     recurring = []
     lone = []
     commonest_first = sorted(categories, key=lambda key: (-categories[key].rows, key))

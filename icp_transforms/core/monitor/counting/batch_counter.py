@@ -24,7 +24,6 @@ from icp_transforms.core.score.calibrator import FittedCalibrator, score_of
 from icp_transforms.core.score.row_inputs import read_numbers
 from icp_transforms.values.keys import encode_groups
 from icp_transforms.values.rows import Rows, null_key_reason
-from icp_transforms.values.times import TimeReader
 
 # Finds a calibrator by its id. None asks for the current one.
 FindCalibrator: TypeAlias = Callable[[str | None], FittedCalibrator | None]
@@ -59,7 +58,7 @@ class BatchCounter:
 
     def __init__(self, settings: MonitorSettings) -> None:
         self._settings = settings
-        self.times = TimeReader(settings.date_order, settings.time_format, settings.timestamp or "")
+        self.times = settings.time_reader(settings.timestamp or "")
 
     def __reduce__(self) -> tuple[object, ...]:
         return BatchCounter, (self._settings,)

@@ -85,6 +85,8 @@ def build_reports(
             "prediction_mix": next(mixes),
         }
         report = cast(Report, fields)
+        if settings.time_zone:
+            report["time_zone"] = settings.time_zone
         # The report lists only its main calibrator's levels, but an alert may be about another's.
         all_levels = levels[first_level : first_levels[end_record]]
         report["messages"] = [findings[name].explain(window, report, all_levels) for name in alerts]

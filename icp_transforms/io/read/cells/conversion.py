@@ -129,7 +129,8 @@ class Conversion:
             if problems is not None:
                 gaps = problems > 0
                 check.reject(gaps & (problems != NULL), f"{name} is not a time")
-            new_columns[name] = pa.array(micros, pa.timestamp("us", "UTC"), mask=gaps)
+            zone = self.times[name].time_zone or "UTC"
+            new_columns[name] = pa.array(micros, pa.timestamp("us", zone), mask=gaps)
 
         converted = _with_columns(table, new_columns)
         if check.reasons:
@@ -157,9 +158,11 @@ class Conversion:
         return numbers
 
     def _read_times(self, table: pa.Table) -> dict[str, Times]:
-        """Those that are not timestamps already."""
+        """Those that are not instants already."""
         present = [name for name in self.times if name in table.column_names]
-        names = [name for name in present if not pa.types.is_timestamp(table[name].type)]
+        names = [
+            name for name in present if not self.times[name].takes_as_they_are(table[name].type)
+        ]
         if not names:
             return {}
         dated = with_dated_periods(table, names)

@@ -15,6 +15,7 @@ from icp_transforms.transforms.connectors.connector import Reading, StreamSource
 from icp_transforms.transforms.connectors.decoding import Decoder
 from icp_transforms.transforms.connectors.folder.sink import WriteWindowedFiles, write_record
 from icp_transforms.transforms.connectors.folder.source import FolderFeed
+from icp_transforms.values.schedule import Schedule
 
 _FILE_SYSTEMS = ("gs", "s3", "azfs", "hdfs")
 _FILE_SUFFIXES = (".jsonl", ".json", ".csv", ".parquet")
@@ -73,8 +74,8 @@ class Folder:
         feed = FolderFeed({folder.path: decoder for folder, decoder in decoders.items()})
         return StreamSource(reading.poll(feed))
 
-    def write(self, options: StreamOptions, subfolder_length: int) -> beam.PTransform:
-        return WriteWindowedFiles(self.path, subfolder_length)
+    def write(self, options: StreamOptions, subfolders: Schedule) -> beam.PTransform:
+        return WriteWindowedFiles(self.path, subfolders)
 
     def write_records(self, options: StreamOptions) -> beam.PTransform:
         return beam.FlatMap(write_record, self.path)

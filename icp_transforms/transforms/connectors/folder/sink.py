@@ -31,25 +31,25 @@ _Lines = tuple[int, bytes]  # the start of a subfolder's time in microseconds, a
 
 
 class WriteWindowedFiles(beam.PTransform):
-    """A subfolder for each `length` microseconds of time. Late messages add a file to theirs."""
+    """A subfolder for each period of `subfolders`. Late messages add a file to theirs."""
 
-    def __init__(self, folder: str, length: int) -> None:
+    def __init__(self, folder: str, subfolders: Schedule) -> None:
         super().__init__()
         self._folder = folder
-        self._length = length
+        self._subfolders = subfolders
 
     def expand(self, outgoing: beam.PCollection) -> beam.PCollection:
-        by_window = beam.FlatMap(_by_window, self._length).with_output_types(tuple[int, _Lines])
+        by_window = beam.FlatMap(_by_window, self._subfolders)
         return (
             outgoing
-            | "Split" >> by_window
+            | "Split" >> by_window.with_output_types(tuple[int, _Lines])
             | "Buffer" >> beam.GroupIntoBatches(_BUFFER_BATCHES, HELD_BACK_SECONDS)
             | "Write" >> beam.FlatMap(_write_windows, self._folder)
         )
 
 
-def _by_window(outgoing: Outgoing, length: int) -> Iterator[tuple[int, _Lines]]:
-    row_starts = Schedule.every(length).period_start(outgoing.times)
+def _by_window(outgoing: Outgoing, subfolders: Schedule) -> Iterator[tuple[int, _Lines]]:
+    row_starts = subfolders.period_start(outgoing.times)
     starts, codes = np.unique(row_starts, return_inverse=True)
     for code, members in rows_by_code(codes):
         lines = b"\n".join([outgoing.messages[member] for member in members.tolist()]) + b"\n"

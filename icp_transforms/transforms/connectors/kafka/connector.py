@@ -16,6 +16,7 @@ from icp_transforms.transforms.connectors.kafka.resume import Reach, find_start
 from icp_transforms.transforms.connectors.kafka.sink import SendToKafka
 from icp_transforms.transforms.connectors.kafka.source import KafkaFeed
 from icp_transforms.values.durations import parse_delay
+from icp_transforms.values.schedule import Schedule
 
 _ADDRESS = re.compile(r"kafka://([^/\s]+)/([\w.-]{1,249})", re.ASCII)
 
@@ -69,7 +70,7 @@ class KafkaTopic(Topic):
             group=str(options.kafka.get("group.id", "")) or None,
         )
 
-    def write(self, options: StreamOptions, subfolder_length: int = 0) -> beam.PTransform:
+    def write(self, options: StreamOptions, subfolders: Schedule | None = None) -> beam.PTransform:
         return beam.ParDo(SendToKafka(self, options.kafka))
 
     def write_records(self, options: StreamOptions) -> beam.PTransform:

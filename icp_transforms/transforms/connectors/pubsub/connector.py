@@ -16,6 +16,7 @@ from icp_transforms.transforms.connectors.connector import Reading, StreamSource
 from icp_transforms.transforms.connectors.decoding import Decoded, Decoder
 from icp_transforms.transforms.connectors.encoding import encode_record
 from icp_transforms.transforms.connectors.pubsub.batching import BatchMessages, MessageBatch
+from icp_transforms.values.schedule import Schedule
 
 _LOG = logging.getLogger(__name__)
 _ADDRESS = re.compile(r"pubsub://(projects/[^/\s]+/(topic|subscription)s/[^/\s]+)")
@@ -54,7 +55,7 @@ class PubSubPath:
     ) -> StreamSource:
         return StreamSource(_Read(dict(decoders), options.timestamp_attribute))
 
-    def write(self, options: StreamOptions, subfolder_length: int = 0) -> beam.PTransform:
+    def write(self, options: StreamOptions, subfolders: Schedule | None = None) -> beam.PTransform:
         return _Write(self.path)
 
     def write_records(self, options: StreamOptions) -> beam.PTransform:
