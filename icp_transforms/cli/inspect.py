@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
             print(orjson.dumps(level).decode())
         return 0
     for line in _heading(calibrator, options):
-        print(line)
+        print(_printable(line))
     print(_text_table(levels, has_groups=bool(calibrator.groups)))
     return 0
 
@@ -60,7 +60,7 @@ def _levels_of_group(
     group = group_of_key.get(asked) or group_of_key.get(group_key([asked]), "")
     own_levels = [level for level in levels if level["group"] == group]
     if not own_levels:
-        known = ", ".join(groups[:_GROUPS_NAMED]) or "it has none"
+        known = ", ".join(map(_printable, groups[:_GROUPS_NAMED])) or "it has none"
         raise IcpError(f"the calibrator has no group {asked!r} (groups: {known})")
     return own_levels
 
@@ -95,4 +95,9 @@ def _cell(value: object) -> str:
         return "(pooled)"
     if isinstance(value, float):
         return f"{value:.6g}"
-    return str(value)
+    return _printable(str(value))
+
+
+def _printable(text: str) -> str:
+    """Names come from the data, and must not break a line or command the terminal."""
+    return text if text.isprintable() else repr(text)

@@ -149,3 +149,13 @@ def test_a_terminal_without_a_groups_letters_gets_escapes(tmp_path, monkeypatch)
     assert main(["inspect", str(tmp_path / "m")]) == 0
     terminal.seek(0)
     assert r"\xe9" in terminal.read()
+
+
+def test_inspect_escapes_a_name_that_could_command_the_terminal(tmp_path, capsys):
+    groups = ["a\nb", "\x1b[2Jc"] * 200
+    Calibrator.fit(range(400), range(400), groups=groups).save(tmp_path / "m")
+    assert main(["inspect", str(tmp_path / "m")]) == 0
+    assert main(["inspect", str(tmp_path / "m"), "--group=d"]) == 2
+    for printed in capsys.readouterr():
+        assert "\x1b" not in printed
+        assert "'a\\nb'" in printed

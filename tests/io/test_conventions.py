@@ -45,6 +45,22 @@ def test_a_doubt_that_arises_late_is_settled_by_the_whole_file(tmp_path, caplog)
         Read(write(path, f"id;prediction;t\n{rows}"))
 
 
+@pytest.mark.usefixtures("small_parts")
+@pytest.mark.parametrize(
+    "rows", ["24.10.2025;2.442\n", "2025-10-24;442\n", "2025-10-24;442\n" * 10 * FAR], ids=len
+)
+def test_a_point_that_may_part_thousands_is_asked_about(tmp_path, rows):
+    path = write(tmp_path / "a", f"day;prediction\n{rows}x;1.092\n")
+    with pytest.raises(IcpError, match="with a decimal point or a thousands separator"):
+        Read(path)
+    assert Read(path, ReadOptions(decimal=",")).column("prediction")[-1] == 1092
+
+
+@pytest.mark.parametrize("rows", ["1;2.500\n1;1.092", "24.10.2025;0.5\n1;442\n1;1.092"])
+def test_a_point_that_nothing_speaks_against_is_decimal(tmp_path, rows):
+    assert Read(write(tmp_path / "a", f"day;prediction\n{rows}")).column("prediction")[-1] == 1.092
+
+
 def test_one_column_settles_another(tmp_path):
     read = Read(write(tmp_path / "a", "prediction;label\n8,450533;1.234\n"), numbers=BOTH)
     assert read.rows == [{"prediction": 8.450533, "label": 1234}]
@@ -183,6 +199,21 @@ def test_means_subtotals_and_totals_on_top(tmp_path):
 @pytest.mark.parametrize("last", ["20,Total,40,41", "20,,40,41", "20,s1,9000,9000", "20,All,1,"])
 def test_a_shop_called_total_and_other_odd_rows_are_data(tmp_path, last):
     assert totals_in(tmp_path, [*sheet()[0], last]) == []
+
+
+@pytest.mark.parametrize(
+    ("store", "is_total"),
+    [
+        *((name, False) for name in ("All Saints", "Total Wine", "The Mean Fiddler")),
+        *(
+            (name, True)
+            for name in ("All", "All stores", "Soho total", "Grand Total:", "Total Result")
+        ),
+    ],
+)
+def test_a_word_within_a_name_does_not_make_a_chance_sum_a_total(tmp_path, store, is_total):
+    read = Read(write(tmp_path / "a", f"store,prediction\nSoho,10\nBow,20\nKew,30\n{store},60\n"))
+    assert [each.row["store"] for each in read.rejected] == [store] * is_total
 
 
 def test_a_total_that_is_forecast_like_its_parts_is_data(tmp_path):

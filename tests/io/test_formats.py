@@ -5,8 +5,11 @@ import gzip
 import json
 import lzma
 import zipfile
+import zlib
 from datetime import UTC, datetime
+from functools import partial
 
+import cramjam
 import duckdb
 import fastavro
 import openpyxl
@@ -16,6 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from pyarrow import orc
 
 from icp_transforms import IcpError
 from icp_transforms.io.read import reading
@@ -234,6 +238,75 @@ def test_a_workbook_is_read_from_the_one_sheet_with_the_columns(tmp_path):
     with pytest.raises(IcpError, match='`sheet="May"`'):
         Read(tmp_path / "a.xlsx")
     assert Read(tmp_path / "a.xlsx", ReadOptions(sheet="May Copy")).column("id")[-1] == "9"
+
+
+def test_a_far_note_costs_no_memory_and_merged_cells_fill_their_rows(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ([], [None, "store", "prediction"], [None, "a", 1], [None, None, 2], [None, "b", 3]):
+        book.active.append(row)
+    book.active.merge_cells("B3:B4")
+    book.save(tmp_path / "near.xlsx")
+    book.active["Z1048576"] = "a note"
+    book.save(tmp_path / "far.xlsx")
+    assert Read(tmp_path / "near.xlsx").column("store") == ["a", "a", "b"]
+    far = Read(tmp_path / "far.xlsx")
+    assert far.column("store") == ["a", "a", "b", None]
+    assert far.column("prediction") == [1, 2, 3, None]
+    assert far.rows[-1]["column_3"] == "a note"  # and no column lies between
+
+
+def in_hadoop_blocks(compress_chunk):
+    """Blocks of two chunks, as Hadoop writes a long line."""
+
+    def compress(data):
+        blocks = b""
+        for block in (data[:9], data[9:]):
+            chunks = [bytes(compress_chunk(part)) for part in (block[:4], block[4:])]
+            blocks += len(block).to_bytes(4)
+            blocks += b"".join(len(chunk).to_bytes(4) + chunk for chunk in chunks)
+        return blocks
+
+    return compress
+
+
+@pytest.mark.parametrize(
+    ("suffix", "compress"),
+    [
+        ("snappy", in_hadoop_blocks(cramjam.snappy.compress_raw)),
+        ("lz4", in_hadoop_blocks(partial(cramjam.lz4.compress_block, store_size=False))),
+        ("deflate", zlib.compress),
+    ],
+)
+def test_sparks_compressed_text_is_read_and_damage_is_named(tmp_path, suffix, compress):
+    packed = compress(b"prediction\n" + b"1\n" * 500) + compress(b"2\n" * 500)
+    path = write(tmp_path / f"part-0.csv.{suffix}", packed)
+    assert Read(path).column("prediction") == [1] * 500 + [2] * 500
+    with pytest.raises(IcpError, match=f"Cannot read {path}: .*(cut short|damaged)"):
+        Read(write(path, packed[:-3]))
+    assert Read(write(path, "prediction\n1\n")).column("prediction") == [1]
+
+
+def test_avro_may_use_zstandard(tmp_path):
+    schema = {"type": "record", "name": "Row", "fields": [{"name": "prediction", "type": "int"}]}
+    with (tmp_path / "a").open("wb") as file:
+        fastavro.writer(file, schema, [{"prediction": 4}], codec="zstandard")
+    assert Read(tmp_path / "a").column("prediction") == [4]
+
+
+def test_sparks_orc_and_parquet_give_the_same_instants_or_say_how(tmp_path):
+    instant = datetime(2024, 1, 15, 17, tzinfo=UTC)
+    by_clock = pa.table({"prediction": [1], "t": [datetime(2024, 1, 15, 12)]})
+    orc.write_table(by_clock, tmp_path / "orc")
+    in_utc = pa.table({"prediction": [1], "t": [instant.replace(tzinfo=None)]})
+    settings = {"use_deprecated_int96_timestamps": True, "store_schema": False}
+    with pq.ParquetWriter(tmp_path / "parquet", in_utc.schema, **settings) as writer:
+        writer.write_table(in_utc)
+        writer.add_key_value_metadata({"org.apache.spark.sql.parquet.row.metadata": "{}"})
+    [note] = Read(tmp_path / "orc", timestamps=["t"]).plan.assumptions
+    assert '`time_zone="America/New_York"`' in note
+    for name in ("orc", "parquet"):
+        read = Read(tmp_path / name, ReadOptions(time_zone="America/New_York"), timestamps=["t"])
+        assert (read.column("t"), read.plan.assumptions) == ([instant], [])
 
 
 @pytest.fixture

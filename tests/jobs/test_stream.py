@@ -248,3 +248,22 @@ def test_a_stream_config_of_version_1_opens_whole():
     stored = yaml.safe_load(path.read_text())["stream"]
     loaded = load_config(str(path)).stream.as_dict()
     assert json.loads(to_json({key: loaded[key] for key in stored})) == stored
+
+
+def test_a_stream_reports_and_adapts_by_local_months():
+    days = np.arange("2024-02-01", "2024-05-01", dtype="datetime64[D]")
+    rows = [{"id": n, "timestamp": str(day), "prediction": 5.0} for n, day in enumerate(days)]
+    write_lines("in/a", rows)
+    write_lines("labels/a", [row | {"label": 9.0} for row in rows])
+    calendar = {"window": "1mo", "adapt": "1mo", "time_zone": "Europe/London"}
+    job = StreamJob(**SECTION | calendar, labels="labels", horizon="1d")
+
+    run_until(job, lambda: reports_in(Path("reports")))
+    starts = ["2024-02-01T00:00:00Z", "2024-03-01T00:00:00Z", "2024-03-31T23:00:00Z"]
+    found = [(each["window_start"], each["labelled"]) for each in reports_in(Path("reports"))]
+    assert found == list(zip(starts, [29, 31, 30], strict=True))
+    uppers = [
+        {row["upper"] for row in lines_in(folder)} for folder in sorted(Path("out").iterdir())
+    ]
+    assert [len(of_month) for of_month in uppers] == [1, 1, 1]
+    assert len(set.union(*uppers)) == 3

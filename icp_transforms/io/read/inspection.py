@@ -1,5 +1,6 @@
 """Looks at each input file before it is read: its format, its columns and how it spells values."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -15,6 +16,8 @@ from icp_transforms.values.columns import find_column, missing_column
 from icp_transforms.values.spellings.notation import NumberReader
 
 _MOST_EXAMPLES = 100  # files that speak for all of their kind, which keeps planning linear
+_DOTTED_DATE = re.compile(rb"(?<![\d.])\d\d?\.\d\d?\.\d\d(\d\d)?(?![\d.])")
+_FIRST_BYTES = 1 << 14  # of a file, in which such a date is looked for
 
 
 class FileInspector:
@@ -60,7 +63,7 @@ class FileInspector:
         renames = self._find_asked_columns(file, reader, present=[*reader.names, *partition])
         if request.only_named:
             partition = {name: value for name, value in partition.items() if name in renames}
-        conversion = self._conversion(reader, renames)
+        conversion = self._conversion(reader, renames, head)
         split = Split(file, reader, renames, partition, conversion, only_named=request.only_named)
         self._learn_spellings(split, head)
         return split
@@ -82,15 +85,18 @@ class FileInspector:
             self.names[renames.get(name, name)] = None
         return renames
 
-    def _conversion(self, reader: Reader, renames: dict[str, str]) -> Conversion:
+    def _conversion(self, reader: Reader, renames: dict[str, str], head: bytes) -> Conversion:
         options = self._request.options
         numbers = self._as_in_tables(self._numbers, renames)
         times = self._as_in_tables(self._times, renames)
         point_is_usual = reader.delimiter == ","
+        has_dotted_dates = not point_is_usual and bool(_DOTTED_DATE.search(head, 0, _FIRST_BYTES))
         declared = {renames.get(each.name): each.type for each in reader.schema or ()}
         return Conversion(
             numbers={
-                name: NumberReader(name, options.decimal, options.thousands, point_is_usual)
+                name: NumberReader(
+                    name, options.decimal, options.thousands, point_is_usual, has_dotted_dates
+                )
                 for name in numbers
             },
             times={name: options.time_reader(name) for name in times},

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from icp_transforms.errors import IcpError
 from icp_transforms.io import storage
+from icp_transforms.io.read import hadoop_codecs
 
 MAX_LINE_BYTES = 16 << 20  # so that a quote which is never closed cannot fill the memory
 MAX_LINE_AND_BREAK_BYTES = MAX_LINE_BYTES + len(b"\r\n")
@@ -43,7 +44,7 @@ class Source(NamedTuple):
     def peek(self) -> tuple["Source", bytes]:
         """This file with its compression, and the start of its content."""
         head = storage.read_bytes(self.path, HEAD_BYTES) if self.size else b""
-        compression = _compression_of(head)
+        compression = _compression_of(head) or hadoop_codecs.codec_of(self.path, head)
         if compression is None or (compression == "zip" and self._is_workbook()):
             return self, head
         file = self._replace(compression=compression)
@@ -61,8 +62,10 @@ class Source(NamedTuple):
                 file = stack.enter_context(lzma.open(file))
             elif self.compression == "zip":
                 file = stack.enter_context(self._only_member(zipfile.ZipFile(file)))
-            elif self.compression:
+            elif self.compression in _MAGIC_OF_COMPRESSION:
                 file = stack.enter_context(pa.input_stream(file, compression=self.compression))
+            elif self.compression:
+                file = hadoop_codecs.unpacked(file, self.compression)
             yield file
 
     def open_seekable(self) -> pa.NativeFile:

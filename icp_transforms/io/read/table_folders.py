@@ -118,9 +118,17 @@ def _delta_files(root: str) -> list[Source]:
     keys = table.metadata().partition_columns
     return sorted(
         Source(
-            posixpath.join(root, unquote(file["path"])),
+            _delta_path(root, file["path"]),
             file["size_bytes"],
             tuple((key, file[f"partition.{key}"]) for key in keys),
         )
         for file in added.to_pylist()
     )
+
+
+def _delta_path(root: str, logged: str) -> str:
+    """The log escapes a path once more. Early versions of `deltalake` undo that, and later not."""
+    unescaped = posixpath.join(root, unquote(logged))
+    if "%" not in logged or storage.stat(unescaped):
+        return unescaped
+    return posixpath.join(root, logged)

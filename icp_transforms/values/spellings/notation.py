@@ -18,6 +18,7 @@ from icp_transforms.values.spellings.votes import Ambiguous, prevailing
 _SPACES = r" \x{a0}\x{202f}\x{2009}"
 _SPACERS = _SPACES + r"'\x{2019}"  # These only ever stand between thousands.
 _OTHER = {".": ",", ",": "."}
+_WHOLE = r"^\s*[+-]?\d{1,3}\s*$"  # too small to show a thousands mark
 _SIGN = r"^\s*[+\-\x{2212}]?"
 
 
@@ -77,6 +78,7 @@ class NumberReader:
     decimal: str | None = None
     thousands: str | None = None
     point_is_usual: bool = True  # so that 1.234 alone raises no question
+    has_dotted_dates: bool = False  # Who writes 24.10.2025 seldom writes a decimal point.
     votes: Counter[str] = field(default_factory=Counter)  # how many cells were of each of `_kinds`
     _examples: dict[str, str] = field(default_factory=dict)  # the first cell of each kind
 
@@ -96,6 +98,8 @@ class NumberReader:
             kinds = _kinds(texts)
         else:
             kinds = _kinds_of_plain(texts)
+        if not self.point_is_usual:
+            kinds["whole"] = matches(texts, _WHOLE)
         for kind, rows in kinds.items():
             if rows.any():
                 self.votes[kind] += int(rows.sum())
@@ -139,21 +143,29 @@ class NumberReader:
 
     def settle(self) -> str | None:
         """Fixes the decimal mark, or raises `Ambiguous`. Gives what was assumed, if anything."""
-        votes = self.votes
-        examples = self._examples
         self.decimal = self.decimal or self.shown_mark
-        if self.decimal is None and (votes[","] or votes["either ,"]):
-            if votes[","]:
-                doubt = f"both {examples['.']!r} and {examples[',']!r}"
-            else:
-                doubt = f"{examples['either ,']!r}, with a decimal comma or a thousands separator"
+        doubt = self._doubt() if self.decimal is None else None
+        if doubt:
             raise Ambiguous(
                 f"The column {self.name!r} holds {doubt}. "
                 'Say which mark is the decimal one with `decimal=","` or `decimal="."`.'
             )
-        if self.decimal is None and votes["either ."]:
+        if self.decimal is None and self.votes["either ."]:
             self.decimal = "."
         return self._assumption()
+
+    def _doubt(self) -> str | None:
+        """In words, the cells that have two readings while no mark is known."""
+        examples = self._examples
+        if self.votes[","]:
+            return f"both {examples['.']!r} and {examples[',']!r}"
+        if self.votes["either ,"]:
+            return f"{examples['either ,']!r}, with a decimal comma or a thousands separator"
+        # Whoever wrote every fraction with three decimals would have written 442 as 442.000.
+        may_be_thousands = self.has_dotted_dates or self.votes["whole"]
+        if self.votes["either ."] and not self.point_is_usual and may_be_thousands:
+            return f"{examples['either .']!r}, with a decimal point or a thousands separator"
+        return None
 
     def _assumption(self) -> str | None:
         """Words for the user, with a cell that shows the marks at work."""
@@ -183,7 +195,8 @@ class NumberReader:
         texts = plain(column)
         if not is_text(texts.type):
             return parse_numbers(column)
-        if self.decimal != ",":
+        may_doubt_points = self.decimal is None and not self.point_is_usual
+        if self.decimal != "," and not may_doubt_points:
             floats = cast_or_none(texts, pa.float64())
             if floats is not None:
                 return parse_numbers(floats)

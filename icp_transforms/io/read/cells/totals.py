@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from icp_transforms.values import arrays
+from icp_transforms.values.columns import loosely
 
 REASON = "the row holds totals"
 _WORDS = (
@@ -19,6 +20,8 @@ _WORDS = (
     r"|gesamt\w*|\w*ergebnis|insgesamt|razem|celkem|toplam|итого|всего|合計|合计|总计|小计|합계"
     r"|all|overall|average|avg|mean|mittelwert|moyenne|promedio)(\s|:|$)"
 )
+# What pivot tables put beside those words, as in "Total Result" and "Total général".
+_FILLERS = r"results?|g[eé]n[eé]ra+le?|geral|complessivo|of|for"
 # Each of these limits trades totals that are missed against true rows that are rejected.
 _LONGEST_CAPTION = 40  # letters. A longer cell is prose.
 _FOOTER_ROWS = 5  # at a file's end, which may be totals and notes
@@ -37,6 +40,7 @@ class TotalsFinder:
 
     A word such as Total is not enough, since a shop may be called that. A row also has to add up,
     or to be laid out unlike its neighbours. Without the word it has to do both, or add up exactly.
+    So does a row in which the word is only part of a name, such as All Saints.
     """
 
     def __init__(self, *, starts_file: bool, ends_file: bool) -> None:
@@ -62,11 +66,12 @@ class TotalsFinder:
         edge_rows = {0} if self._next_starts_file else set()
         if ends_file:
             edge_rows.update(range(max(table.num_rows - _FOOTER_ROWS, 0), table.num_rows))
+        found = []
         if _any_says_total(table, edge_rows):
-            return self._worded_totals(table, numbers, edge_rows)
-        if ends_file and self._ends_in_bare_total(table, numbers):
+            found = self._worded_totals(table, numbers, edge_rows)
+        if not found and ends_file and self._ends_in_bare_total(table, numbers):
             return [table.num_rows - 1]
-        return []
+        return found
 
     def _worded_totals(self, table: pa.Table, numbers: _Numbers, edge_rows: set[int]) -> list[int]:
         has_word = _has_word(table)
@@ -82,6 +87,8 @@ class TotalsFinder:
         found: list[int] = []
         for index in np.flatnonzero(is_unlike | is_rare):
             row = int(worded_rows[index])
+            if not is_unlike[index] and not _has_caption(table, row):
+                continue
             section = slice(section_starts[index], row)
             section_sums = {name: _sum(values[section]) for name, values in numbers.items()}
             is_subtotal = _adds_up(numbers, row, section_sums, _ROUNDED)
@@ -157,6 +164,21 @@ def _any_says_total(table: pa.Table, rows: set[int]) -> bool:
             cell = column[row].as_py()
             if isinstance(cell, str) and re.search(_WORDS, cell[:_LONGEST_CAPTION]):
                 return True
+    return False
+
+
+def _has_caption(table: pa.Table, row: int) -> bool:
+    """Whether a cell's word stands alone, or says what was summed: "North total", "All stores"."""
+    plural_names = {f"{loosely(name)}s" for name in table.column_names}
+    for column in _text_columns(table):
+        cell = column[row].as_py()
+        if not isinstance(cell, str) or not re.search(_WORDS, cell):
+            continue
+        rest = re.sub(_WORDS, " ", cell)
+        subject = re.sub(rf"\b(?:{_FILLERS})\b", "", rest, flags=re.IGNORECASE).strip(" :")
+        names_a_column = {loosely(subject), f"{loosely(subject)}s"} & plural_names
+        if not subject or names_a_column or subject in arrays.plain(column).unique().to_pylist():
+            return True
     return False
 
 

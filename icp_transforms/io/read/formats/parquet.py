@@ -14,6 +14,7 @@ from icp_transforms.io.read.sources import Source
 
 _BUFFER_BYTES = 1 << 20  # for each column. Without one, a row group is held in memory whole.
 _NANOS_A_MICRO = 1000
+_SPARK_KEY = b"org.apache.spark.sql.parquet.row.metadata"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +24,7 @@ class ParquetReader(Reader):
 
     row_groups: int = 1
     int96_unit: str = "us"  # see `_has_nanoseconds`
+    in_utc: tuple[str, ...] = ()  # columns of times that must not be taken for local ones
 
     @classmethod
     def inspect(cls, file: Source, head: bytes, request: Request) -> Self:
@@ -30,11 +32,14 @@ class ParquetReader(Reader):
             parquet = pq.ParquetFile(raw, coerce_int96_timestamp_unit="us")
             schema = parquet.schema_arrow.remove_metadata()
             keeps_nanoseconds = not request.only_named and _has_nanoseconds(raw, parquet)
+        is_sparks = _SPARK_KEY in (parquet.metadata.metadata or {})
         return cls(
             names=tuple(schema.names),
             schema=schema,
             row_groups=parquet.num_row_groups,
             int96_unit="ns" if keeps_nanoseconds else "us",
+            # Spark's INT96 times are in UTC, though their type names no zone.
+            in_utc=_int96_columns(parquet) if is_sparks and request.options.time_zone else (),
         )
 
     def length(self, file: Source) -> int:
@@ -54,7 +59,19 @@ class ParquetReader(Reader):
                 BATCH_ROWS, row_groups=span, columns=columns, use_threads=is_local
             )
             for batch in batches:
-                yield pa.Table.from_batches([batch])
+                yield self._with_zones(pa.Table.from_batches([batch]))
+
+    def _with_zones(self, table: pa.Table) -> pa.Table:
+        for name in set(self.in_utc) & set(table.column_names):
+            instants = table[name].cast(pa.timestamp(self.int96_unit, "UTC"))
+            table = table.set_column(table.column_names.index(name), name, instants)
+        return table
+
+
+def _int96_columns(parquet: pq.ParquetFile) -> tuple[str, ...]:
+    """Those at the top level."""
+    paths = [column.path for column in parquet.schema if column.physical_type == "INT96"]
+    return tuple(path for path in paths if path in parquet.schema_arrow.names)
 
 
 def _has_nanoseconds(raw: pa.NativeFile, coarse: pq.ParquetFile) -> bool:
@@ -62,8 +79,7 @@ def _has_nanoseconds(raw: pa.NativeFile, coarse: pq.ParquetFile) -> bool:
 
     In nanoseconds, Arrow's default, a time past 2262 such as 9999-12-31 silently wraps around.
     """
-    paths = [column.path for column in coarse.schema if column.physical_type == "INT96"]
-    names = [path for path in paths if path in coarse.schema_arrow.names]
+    names = list(_int96_columns(coarse))
     if not names:
         return False
     in_micros = coarse.iter_batches(columns=names)

@@ -1,10 +1,12 @@
 """Reads a sheet of a workbook: xlsx, and also xls, xlsb and ods."""
 
+import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, datetime
-from typing import TYPE_CHECKING, NamedTuple, Self
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import pyarrow as pa
 
@@ -13,10 +15,11 @@ from icp_transforms.extras import import_extra
 from icp_transforms.io.read.formats import headers
 from icp_transforms.io.read.formats.base import Items, Reader, Request, Span
 from icp_transforms.io.read.formats.records import FIRST_INEXACT_INTEGER, to_column
+from icp_transforms.io.read.formats.xlsx_gaps import without_gaps
 from icp_transforms.io.read.sources import Source
 
 if TYPE_CHECKING:
-    from python_calamine import CalamineWorkbook
+    from python_calamine import CalamineSheet, CalamineWorkbook
 
 
 class _Header(NamedTuple):
@@ -64,11 +67,24 @@ class WorkbookReader(Reader):
 
     def read(self, file: Source, span: Span, columns: Sequence[str] | None) -> Items:
         with _workbook(file) as book:
-            rows = book.get_sheet_by_name(self.sheet).to_python()[self.rows_to_skip :]
-        filled_rows = [row for row in rows if any(cell != "" for cell in row)]
+            sheet = book.get_sheet_by_name(self.sheet)
+        rows = sheet.to_python()
+        filled_rows = [row for row in rows[self.rows_to_skip :] if any(cell != "" for cell in row)]
+        _fill_merged_cells(sheet, rows, self.rows_to_skip)
         if filled_rows:
             cells_of = dict(zip(self.names, zip(*filled_rows, strict=True), strict=True))
             yield pa.table({name: _column(cells_of[name]) for name in columns or self.names})
+
+
+def _fill_merged_cells(sheet: "CalamineSheet", rows: list[list[Any]], first_row: int) -> None:
+    """A cell that is merged down several rows of data belongs to each, but only the top has it."""
+    top, left = sheet.start or (0, 0)  # where `rows` begin
+    for (merged_top, merged_left), (merged_bottom, _) in sheet.merged_cell_ranges or ():
+        column = merged_left - left
+        if merged_top - top < first_row or not 0 <= column < sheet.width:
+            continue
+        for above, row in pairwise(rows[merged_top - top : merged_bottom - top + 1]):
+            row[column] = above[column]
 
 
 @contextmanager
@@ -76,7 +92,8 @@ def _workbook(file: Source) -> Iterator["CalamineWorkbook"]:
     calamine = import_extra("python_calamine", "excel")
     try:
         with file.open() as stream:
-            yield calamine.CalamineWorkbook.from_filelike(stream)
+            content = without_gaps(stream.read())
+        yield calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
     except calamine.CalamineError as error:
         raise IcpError(f"Cannot read {file.path} as a workbook: {error}.") from error
 
