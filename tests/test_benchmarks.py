@@ -44,6 +44,7 @@ TINY = {
         "taxi, with a baseline, true order: #% of days alert",
         "taxi, in a fault: #% and #%; ends # days after",
     ],
+    "join_memory": ["--rows 2000", "# rows: # MB, # s of CPU"],
     "join_speed": [
         "--rows 2000 --repeats 1 --formats parquet",
         "parquet, wall: # s inline, # s joined: #",

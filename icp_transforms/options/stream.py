@@ -73,6 +73,7 @@ class StreamOptions(
     def _fits_together(self) -> Self:
         if len({self.prediction, self.label, self.timestamp, self.id}) < 4:
             raise ValueError("prediction, label, timestamp and id must be four different fields")
+        self.check_issued(self.timestamp)
         if (self.labels is None) != (self.horizon is None):
             raise ValueError("labels and horizon, how long to wait for one, go together")
         if self.horizon and self.lateness < parse_duration(self.horizon):

@@ -6,6 +6,7 @@ import pytest
 
 from icp_transforms import IcpError
 from icp_transforms.io import storage
+from icp_transforms.memory.state_files import StateFile
 
 TREE = [
     "in/.draft.csv",
@@ -93,3 +94,16 @@ class StorageRules:
         storage.delete(f"{root}/out")
         assert names(storage.list_files(root, hidden=True)) == ["b", "output"]
         assert storage.read_bytes(f"{root}/b") == b"a"
+
+    @pytest.mark.parametrize("earlier", [None, b"earlier"])
+    def test_of_two_runs_that_read_one_state_the_second_to_write_is_refused(self, root, earlier):
+        if earlier:
+            storage.write_atomically(f"{root}/state", earlier)
+        first, second = StateFile(f"{root}/state"), StateFile(f"{root}/state")
+        assert first.read() == second.read() == earlier
+        first.replace(b"the first run's")
+        with pytest.raises(IcpError, match="Another run has changed"):
+            second.replace(b"the second run's")
+        assert second.read() == b"the first run's"
+        second.replace(b"of both")
+        assert storage.read_bytes(f"{root}/state") == b"of both"

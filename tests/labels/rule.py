@@ -31,6 +31,7 @@ def labels_by_definition(events, labels, horizon=math.inf):
     taken = []
     for id, at, own in events:
         offers = offered.get((id, at), [])
-        earliest = {value for time, value in offers if time == min(offers)[0]}
+        at_its_time = {value for time, value in offers if time == at}
+        earliest = at_its_time or {value for time, value in offers if time == min(offers)[0]}
         taken.append(earliest.pop() if own is None and len(earliest) == 1 else None)
     return taken

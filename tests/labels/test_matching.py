@@ -45,6 +45,12 @@ CASES = {
         [2],
         [SURPLUS, MATCHED, SURPLUS],
     ),
+    "the same time wins": (
+        DAYS[2:],
+        [("a", 10, 1), ("a", 20, 3), ("a", 30, 5)],
+        [5],
+        [SURPLUS, SURPLUS, MATCHED],
+    ),
     "own label": ([("a", 10, None), ("a", 20, 7)], [("a", 21, 1)], [None] * 2, [SURPLUS]),
     "no time needed": (DAYS[:1], [("a", None, 1), ("a", None, 1)], [1], [MATCHED, SURPLUS]),
     "an event sent twice": (DAYS[:1] * 2, [("a", None, 1)], [1, 1], [MATCHED]),

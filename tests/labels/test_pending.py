@@ -86,6 +86,14 @@ def test_silence_hurries_only_the_labels_that_no_later_row_is_likely_to_claim():
     assert sorted(rest.unmatched[VALUE].to_pylist()) == [2, 4]
 
 
+def test_silence_does_not_hurry_an_early_label_past_one_at_its_events_time():
+    join = PendingJoin(HORIZON)
+    join.add(events(("a", 3, None)), labels(("a", 1, 10)))
+    assert copies(join.hurry()) == []
+    join.add([], labels(("a", 3, 50)))
+    assert copies(join.hurry()) == [("a", 3, 50)]
+
+
 def test_columns_may_change_their_type_while_rows_wait():
     join = PendingJoin(HORIZON)
     for id, prediction in (("a", 1), ("b", 2.5), ("c", None)):

@@ -3,6 +3,7 @@ import pytest
 
 from icp_transforms import IcpError
 from icp_transforms.io import storage
+from icp_transforms.io.storage.remote import ObjectStore
 from tests.io.storage_rules import StorageRules
 from tests.stores.emulators import CUT_SHORT
 
@@ -80,3 +81,31 @@ def test_a_file_that_is_replaced_while_it_is_read_is_not_mixed(bucket):
         storage.write_atomically(f"{bucket}/file", DATA[-200_000:])
         with pytest.raises(OSError, match="replaced while it was being read"):
             file.read()
+
+
+@pytest.mark.parametrize("store", ["s3"], indirect=True)
+@pytest.mark.parametrize("exists", [False, True])
+def test_the_store_itself_refuses_a_write_that_lost_the_race(bucket, exists, monkeypatch):
+    if exists:
+        storage.write_atomically(f"{bucket}/state", b"earlier")
+    entry = storage.stat(f"{bucket}/state")
+    stat = ObjectStore.stat
+
+    def overtaken(self, path):
+        monkeypatch.setattr(ObjectStore, "stat", stat)
+        storage.write_atomically(path, b"theirs")
+        return entry
+
+    monkeypatch.setattr(ObjectStore, "stat", overtaken)
+    assert not storage.write_over(f"{bucket}/state", b"ours", entry)
+    assert storage.read_bytes(f"{bucket}/state") == b"theirs"
+
+
+@pytest.mark.parametrize("store", ["gs"], indirect=True)
+def test_cloud_storage_is_sent_the_condition_and_its_refusal_is_understood(store, bucket):
+    assert storage.write_over(f"{bucket}/state", b"first", None)
+    assert store.count("put", r"ifGenerationMatch=0\b") == 1
+    entry = storage.stat(f"{bucket}/state")
+    store.fail("put", f"ifGenerationMatch={entry.version}", status=412)
+    assert not storage.write_over(f"{bucket}/state", b"second", entry)
+    assert storage.write_over(f"{bucket}/state", b"first", entry)  # as when an answer was lost

@@ -29,12 +29,12 @@ HORIZON = 600 * SECOND
 class Join(Worker):
     def __init__(self, monkeypatch, window=None, buckets=2):
         self._spread = Ticks(HORIZON, window and Schedule.every(window)), buckets
-        outputs = JoinOutputs("id", "label", "timestamp", (), None)
+        outputs = JoinOutputs(JoinColumns(("id",), "label", "timestamp"), (), None)
         super().__init__(_MatchInBuckets(self._spread[0], outputs), monkeypatch)
 
     def take(self, step, table, seconds, keep=None):
         times = pa.array(np.full(len(table), seconds * SECOND), pa.timestamp("us", "UTC"))
-        dofn = step(JoinColumns("id", "label", "timestamp"), keep, *self._spread)
+        dofn = step(JoinColumns(("id",), "label", "timestamp"), keep, *self._spread)
         self.send(bundle(dofn, [table.append_column("timestamp", times)], Timestamp(0)), None)
 
     def events(self, seconds, ids):

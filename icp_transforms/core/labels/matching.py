@@ -3,8 +3,11 @@
 1. A label belongs to the latest event of its id at or before its own time. If there is none within
    the horizon, it belongs to the first one after. Events with one id and one time are twins,
    and share a label.
-2. Of an event's labels the earliest counts, and an event's own label stands.
+2. Of an event's labels the one at its very time counts, or else the earliest. An event's own
+   label stands.
 3. Where the times do not settle it, no label is given.
+
+A join on the very time has the time in its keys, so all the events of a key are twins.
 """
 
 from enum import IntEnum
@@ -51,6 +54,12 @@ REASONS = {
         "by their times, one event with its id gets different labels and another none, "
         "so the times cannot tell which is meant"
     ),
+}
+
+
+REASONS_BY_TIME = REASONS | {
+    Outcome.NO_EVENT: "no event has its id and its time",
+    Outcome.NONE_IN_TIME: "no event with its id and its time came within the horizon",
 }
 
 
@@ -127,7 +136,7 @@ def _match(events: _Rows, labels: _Rows, horizon: int | None) -> Matches:
     lacks_label = np.isnan(events.values)
     wants_label = np.zeros(len(events.ids), bool)
     wants_label[first_twin[lacks_label]] = True
-    label_of_event, conflicting = _choose_labels(labels, event_of_label, wants_label)
+    label_of_event, conflicting = _choose_labels(events, labels, event_of_label, wants_label)
 
     # Rule 3.
     outcomes[conflicting] = Outcome.CONFLICT
@@ -231,11 +240,12 @@ def _untimed(
 
 
 def _choose_labels(
-    labels: _Rows, event_of_label: np.ndarray, wants_label: np.ndarray
+    events: _Rows, labels: _Rows, event_of_label: np.ndarray, wants_label: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The position of each event's earliest label or `NOTHING`, and those of labels in conflict.
+    """The position of each event's first label or `NOTHING`, and those of labels in conflict.
 
-    An event whose earliest labels disagree takes none, and all its labels are in conflict.
+    One at the event's very time is first, and the others follow by their times. An event whose
+    first labels disagree takes none, and all its labels are in conflict.
     """
     with_event = np.flatnonzero(event_of_label != NOTHING)
     offered = with_event[wants_label[event_of_label[with_event]]]
@@ -243,17 +253,19 @@ def _choose_labels(
     label_of_event = np.full(len(wants_label), NOTHING)
     label_of_event[offered_to] = offered
 
-    # Rivals are labels that are offered to one event. They are sorted by event, then by time.
+    # Rivals are labels that are offered to one event. They are sorted by event, the first first.
     rivals = offered[np.bincount(offered_to)[offered_to] > 1]
-    rivals = rivals[np.lexsort((labels.times[rivals], event_of_label[rivals]))]
+    is_at_another_time = labels.times[rivals] != events.times[event_of_label[rivals]]
+    rivals = rivals[np.lexsort((labels.times[rivals], is_at_another_time, event_of_label[rivals]))]
     event_of_rival = event_of_label[rivals]
     contested_events, firsts = np.unique(event_of_rival, return_index=True)
     label_of_event[contested_events] = rivals[firsts]
 
-    earliest = label_of_event[event_of_rival]  # for each rival
-    earliest_times = labels.times[earliest]
-    could_be_first = (labels.times[rivals] == earliest_times) | (earliest_times == NO_TIME)
-    disagrees = could_be_first & (labels.values[rivals] != labels.values[earliest])
+    first = label_of_event[event_of_rival]  # for each rival
+    first_times = labels.times[first]
+    lacks_a_time = (first_times == NO_TIME) | (labels.times[rivals] == NO_TIME)
+    could_be_first = (labels.times[rivals] == first_times) | lacks_a_time
+    disagrees = could_be_first & (labels.values[rivals] != labels.values[first])
     label_of_event[event_of_rival[disagrees]] = NOTHING
     conflicting = rivals[label_of_event[event_of_rival] == NOTHING]
     return label_of_event, conflicting

@@ -221,10 +221,15 @@ def _blame_lateness(outcomes: np.ndarray, labels: pa.Table) -> np.ndarray:
 
 
 def _are_beyond_doubt(events: Selection, labels: Selection, matches: Matches) -> np.ndarray:
-    """By label: whether its id's only event takes it, or another label of the very same time."""
+    """By label: whether its id's only event takes it, or another label of the very same time.
+
+    One that is earlier than its event is in doubt, since one at the event's time would win.
+    """
     # For each label, the one that its event takes. `NOTHING` is -1, and so reads the last entry.
     winner = np.append(matches.label_of_event, NOTHING)[matches.event_of_label]
     ties_with_winner = (winner != NOTHING) & (labels.times[winner] == labels.times)
     hashes, event_counts = np.unique(events.hashes, return_counts=True)
     has_one_event = np.isin(labels.hashes, hashes[event_counts == 1])
-    return ties_with_winner & has_one_event
+    event_times = np.append(events.times, NO_TIME)[matches.event_of_label]
+    is_early = (labels.times < event_times) & (labels.times != NO_TIME)
+    return ties_with_winner & has_one_event & ~is_early

@@ -21,7 +21,8 @@ from typing import IO, TYPE_CHECKING, TypeAlias
 from icp_transforms.errors import IcpError
 from icp_transforms.io.beam_internals import file_system_options
 from icp_transforms.io.storage.base import UNFINISHED_SUFFIX as UNFINISHED_SUFFIX
-from icp_transforms.io.storage.base import WILDCARD, Entry, Store
+from icp_transforms.io.storage.base import WILDCARD, Store
+from icp_transforms.io.storage.base import Entry as Entry
 from icp_transforms.io.storage.beam_systems import BeamClient
 from icp_transforms.io.storage.gcs import GcsClient
 from icp_transforms.io.storage.local import LocalDisk
@@ -131,6 +132,18 @@ def write_atomically(path: AnyPath, data: bytes) -> None:
     """Readers see the old file or the new one, never a part of either."""
     with create(path, durable=True) as file:
         file.write(data)
+
+
+def write_over(path: str, data: bytes, entry: Entry | None) -> bool:
+    """Writes an object only if it is still that `entry`, or still absent. Gives whether it did.
+
+    S3 and Cloud Storage check and write in one step. Other stores, and disks, cannot.
+    """
+    store = _store(path)
+    if not isinstance(store, ObjectStore):
+        raise ValueError(f"{path} is in no object store")
+    with writing(path):
+        return store.write_over(path, data, entry)
 
 
 def move(source: str, target: str) -> None:

@@ -1,5 +1,6 @@
 """Beam's file systems, such as hdfs:// and azfs://."""
 
+import io
 import shutil
 import sys
 import uuid
@@ -46,6 +47,10 @@ class BeamClient:
         with self._systems.create(draft, compression_type=self._uncompressed) as target:
             shutil.copyfileobj(file, target)
         self._systems.rename([draft], [path])
+
+    def put_over(self, path: str, data: bytes, version: str | None) -> None:
+        """Beam's file systems take no condition, so only the caller's check guards this."""
+        self.put(path, io.BytesIO(data), len(data))
 
     def copy(self, source: str, target: str) -> None:
         with self._systems.open(source, compression_type=self._uncompressed) as file:

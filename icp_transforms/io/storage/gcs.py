@@ -3,6 +3,7 @@
 Beam's own file system makes a new client for every call, and fetches 16 MB for any read.
 """
 
+import io
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -62,6 +63,12 @@ class GcsClient:
 
     def put(self, path: str, file: IO[bytes], size: int) -> None:
         self._blob(path).upload_from_file(file, size=size, retry=self._retry)
+
+    def put_over(self, path: str, data: bytes, version: str | None) -> None:
+        generation = int(version) if version else 0  # 0 asks that there be no object.
+        self._blob(path).upload_from_file(
+            io.BytesIO(data), size=len(data), if_generation_match=generation, retry=self._retry
+        )
 
     def copy(self, source: str, target: str) -> None:
         original = self._blob(source)

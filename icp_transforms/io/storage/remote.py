@@ -17,6 +17,7 @@ _PLACEHOLDERS = ("/", "_$folder$")  # how consoles and Hadoop mark an empty fold
 _ERRNO_OF_STATUS = {401: errno.EACCES, 403: errno.EACCES, 404: errno.ENOENT}
 _CHANGED = 412  # HTTP's status
 _PAST_THE_END = 416  # likewise
+_LOST_A_RACE = (_CHANGED, 409)  # S3 gives the second while another conditional write is under way.
 # Reading further ahead saves requests, and fetches more that may never be wanted.
 _LEAST_AHEAD_BYTES = 64 << 10
 _MOST_AHEAD_BYTES = 8 << 20
@@ -36,6 +37,9 @@ class Client(Protocol):
 
     def put(self, path: str, file: IO[bytes], size: int) -> None:
         """The object appears whole or not at all."""
+
+    def put_over(self, path: str, data: bytes, version: str | None) -> None:
+        """As `put`, but it fails unless the object has that version, or with None is absent."""
 
     def copy(self, source: str, target: str) -> None: ...
 
@@ -104,6 +108,21 @@ class ObjectStore:
             file.seek(0)
             with self._os_errors(path):
                 self._client.put(path, file, size)
+
+    def write_over(self, path: str, data: bytes, entry: Entry | None) -> bool:
+        if self.stat(path) != entry:  # For the stores that pass over a condition.
+            return False
+        with self._os_errors(path):
+            try:
+                self._client.put_over(path, data, entry.version if entry else None)
+            except Exception as error:
+                status, _ = self._client.explain(error)
+                if status not in _LOST_A_RACE:
+                    raise
+            else:
+                return True
+        # A write whose answer was lost is sent again, and then loses to itself.
+        return self.stat(path) is not None and self.read(path, start=0, limit=-1) == data
 
     def move(self, source: str, target: str) -> None:
         with self._os_errors(target):

@@ -64,6 +64,10 @@ class S3Client:
         bucket, key = bucket_and_key(path)
         self._s3.upload_fileobj(file, bucket, key)
 
+    def put_over(self, path: str, data: bytes, version: str | None) -> None:
+        condition = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
+        self._s3.put_object(Body=data, **_address(path), **condition)
+
     def copy(self, source: str, target: str) -> None:
         bucket, key = bucket_and_key(target)
         self._s3.copy(_address(source), bucket, key)

@@ -47,6 +47,7 @@ class StagedOutput:
 
     Attributes:
         scratch: For any of the job's files. Workers can reach it, and it is deleted on exit.
+        local_scratch: Likewise, but on this machine's disk wherever the output is.
         writer: The class that writes the output's format.
         rejected_path: Where the rejected rows are published.
     """
@@ -72,6 +73,7 @@ class StagedOutput:
         self._encoder = Encoder(self.path, self.writer)
         self._job_scratch = JobScratch(self.path)
         self.scratch = self._job_scratch.shared
+        self.local_scratch = self._job_scratch.local
         self._form: OutputForm
         if is_folder:
             self._form = ShardFolder(self._encoder, self.scratch)

@@ -1,6 +1,6 @@
 """`icp score --adapt`: a file's rows get the intervals that they would have been served."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -14,10 +14,10 @@ from icp_transforms.core.adaptive.nightly import EarlierRuns, Start, merge_time_
 from icp_transforms.core.adaptive.state import LastRun, Snapshot, State
 from icp_transforms.errors import IcpError
 from icp_transforms.io import storage
-from icp_transforms.io.read.reading import InputPlan, plan_input
+from icp_transforms.io.read.reading import InputPlan
 from icp_transforms.io.scratch import replacing
 from icp_transforms.io.write.output import StagedOutput
-from icp_transforms.jobs.batch.label_files import UnmatchedLabels, join_buckets
+from icp_transforms.jobs.batch.label_files import LabelJoin, plan_labels
 from icp_transforms.jobs.batch.scoring import Columns, Scoring
 from icp_transforms.jobs.batch.wording import counted
 from icp_transforms.memory.calibrator import Calibrator
@@ -27,7 +27,6 @@ from icp_transforms.options.score import ScoreJob
 from icp_transforms.transforms.adapt.files import FileSteps, RunFiles
 from icp_transforms.transforms.adapt.rows import LABEL_TIME
 from icp_transforms.transforms.common.outputs import with_outputs
-from icp_transforms.transforms.join.tables import JoinLabelTables
 from icp_transforms.transforms.monitor.baseline import read_events
 from icp_transforms.values.times import iso_time
 
@@ -42,8 +41,9 @@ class AdaptiveScoring(Scoring):
 
     keeps_order = False
 
-    def __init__(self, job: ScoreJob, calibrator: Calibrator) -> None:
+    def __init__(self, job: ScoreJob, calibrator: Calibrator, beam_args: Sequence[str]) -> None:
         super().__init__(job, calibrator)
+        self.beam_args = beam_args
         self._arguments = job.adapt_arguments()
         self._model = AdaptiveModel(calibrator, self._arguments)
         self._state = _state_to_start_from(job.state, self._model)
@@ -57,9 +57,9 @@ class AdaptiveScoring(Scoring):
         if job.labels or job.label == "label":
             optional.append(job.label)
         if job.labels:
-            required.append(job.id)
+            required += job.id_columns
         elif job.state:
-            optional.append(job.id)  # It is kept for tomorrow's labels.
+            optional += job.id_columns  # It is kept for tomorrow's labels.
         return Columns(
             numbers=[*fixed.numbers, job.label],
             timestamps=[job.timestamp],
@@ -85,7 +85,8 @@ class AdaptiveScoring(Scoring):
         earlier_runs = EarlierRuns.of(self._state)
         steps = FileSteps(self._arguments, self._files, earlier_runs)
 
-        spill = beam.FlatMap(steps.spill_events, as_asked(plan), has_ids=job.id in plan.columns)
+        has_ids = all(name in plan.columns for name in job.id_columns)
+        spill = beam.FlatMap(steps.spill_events, as_asked(plan), has_ids=has_ids)
         spilled = tables | "Spill" >> spill.with_outputs(
             "time_spans", "joinable", "rejected", main="spills"
         )
@@ -129,7 +130,7 @@ class AdaptiveScoring(Scoring):
         lines = list(self._notes(start, counters))
         if self.job.labels:
             lines += [f"Assumed of the labels: {each}" for each in self._label_plan.assumptions]
-            lines.append(self._unmatched.publish())
+            lines.append(self._label_join.publish(counters["unmatched_labels"]))
         return lines + super().finish(counters)
 
     def _leave_files_for_workers(self) -> None:
@@ -143,26 +144,11 @@ class AdaptiveScoring(Scoring):
     ) -> beam.PCollection:
         """The events with any labels from the job's files, `.unreadable_labels` and `.rejected`."""
         job = self.job
-        self._label_plan = plan_input(
-            job.labels,
-            job.read,
-            numbers=[job.label],
-            timestamps=[job.timestamp],
-            required=[job.id],
-            optional=[job.timestamp],
-            only_named=True,
-        )
+        self._label_plan = plan_labels(job, reads_times=True)
         labels = read_events(events.pipeline, "Labels", self._label_plan)
-        joined = events | JoinLabelTables(
-            labels,
-            id=job.id,
-            label=job.label,
-            buckets=join_buckets(event_plan, self._label_plan),
-            timestamp=job.timestamp,
-            label_time=LABEL_TIME,
-        )
-        self._unmatched = UnmatchedLabels(output.path, output.scratch)
-        self._unmatched.gather(joined.unmatched)
+        self._label_join = LabelJoin(job, output, self.beam_args)
+        plans = [event_plan, self._label_plan]
+        joined = self._label_join.join(events, labels, plans, label_time=LABEL_TIME)
         return with_outputs(joined, unreadable_labels=labels.rejected)
 
     def _state_after_this_run(self, start: Start) -> State:

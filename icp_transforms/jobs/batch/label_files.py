@@ -1,41 +1,129 @@
 """Labels that come in files of their own, for `icp monitor` and `icp score --adapt`."""
 
 import posixpath
+import shutil
+import uuid
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import apache_beam as beam
 
-from icp_transforms.io.read.reading import InputPlan
-from icp_transforms.io.scratch import Scratch, publish
-from icp_transforms.jobs.batch.gather import GatherRecords
+from icp_transforms.io import storage
+from icp_transforms.io.read.reading import InputPlan, plan_input
+from icp_transforms.io.scratch import Scratch, replacing
+from icp_transforms.io.write.output import StagedOutput
+from icp_transforms.jobs.runners.running import is_local_runner
+from icp_transforms.options.monitor import MonitorJob
+from icp_transforms.options.score import ScoreJob
+from icp_transforms.transforms.common.files import ShardLines
+from icp_transforms.transforms.join.tables import JoinLabelTables
 from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.rows import Rejected
 
-_BYTES_A_BUCKET = 64_000_000  # of the files. A worker holds one bucket's rows in memory.
+_BYTES_A_BUCKET = 64_000_000  # of the files. A cluster's worker holds one bucket's rows in memory.
+_SHARDS = 8  # of the unmatched labels. More would let more workers write, and make more files.
+_LINES_A_FILE = 50_000  # what the local runner holds of them in memory
 
 
-def join_buckets(events: InputPlan, labels: InputPlan) -> int:
-    """In how many parts to join these files."""
-    return (events.total_bytes + labels.total_bytes) // _BYTES_A_BUCKET + 1
+def plan_labels(job: MonitorJob | ScoreJob, *, reads_times: bool = False) -> InputPlan:
+    """Plans to read the job's `labels`.
+
+    Unless it `reads_times`, or the join needs them, times are left as they are written. A label
+    with a bad one then still joins, if its id is unique.
+    """
+    needs_times = job.joins_by_time(job.timestamp)
+    return plan_input(
+        job.labels,
+        job.read,
+        numbers=[job.label],
+        timestamps=[job.timestamp] if reads_times or needs_times else [],
+        required=job.id_columns,
+        optional=[] if needs_times else [job.timestamp],
+        only_named=True,
+    )
 
 
-class UnmatchedLabels:
-    """Keeps the labels that a join did not use, in a file beside the job's output."""
+class LabelJoin:
+    """Joins a job's labels to its events. Those that it does not use go beside the output."""
 
-    def __init__(self, output_path: str, scratch: Scratch) -> None:
-        stem, _ = posixpath.splitext(output_path)
-        self._path = f"{stem}.unmatched.jsonl"
-        self._gathered = GatherRecords(scratch, "unmatched")
+    def __init__(
+        self, job: MonitorJob | ScoreJob, output: StagedOutput, beam_args: Sequence[str]
+    ) -> None:
+        self._job = job
+        stem, _ = posixpath.splitext(output.path)
+        self.unmatched_path = f"{stem}.unmatched.jsonl"
+        self._unmatched = output.scratch.subfolder("unmatched")
+        # That runner shuffles in memory, so rows go by way of its disk. It also never retries.
+        self._spill = output.local_scratch.subfolder("join") if is_local_runner(beam_args) else None
 
-    def gather(self, unmatched: beam.PCollection) -> None:
-        unmatched | "UnmatchedRecords" >> beam.Map(_as_record) | self._gathered
+    def join(
+        self,
+        events: beam.PCollection,
+        labels: beam.PCollection,
+        plans: Iterable[InputPlan],
+        *,
+        label_time: str | None = None,
+        may_match_nothing: bool = False,
+    ) -> beam.PCollection:
+        """Gives what `JoinLabelTables` does. `plans` are those of the events and of the labels."""
+        job = self._job
+        joined = events | JoinLabelTables(
+            labels,
+            id=job.id,
+            issued=job.issued,
+            label=job.label,
+            buckets=sum(plan.total_bytes for plan in plans) // _BYTES_A_BUCKET + 1,
+            timestamp=job.timestamp,
+            times=job.read,
+            label_time=label_time,
+            spill=self._spill,
+            may_match_nothing=may_match_nothing,
+        )
+        lines = joined.unmatched | "UnmatchedLines" >> beam.Map(_as_line)
+        if self._spill:
+            lines | "KeepUnmatched" >> beam.ParDo(_WriteAsTheyCome(self._unmatched))
+        else:
+            shards = lines | "ShardUnmatched" >> ShardLines(_SHARDS)
+            shards | "KeepUnmatched" >> beam.Map(_write_shard, self._unmatched)
+        return joined
 
-    def publish(self) -> str:
-        """After the pipeline has run. Gives a line for the summary."""
-        records = self._gathered.read()
-        publish(self._path, json_lines(records))
-        return f"Unmatched labels: {len(records):,}, in {self._path}"
+    def publish(self, unmatched_labels: int) -> str:
+        """After the pipeline has run, given the counter of that name. Gives a summary's line."""
+        with replacing(self.unmatched_path) as draft, storage.create(draft) as file:
+            for path in self._unmatched.finished_files():
+                with storage.open_raw(path) as part:
+                    shutil.copyfileobj(part, file)
+        return f"Unmatched labels: {unmatched_labels:,}, in {self.unmatched_path}"
 
 
-def _as_record(unmatched: Rejected) -> dict[str, Any]:
-    return unmatched._asdict()
+class _WriteAsTheyCome(beam.DoFn):
+    """A retried bundle would write its lines twice, so this is for a runner that never retries."""
+
+    def __init__(self, scratch: Scratch) -> None:
+        self._scratch = scratch
+
+    def start_bundle(self) -> None:
+        self._lines: list[bytes] = []
+        self._bundle = uuid.uuid4().hex
+        self._files = 0
+
+    def process(self, line: bytes) -> None:
+        self._lines.append(line)
+        if len(self._lines) >= _LINES_A_FILE:
+            self.finish_bundle()
+
+    def finish_bundle(self) -> None:
+        if self._lines:
+            self._scratch.write(f"{self._bundle}-{self._files:08d}", b"".join(self._lines))
+            self._files += 1
+        self._lines = []
+
+
+def _as_line(unmatched: Rejected) -> bytes:
+    return json_lines([unmatched._asdict()])
+
+
+def _write_shard(sharded: tuple[int, Iterable[Any]], scratch: Scratch) -> None:
+    shard, lines = sharded
+    with scratch.create(str(shard)) as file:
+        file.writelines(lines)

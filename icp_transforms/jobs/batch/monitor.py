@@ -15,12 +15,12 @@ from icp_transforms.core.monitor.incidents.incidents import IncidentLog
 from icp_transforms.core.monitor.settings import MonitorSettings
 from icp_transforms.core.monitor.shape import DETAIL_FIELDS, Report
 from icp_transforms.errors import IcpError
-from icp_transforms.io.read.reading import InputPlan, plan_input
+from icp_transforms.io.read.reading import InputPlan
 from icp_transforms.io.scratch import publish, replacing
 from icp_transforms.io.write.output import StagedOutput
 from icp_transforms.io.write.report_files import write_report_lines
 from icp_transforms.jobs.batch.gather import GatherRecords, GatherSortedLines
-from icp_transforms.jobs.batch.label_files import UnmatchedLabels, join_buckets
+from icp_transforms.jobs.batch.label_files import LabelJoin, plan_labels
 from icp_transforms.jobs.batch.overview import Overview
 from icp_transforms.jobs.batch.skeleton import BatchJob, RunResult
 from icp_transforms.jobs.batch.wording import counted
@@ -30,7 +30,6 @@ from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.memory.coverage_monitor import calibrators_by_id
 from icp_transforms.memory.event_files import plan_events
 from icp_transforms.options.monitor import MonitorJob, MonitorOptions
-from icp_transforms.transforms.join.tables import JoinLabelTables
 from icp_transforms.transforms.monitor.baseline import read_events
 from icp_transforms.transforms.monitor.calibrators import Listed
 from icp_transforms.transforms.monitor.monitor_coverage import MonitorFiles
@@ -96,7 +95,7 @@ class _Monitor(BatchJob[MonitorSummary]):
         self.output = StagedOutput(path, has_tables=False)
         self._reports = GatherSortedLines(self.output.scratch, "reports")
         self._change_points = GatherRecords(self.output.scratch, "change_points")
-        self._unmatched = UnmatchedLabels(path, self.output.scratch)
+        self._label_join = LabelJoin(job, self.output, beam_args)
 
     def build(self, pipeline: beam.Pipeline) -> None:
         plans = self._plans
@@ -125,7 +124,7 @@ class _Monitor(BatchJob[MonitorSummary]):
         summary.notes += result.rejected_lines
         summary.notes += self._publish_change_points()
         if self._job.labels:
-            summary.notes.append(self._unmatched.publish())
+            summary.notes.append(self._label_join.publish(result.counters["unmatched_labels"]))
         self.output.commit_rejected()
         summary.notes += _notes_on_columns(self._job, self._plans.events, summary)
         return summary
@@ -142,19 +141,10 @@ class _Monitor(BatchJob[MonitorSummary]):
         self.describe(tables, overview)
 
     def _with_labels(self, events: beam.PCollection, plan: InputPlan) -> beam.PCollection:
-        job = self._job
         labels = read_events(events.pipeline, "Labels", plan)
         self._describe_input(labels, plan, "Labels")
-        joined = events | JoinLabelTables(
-            labels,
-            id=job.id,
-            label=job.label,
-            buckets=join_buckets(self._plans.events, plan),
-            timestamp=job.timestamp,
-            times=job.read,
-        )
+        joined = self._label_join.join(events, labels, [self._plans.events, plan])
         self.reject(labels.rejected, joined.rejected)
-        self._unmatched.gather(joined.unmatched)
         return joined
 
     def _monitor_step(self, baseline: beam.PCollection | None) -> MonitorFiles:
@@ -198,21 +188,12 @@ def _plan(job: MonitorJob, calibrator: Calibrator) -> _Plans:
     settings = MonitorSettings(**_monitor_options(job))
     plan = partial(plan_events, read=job.read, settings=settings, calibrator=calibrator)
     # The id is read in any case, so that a rejected row can be traced.
-    baseline = plan(job.baseline, optional=[job.id, job.label]) if job.baseline else None
+    baseline = plan(job.baseline, optional=[*job.id_columns, job.label]) if job.baseline else None
     if not job.labels:
-        events = plan(job.input, optional=[job.id])
+        events = plan(job.input, optional=job.id_columns)
         return _Plans(events, labels=None, baseline=baseline)
-    # The times are left as they are: a label with a bad one still joins if its id is unique.
-    labels = plan_input(
-        job.labels,
-        job.read,
-        numbers=[job.label],
-        required=[job.id],
-        optional=[job.timestamp],
-        only_named=True,
-    )
-    events = plan(job.input, required=[job.id], optional=[job.label])
-    return _Plans(events, labels, baseline)
+    events = plan(job.input, required=job.id_columns, optional=[job.label])
+    return _Plans(events, plan_labels(job), baseline)
 
 
 def _pack(report: dict[str, Any]) -> bytes:

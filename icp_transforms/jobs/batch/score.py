@@ -31,7 +31,7 @@ class _Score(BatchJob[str]):
     def __init__(self, job: ScoreJob, beam_args: Sequence[str]) -> None:
         super().__init__(beam_args)
         self._job = job
-        self._scoring = _scoring_for(job, Calibrator.load(job.calibrator))
+        self._scoring = _scoring_for(job, Calibrator.load(job.calibrator), beam_args)
         self._in_order = self._scoring.keeps_order and is_sequential(beam_args)
         self.output = StagedOutput(
             job.output, escape_formulas=job.escape_formulas, in_order=self._in_order
@@ -107,10 +107,10 @@ class _Score(BatchJob[str]):
             yield f"{counted(infinite_rows, 'row')} got an infinite {what}"
 
 
-def _scoring_for(job: ScoreJob, calibrator: Calibrator) -> Scoring:
+def _scoring_for(job: ScoreJob, calibrator: Calibrator, beam_args: Sequence[str]) -> Scoring:
     if not job.adapt:
         return Scoring(job, calibrator)
     # It loads SciPy, which takes a while.
     from icp_transforms.jobs.batch.adapt import AdaptiveScoring
 
-    return AdaptiveScoring(job, calibrator)
+    return AdaptiveScoring(job, calibrator, beam_args)

@@ -65,11 +65,15 @@ def begin_batch(beam_args: Sequence[str]) -> None:
         )
 
 
+def is_local_runner(beam_args: Sequence[str]) -> bool:
+    """Whether all the workers are on this machine, and no bundle is ever retried."""
+    return pipeline_options(beam_args).view_as(StandardOptions).runner == LOCAL_RUNNER
+
+
 def is_sequential(beam_args: Sequence[str]) -> bool:
     """Whether the pipeline runs on the local runner with one worker, which never retries."""
-    options = pipeline_options(beam_args)
-    is_local = options.view_as(StandardOptions).runner == LOCAL_RUNNER
-    return is_local and options.view_as(DirectOptions).direct_num_workers == 1
+    workers = pipeline_options(beam_args).view_as(DirectOptions).direct_num_workers
+    return is_local_runner(beam_args) and workers == 1
 
 
 def run_pipeline(

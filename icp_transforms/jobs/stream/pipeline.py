@@ -18,6 +18,7 @@ from icp_transforms.jobs.stream.settings import StreamJob
 from icp_transforms.jobs.stream.sorting import sort_messages
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.buckets import JoinPace
+from icp_transforms.options.columns import IdColumn
 from icp_transforms.options.intervals import IntervalOptions, PredictArguments
 from icp_transforms.options.monitor import MonitorOptions
 from icp_transforms.options.reading import DateOrder
@@ -111,13 +112,14 @@ class Stream(beam.PTransform):
         job = self._job
         event_fields = [*self._input_names, *self._number_names, *job.watch]
         if job.labels:
-            event_fields.append(job.id)
+            event_fields += job.id_columns
         decoder = partial(Decoder, timestamp=job.timestamp, **DateOrder.pick(job).as_dict())
         events = job.addresses["input"]
         distinct_fields = tuple(dict.fromkeys(event_fields))
         decoders = {events: decoder(fields=distinct_fields, added=self._added_names)}
         if job.labels:
-            decoders[job.addresses["labels"]] = decoder(fields=(job.id, job.label), is_labels=True)
+            label_fields = (*job.id_columns, job.label)
+            decoders[job.addresses["labels"]] = decoder(fields=label_fields, is_labels=True)
         longest_period = job.adapt_arguments().schedule().longest_window if job.adapt else 0
         reading = Reading(
             poll=self._poll,
@@ -164,7 +166,7 @@ class Stream(beam.PTransform):
         copies = scored | "Join" >> LabelledCopies(
             labels,
             horizon=parse_delay(job.horizon),
-            id=job.id,
+            key=IdColumn.pick(job),
             label=job.label,
             timestamp=job.timestamp,
             pace=self._pace,

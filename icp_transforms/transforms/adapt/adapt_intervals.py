@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -59,8 +59,11 @@ class AdaptIntervals(beam.PTransform):
         state: For a stream, a folder that keeps what was learnt, and from which a new job resumes.
         prediction: The field that holds the model's raw prediction.
         label: The field that holds the label, in events and in `labels`.
-        id: The field that joins a label to its event.
+        id: The field that joins a label to its event, or several.
         timestamp: The field that holds the event time, or None for the element's own.
+        issued: For forecasts, the field that says when each was made, which a stream's elements
+            are then stamped with. An interval uses only the labels that were known by then.
+            `timestamp` is the time that it is for, and its label must have that very time.
         date_order: "dmy" or "mdy", for times like 01/02/2024.
         time_format: How times are written, where that cannot be told.
         time_zone: Such as "Europe/London", for local days and for times that have no zone.
@@ -102,8 +105,9 @@ class AdaptIntervals(beam.PTransform):
         state: str | os.PathLike[str] | None = None,
         prediction: str = "prediction",
         label: str = "label",
-        id: str = "id",
+        id: str | Sequence[str] = "id",
         timestamp: str | None = "timestamp",
+        issued: str | None = None,
         date_order: str | None = None,
         time_format: str | None = None,
         time_zone: str | None = None,
@@ -183,7 +187,7 @@ class AdaptIntervals(beam.PTransform):
         return LabelledCopies(
             labels,
             horizon=horizon,
-            id=arguments.id,
+            key=arguments,
             label=arguments.label,
             timestamp=arguments.timestamp or EVENT_TIME,
             times=arguments,

@@ -72,7 +72,7 @@ class EventReader:
         """As little of each event as it takes to place it again when its label comes."""
         rows = placed.rows
         usable = placed.check.usable()
-        key_names = [self.arguments.id, *model.calibrator.group_by]
+        key_names = [*self.arguments.id_columns, *model.calibrator.group_by]
         columns = {
             name: key_column(placed.check.required(name)).filter(usable) for name in key_names
         }

@@ -35,6 +35,7 @@ class MatchWholeBuckets(beam.PTransform):
         open_bucket: Puts a bucket's rows together, in whatever form they were sent.
         horizon: As in `match_labels`.
         fewest_rows: With fewer events or labels than this, the join may well match nothing.
+            None lets any join match nothing.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class MatchWholeBuckets(beam.PTransform):
         open_bucket: Callable[[Iterable[Any]], WholeBucket],
         *,
         horizon: int | None,
-        fewest_rows: int = FEWEST_ROWS,
+        fewest_rows: int | None = FEWEST_ROWS,
     ) -> None:
         super().__init__()
         self._open_bucket = open_bucket
@@ -56,8 +57,9 @@ class MatchWholeBuckets(beam.PTransform):
             | "ByBucket" >> beam.GroupByKey()
             | "Match" >> match.with_outputs(UNMATCHED, _OVERLAP, main="main")
         )
-        overlaps = matched[_OVERLAP] | beam.WithKeys(0) | "AllOverlaps" >> beam.GroupByKey()
-        overlaps | beam.Map(_refuse_if_empty, self._fewest_rows)
+        if self._fewest_rows is not None:
+            overlaps = matched[_OVERLAP] | beam.WithKeys(0) | "AllOverlaps" >> beam.GroupByKey()
+            overlaps | beam.Map(_refuse_if_empty, self._fewest_rows)
         return with_outputs(matched.main, unmatched=matched[UNMATCHED])
 
 

@@ -112,6 +112,8 @@ class _ToBuckets(beam.DoFn):
             encoded = [ROW_CODER.encode(dict(row)) for row in rows]
             return {ROW: pa.array(encoded, pa.binary())}
         names = rows.column_names if self._keep is None else self._keep
+        if self._columns.plain_id is None:  # The key then cannot stand in for them.
+            names = [*self._columns.ids, *names]
         return {name: _with_wide_index(rows[name]) for name in names if name in rows.column_names}
 
     def _read(self, check: RowCheck) -> dict[str, np.ndarray]:

@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import TaggedOutput
 
 from icp_transforms.core.labels.buckets import bucket_of
-from icp_transforms.core.labels.matching import NO_TIME, REASONS, Outcome
+from icp_transforms.core.labels.keys import id_keys, with_times
+from icp_transforms.core.labels.matching import NO_TIME, REASONS, REASONS_BY_TIME, Outcome
+from icp_transforms.options.columns import IdColumn
+from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.common import arrow_coder  # noqa: F401  (registers the coder)
 from icp_transforms.transforms.common.counters import increase
-from icp_transforms.values.keys import key_column, rows_by_code
+from icp_transforms.values.keys import rows_by_code
 from icp_transforms.values.numbers import parse_numbers
-from icp_transforms.values.rows import Rejected, RowCheck, null_key_reason
-from icp_transforms.values.spellings.votes import Ambiguous
+from icp_transforms.values.rows import Rejected, RowCheck
 from icp_transforms.values.times import EARLIEST, LATEST, TimeReader
 
 UNMATCHED = "unmatched"  # the tag of the labels that were not used
@@ -22,20 +25,44 @@ UNMATCHED = "unmatched"  # the tag of the labels that were not used
 
 @dataclass(frozen=True)
 class JoinColumns:
-    """Reads one side of a join. Each side needs its own, as a `TimeReader` remembers."""
+    """Reads one side of a join. Each side needs its own, as a `TimeReader` remembers.
 
-    id: str
+    Attributes:
+        ids: The columns of the id.
+        by_time: Whether a label must have its event's very time.
+    """
+
+    ids: tuple[str, ...]
     label: str
     timestamp: str | None
     time_reader: TimeReader = field(default_factory=TimeReader)
+    by_time: bool = False
+
+    @classmethod
+    def of(cls, key: IdColumn, label: str, timestamp: str | None, times: DateOrder) -> Self:
+        key.check_issued(timestamp)
+        by_time = key.joins_by_time(timestamp)
+        ids = key.id_columns
+        if by_time:  # The two sides may spell one time in two ways, so it is no text to join on.
+            ids = tuple(name for name in ids if name != timestamp) or ids
+        return cls(ids, label, timestamp, times.time_reader(), by_time)
+
+    @property
+    def plain_id(self) -> str | None:
+        """The id's column, if the keys are that column's and nothing more."""
+        if len(self.ids) == 1 and not self.by_time:
+            return self.ids[0]
+        return None
 
     def keys(self, check: RowCheck) -> pa.Array:
-        """Each row's id as text. A row without one is rejected."""
-        keys = key_column(check.required(self.id))
-        if keys.null_count:
-            has_no_id = keys.is_null().to_numpy(zero_copy_only=False)
-            check.reject(has_no_id, null_key_reason([self.id]))
-        return keys
+        """The text by which each row is joined. A row without one is rejected."""
+        keys = id_keys(check, self.ids)
+        if not (self.by_time and self.timestamp):
+            return keys
+        time_check = RowCheck(check.rows)
+        times = time_check.times(self.timestamp, self.time_reader)
+        check.reasons = time_check.reasons | check.reasons
+        return with_times(keys, times, has_time=time_check.usable())
 
     def own_labels(self, check: RowCheck) -> np.ndarray:
         """The labels that events came with, and NaN for the others."""
@@ -45,14 +72,15 @@ class JoinColumns:
         return parse_numbers(column).values
 
     def times(self, check: RowCheck) -> np.ndarray:
-        """In microseconds. A row without a usable one has `NO_TIME`: its id may be enough."""
+        """In microseconds. A row without a usable one has `NO_TIME`: its id may be enough.
+
+        Raises:
+            Ambiguous: If the times could be read in two ways.
+        """
         column = check.optional(self.timestamp) if self.timestamp else None
         if column is None:
             return np.full(check.size, NO_TIME)
-        try:
-            times, problems = self.time_reader.read(column)
-        except Ambiguous:
-            return np.full(check.size, NO_TIME)
+        times, problems = self.time_reader.read(column)
         if problems is not None:
             times = np.where(problems, NO_TIME, times)
         return plausible(times)
@@ -79,17 +107,21 @@ def split_by_key(
             yield bucket, table.take(rows)
 
 
-def unmatched(rows: Sequence[object], why: np.ndarray | str) -> Iterator[TaggedOutput]:
+def unmatched(
+    rows: Sequence[object], why: np.ndarray | str, *, by_time: bool = False
+) -> Iterator[TaggedOutput]:
     """Counts labels that were not used, and sets them aside.
 
     Args:
         rows: The labels.
         why: Each one's `Outcome`, or one reason for all.
+        by_time: As in `JoinColumns`.
     """
     if isinstance(why, str):
         reasons = [why] * len(rows)
     else:
-        reasons = [REASONS[Outcome(outcome)] for outcome in why.tolist()]
+        wording = REASONS_BY_TIME if by_time else REASONS
+        reasons = [wording[Outcome(outcome)] for outcome in why.tolist()]
     increase("unmatched_labels", len(rows))
     for row, reason in zip(rows, reasons, strict=True):
         yield TaggedOutput(UNMATCHED, Rejected(row, reason))

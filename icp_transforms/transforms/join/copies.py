@@ -16,7 +16,7 @@ from icp_transforms.transforms.common.counters import increase
 from icp_transforms.transforms.common.outputs import stamped
 from icp_transforms.transforms.common.watermark_note import with_watermark
 from icp_transforms.transforms.join.bucket_rows import ROW, ROW_CODER
-from icp_transforms.transforms.join.columns import time_column, unmatched
+from icp_transforms.transforms.join.columns import JoinColumns, time_column, unmatched
 from icp_transforms.values.keys import rows_by_code
 from icp_transforms.values.table_bytes import in_pieces
 
@@ -25,11 +25,9 @@ _JOINS_OWN_COLUMNS = (KEY, TIME, VALUE, IS_LABELLED, CAME_LATE, ROW)
 
 @dataclass(frozen=True)
 class JoinOutputs:
-    """The names are those of the user's columns, as in `LabelledCopies`."""
+    """`carry` and `label_time` are as in `LabelledCopies`."""
 
-    id: str
-    label: str
-    timestamp: str | None
+    columns: JoinColumns
     carry: tuple[str, ...]
     label_time: str | None
 
@@ -51,19 +49,19 @@ class JoinOutputs:
         if not len(labels):
             return
         table = self._users_columns(labels)
-        if self.label not in table.column_names:
-            table = table.append_column(self.label, labels[VALUE])
+        if self.columns.label not in table.column_names:
+            table = table.append_column(self.columns.label, labels[VALUE])
         rows = table.to_pylist()
         for position in np.flatnonzero(_came_alone(labels)).tolist():
             rows[position] = ROW_CODER.decode(labels[ROW][position].as_py())
-        yield from unmatched(rows, outcomes)
+        yield from unmatched(rows, outcomes, by_time=self.columns.by_time)
 
     def _row_copies(self, events: pa.Table, labels: pa.Table) -> Iterator[WindowedValue]:
         encoded_rows = events[ROW].to_pylist()
         times = events[TIME].to_pylist()
         values = labels[VALUE].to_pylist()
         for encoded, time, value in zip(encoded_rows, times, values, strict=True):
-            copy = {**ROW_CODER.decode(encoded), self.label: value, LABEL_ONLY: True}
+            copy = {**ROW_CODER.decode(encoded), self.columns.label: value, LABEL_ONLY: True}
             yield _at_event_time(copy, time)
 
     def _table_copies(
@@ -71,7 +69,7 @@ class JoinOutputs:
     ) -> Iterator[WindowedValue]:
         table = with_watermark(self._labelled(events, labels), watermark)
         times = events[TIME].to_numpy()
-        if self.timestamp:
+        if self.columns.timestamp:
             earliest = times.min()
             for piece in in_pieces(table):
                 yield _at_event_time(piece, earliest)
@@ -85,7 +83,7 @@ class JoinOutputs:
     def _labelled(self, events: pa.Table, labels: pa.Table) -> pa.Table:
         shown = self._users_columns(events)
         columns = dict(zip(shown.column_names, shown.columns, strict=True))
-        columns[self.label] = labels[VALUE]
+        columns[self.columns.label] = labels[VALUE]
         columns[LABEL_ONLY] = np.ones(len(events), bool)
         for name in self.carry:
             columns[name] = labels[name]
@@ -97,10 +95,12 @@ class JoinOutputs:
         """The columns that rode along, with the id and the time even if they did not."""
         names = [name for name in table.column_names if name not in _JOINS_OWN_COLUMNS]
         columns = {name: table[name] for name in names}
-        columns.setdefault(self.id, table[KEY])
-        if self.timestamp and self.timestamp not in columns:
+        if self.columns.plain_id:
+            columns.setdefault(self.columns.plain_id, table[KEY])
+        timestamp = self.columns.timestamp
+        if timestamp and timestamp not in columns:
             times = time_column(table[TIME].to_numpy())
-            columns[self.timestamp] = times.cast(pa.timestamp("us", "UTC"))
+            columns[timestamp] = times.cast(pa.timestamp("us", "UTC"))
         return pa.table(columns)
 
 

@@ -1,6 +1,6 @@
 """`JoinLabels`: matches a stream of labels to a stream of scored events."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from icp_transforms.errors import IcpError
 from icp_transforms.options.buckets import JoinPace
+from icp_transforms.options.columns import IdColumn
 from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.common.batcher import count_rejected
 from icp_transforms.transforms.common.elements import Unpaired, fields_of
@@ -27,7 +28,8 @@ class JoinLabels(beam.PTransform):
     The copy has the event's timestamp and `label_only=True`, so `MonitorCoverage` counts it in the
     event's window; give that an `allowed_lateness` of at least `horizon`. Both inputs are rows or
     Arrow tables in the global window, stamped with event time. A label belongs to the latest event
-    of its id at or before it, or else to the first one after. An event's earliest label counts.
+    of its id at or before it, or else to the first one after. Of an event's labels, the one at its
+    very time counts, or else the earliest.
 
     The result's `.labelled` holds the copies alone, `.unmatched` the labels that were not used and
     `.rejected` the unusable ones, each with the reason. An element that is no row is rejected too.
@@ -35,10 +37,12 @@ class JoinLabels(beam.PTransform):
     Args:
         labels: A PCollection of rows or tables with an id and a label.
         horizon: How far apart in event time a label and its event may be. State is kept that long.
-        id: The field that joins them.
+        id: The field that joins them, or several.
         label: The field that holds the label.
         timestamp: The field with each row's time, which tables usually need. A row without one has
             its element's time.
+        issued: For forecasts, the field that says when each was made. `timestamp` is then the time
+            that it is for, and a label goes to all the forecasts with its id and that very time.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
         time_format: How times are written, where they could be read in two ways.
         time_zone: Such as "Europe/London", for local days and for times that have no zone.
@@ -61,9 +65,10 @@ class JoinLabels(beam.PTransform):
         labels: beam.PCollection,
         *,
         horizon: str | float | timedelta,
-        id: str = "id",
+        id: str | Sequence[str] = "id",
         label: str = "label",
         timestamp: str | None = None,
+        issued: str | None = None,
         date_order: str | None = None,
         time_format: str | None = None,
         time_zone: str | None = None,
@@ -74,7 +79,7 @@ class JoinLabels(beam.PTransform):
         self._copies = LabelledCopies(
             labels,
             horizon=parse_duration(horizon),
-            id=id,
+            key=IdColumn.pick(locals()),
             label=label,
             timestamp=timestamp,
             times=DateOrder.pick(locals()),

@@ -15,6 +15,7 @@ from icp_transforms.core.labels.buckets import hash_keys
 from icp_transforms.core.labels.held import IS_LABELLED, KEY, TIME, VALUE, concatenate
 from icp_transforms.core.labels.matching import NO_TIME, NOTHING, JoinSide, Matches, Outcome
 from icp_transforms.options.buckets import JoinPace
+from icp_transforms.options.columns import IdColumn
 from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.common.outputs import REJECTED, with_outputs
 from icp_transforms.transforms.join.bounded import MatchWholeBuckets
@@ -49,7 +50,7 @@ class LabelledCopies(beam.PTransform):
     Args:
         labels: Rows or tables with an id and a label.
         horizon: How far apart a label and its event may be, in microseconds.
-        id: The field that joins them.
+        key: The fields that join them.
         label: The field that holds the label.
         timestamp: The field with a row's time. A row without one has its element's time.
         pace: The number of buckets, and the windows that the copies must be in time for.
@@ -67,7 +68,7 @@ class LabelledCopies(beam.PTransform):
         labels: beam.PCollection,
         *,
         horizon: int,
-        id: str,
+        key: IdColumn,
         label: str,
         timestamp: str | None,
         pace: JoinPace,
@@ -82,11 +83,11 @@ class LabelledCopies(beam.PTransform):
         self._labels = labels
         self._keep = keep
         self._keep_of_labels = keep_of_labels
-        self._event_columns = JoinColumns(id, label, timestamp, times.time_reader())
-        self._label_columns = JoinColumns(id, label, timestamp, times.time_reader())
+        self._event_columns = JoinColumns.of(key, label, timestamp, times)
+        self._label_columns = JoinColumns.of(key, label, timestamp, times)
         self._ticks = Ticks(horizon, windows=pace.windows(), periods=periods)
         self._stream_buckets = Buckets(_STREAM_BUCKETS, pace.buckets)
-        self._outputs = JoinOutputs(id, label, timestamp, tuple(carry), label_time)
+        self._outputs = JoinOutputs(self._event_columns, tuple(carry), label_time)
 
     def expand(self, events: beam.PCollection) -> beam.PCollection:
         """Flink finds a step's saved state by its label, so the labels here must not change."""
