@@ -7,16 +7,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from icp_transforms.core.adaptive.columns import ADDED
-from icp_transforms.core.monitor.counting.batches import LABEL_ONLY, SCORED_COLUMNS, scored_prefix
+from icp_transforms.core.monitor.counting.batches import (
+    CALIBRATED,
+    LABEL_ONLY,
+    SCORED_COLUMNS,
+    scored_prefix,
+)
 from icp_transforms.core.monitor.settings import MonitorSettings
 from icp_transforms.core.score.calibrator import FittedCalibrator
 from icp_transforms.errors import IcpError
 from icp_transforms.io.read.reading import InputPlan, plan_input
 from icp_transforms.options.reading import ReadOptions
-from icp_transforms.values.arrays import is_text
+from icp_transforms.values.arrays import is_text, matches
+from icp_transforms.values.spellings.notation import NumberReader
 
-# A number such as -1,5e3. Its two groups are what stands before the comma, and what after.
-_DECIMAL_COMMA = r"^(\s*[+-]?\d*),(\d+([eE][+-]?\d+)?\s*)$"
+_PLAIN_NUMBER = r"^\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*$"
 
 
 def plan_events(
@@ -50,7 +55,8 @@ def plan_events(
         lower, upper, guarantee, calibrator_id = (prefix + name for name in SCORED_COLUMNS)
         adaptation = [prefix + name for name in ADDED]
         scored_numbers = [lower, upper, *adaptation]
-        wanted = [*scored_numbers, guarantee, calibrator_id, LABEL_ONLY, *optional_label, *optional]
+        scored = [*scored_numbers, guarantee, calibrator_id, prefix + CALIBRATED]
+        wanted = [*scored, LABEL_ONLY, *optional_label, *optional]
         return plan_input(
             paths,
             read,
@@ -70,12 +76,14 @@ def plan_events(
 def as_asked(plan: InputPlan, watch: Sequence[str] = ()) -> Callable[[pa.Table], pa.Table]:
     """A function that gives the plan's tables the column names that were asked for.
 
-    A watched column may hold categories, so the reader left it as text. If the files have decimal
-    commas, the function also turns those of the `watch` columns into points.
+    A watched column may hold categories, and one named `calibrated` may not be scoring's, so the
+    reader left them as text. If the files have decimal commas, the function also writes the numbers
+    in those columns with points.
     """
     asked_names = {in_file: asked for asked, in_file in plan.columns.items()}
     has_commas = any(split.conversion.marks("").decimal == "," for split in plan.splits)
-    return partial(_respelled, asked_names, watch if has_commas else ())
+    left_as_text = [*watch, *(name for name in plan.columns if name.endswith(CALIBRATED))]
+    return partial(_respelled, asked_names, left_as_text if has_commas else ())
 
 
 def _respelled(
@@ -84,6 +92,9 @@ def _respelled(
     table = table.rename_columns([asked_names.get(name, name) for name in table.column_names])
     for position, name in enumerate(table.column_names):
         if name in with_commas and is_text(table[name].type):
-            with_points = pc.replace_substring_regex(table[name], _DECIMAL_COMMA, r"\1.\2")
-            table = table.set_column(position, name, with_points)
+            with_points = NumberReader(name, decimal=",").in_plain_notation(table[name])
+            is_number = matches(with_points, _PLAIN_NUMBER)
+            table = table.set_column(
+                position, name, pc.if_else(is_number, with_points, table[name])
+            )
     return table

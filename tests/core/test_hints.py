@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from icp_transforms import Calibrator, IcpError
-from icp_transforms.core.monitor.counting.ranking import ServedRanks
+from icp_transforms.core.monitor.counting.promises import PromiseReader
 from icp_transforms.core.score.calibrator import levels_of, score_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -119,7 +119,8 @@ def test_the_rank_is_read_back_off_the_served_bounds(hint, side):
     numbers = {"scale": u, "low": hints["band"][0], "high": hints["band"][1]}
     anchors = score_of(calibrator).anchors(0 * u, numbers)
     sample = levels_of(calibrator)[None].sample_of(0)
-    ranks = ServedRanks.of([sample]).find(np.zeros(100, int), anchors, result.lower, result.upper)
+    reader = PromiseReader.of([sample], alpha=0.1)
+    ranks = reader.read(np.zeros(100, int), anchors, result.lower, result.upper).ranks
     assert set(ranks) == {90}
 
 

@@ -253,9 +253,9 @@ def test_a_file_is_the_same_baseline_and_its_bad_rows_are_kept(calibrator, healt
         ("age", lambda x: x**6, "wider"),
         ("age", lambda x: x * np.nan, "more nulls"),
         ("town", lambda x: np.where(x == "oslo", None, x), "more nulls"),
-        ("town", lambda x: np.where(x == "oslo", "Oslo", x), "unseen categories"),
+        ("town", lambda x: np.where(np.isin(x, ["rome", "bern"]), x, "Oslo"), "unseen categories: 'Oslo'"),
         ("town", lambda x: np.full(len(x), "rome"), "more of 'rome'"),
-        ("code", lambda x: np.where(x == 1, 1.5, x), "unseen categories"),
+        ("code", lambda x: np.where(x == 1, 1.5, x), "unseen categories: '1.5'"),
     ],
 )
 def test_the_input_that_moved_is_named_with_its_direction(rng, column, change, direction):
@@ -263,6 +263,7 @@ def test_the_input_that_moved_is_named_with_its_direction(rng, column, change, d
     watch = ["age", "town", "code"]
     report = only_report(fitted(known), new.drop_columns("label"), baseline=known, watch=watch)
     assert report["messages"] == [f"Inputs moved from the baseline: {column} ({direction})."]
+    assert report["features"][watch.index(column)]["direction"] == direction.partition(":")[0]
     assert [(f["column"], f["alert"]) for f in report["features"]] == [
         (x, x == column) for x in watch
     ]

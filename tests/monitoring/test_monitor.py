@@ -68,7 +68,8 @@ def test_unscored_rows_get_the_report_of_scored_ones(calibrator, rng, method):
     expected = only_report(calibrator, scored(calibrator, table, method=method, alpha=0.3))
     assert expected["target_coverage"] is None  # The monitor was not told this alpha.
     told = only_report(calibrator, table, method=method, alpha=[0.3, 0.1])
-    assert told == expected | {"target_coverage": 0.7}
+    nearly = {"interval_score": pytest.approx(expected["interval_score"], rel=0.02)}
+    assert told == expected | {"target_coverage": 0.7, "promised_coverage": 0.7} | nearly
     assert expected["expected_coverage"] == pytest.approx(0.7, abs=0.015)
     assert (expected["p_values"]["level_undercoverage"] is None) == (method == "marginal")
 
@@ -343,12 +344,9 @@ def test_probabilities_are_measured_as_scikit_learn_does(calibrator, rng):
     labels = (rng.random(6000) < scores**2).astype(float)
     binary = Calibrator.fit(scores[:4000], labels[:4000], center="smooth")
     served, labels = binary.predict(scores[4000:]).calibrated, labels[4000:]
-    assert only_report(binary, events(scores[4000:], labels))["probability"] == pytest.approx(
-        {
-            "observed": labels.mean(),
-            "predicted": served.mean(),
-            "brier": metrics.brier_score_loss(labels, served),
-        }
+    found = only_report(binary, events(scores[4000:], labels))["probability"]
+    assert [found[name] for name in ("observed", "predicted", "brier")] == pytest.approx(
+        [labels.mean(), served.mean(), metrics.brier_score_loss(labels, served)]
     )
     assert only_report(calibrator, events(*draw(rng, 10)))["probability"] is None
 

@@ -8,7 +8,8 @@ from icp_transforms.core.fitted.samples import Sample
 from icp_transforms.core.fitted.scores import Anchors
 from icp_transforms.core.monitor.checks.misses import MissLaw
 from icp_transforms.core.monitor.checks.shift import shift_p_values, shift_scores
-from icp_transforms.core.monitor.counting.ranking import ServedRanks, SortedArrays
+from icp_transforms.core.monitor.counting.promises import PromiseReader
+from icp_transforms.core.monitor.counting.ranking import SortedArrays
 
 A, B = np.array([3.0, 10.0, 25.0]), np.array([27.0, 91.0, 226.0])
 
@@ -55,11 +56,11 @@ def test_a_huge_level_errs_to_quiet():
     [(-2.5, 5, 8), (-3, 5, 8), (-np.inf, 5, 9), (-3, np.inf, 10), (-np.inf, np.inf, 11)],
 )
 def test_ranks_are_read_off_the_bounds(lower, upper, rank):
-    ranks, center = ServedRanks.of([Sample(np.arange(-3.0, 7))]), np.array([0.1])
+    ranks, center = PromiseReader.of([Sample(np.arange(-3.0, 7))], alpha=0.9), np.array([0.1])
     anchors, sample = Anchors(center, center, center), np.array([0])
-    assert ranks.find(sample, anchors, center - 1.5, center + 1.5) == 3
+    assert ranks.read(sample, anchors, center - 1.5, center + 1.5).ranks == 3
     for _ in ("new", "remembered"):
-        assert ranks.find(sample, anchors, center + lower, center + upper) == rank
+        assert ranks.read(sample, anchors, center + lower, center + upper).ranks == rank
 
 
 @pytest.mark.parametrize("outlier", [9, 1e9, 1e308])

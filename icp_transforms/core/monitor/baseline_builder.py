@@ -59,8 +59,10 @@ class BaselineBuilder:
         for name, total in totals.items():
             if total.is_empty:
                 raise IcpError(f"`watch` names {name}, which has no values in the baseline")
-        schedule = self._settings.schedule
-        return Watch(tuple(total.watched_column(name, schedule) for name, total in totals.items()))
+        columns = []
+        for name, total in totals.items():
+            columns += total.watched_columns(name, self._settings.schedule)
+        return Watch(tuple(columns))
 
     def measure(self, block: Block, watch: Watch) -> MeasuredBlock:
         return MeasuredBlock(

@@ -57,6 +57,11 @@ class Feature(TypedDict):
     alert: bool
 
 
+class Watched(TypedDict):
+    column: str
+    kind: str
+
+
 class Adaptation(TypedDict):
     share: float
     shift: float | None
@@ -67,6 +72,11 @@ class Probability(TypedDict):
     observed: float | None
     predicted: float | None
     brier: float | None
+    # Reports that version 0.2 wrote lack these.
+    expected_ones: NotRequired[float | None]
+    expected_brier: NotRequired[float | None]
+    coverage_of_ones: NotRequired[float | None]
+    coverage_of_zeros: NotRequired[float | None]
 
 
 class Ranks(TypedDict):
@@ -109,6 +119,17 @@ class Report(_Heading, Measures):
     adaptation: NotRequired[Adaptation | None]
     probability: NotRequired[Probability | None]
     correlation: NotRequired[Correlation | None]
+    # And those of version 0.2 lack these.
+    promised_coverage: NotRequired[float | None]
+    calibration_rows: NotRequired[int | None]
+    mae: NotRequired[float | None]
+    rmse: NotRequired[float | None]
+    raw_mae: NotRequired[float | None]
+    raw_rmse: NotRequired[float | None]
+    expected_mae: NotRequired[float | None]
+    expected_rmse: NotRequired[float | None]
+    interval_score: NotRequired[float | None]
+    watched: NotRequired[list[Watched] | None]
     levels: list[Level]
     prediction_mix: PredictionMix
 

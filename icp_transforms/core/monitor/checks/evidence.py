@@ -1,5 +1,6 @@
 """The counts of many windows, laid beside the calibration sample for the checks."""
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
@@ -11,10 +12,12 @@ from icp_transforms.core.monitor.checks.misses import MissLaw
 from icp_transforms.core.monitor.counts.arrays import ranges, ratio
 from icp_transforms.core.monitor.counts.counts import Counts
 from icp_transforms.core.monitor.counts.reference import read_reference
-from icp_transforms.core.monitor.counts.sums import FIRST_CELL, BinSums, Sum
+from icp_transforms.core.monitor.counts.sums import FIRST_CELL, FIRST_FIGURE, BinSums, Figure, Sum
+from icp_transforms.core.monitor.counts.unseen import Names
 from icp_transforms.core.monitor.counts.watched import Watch
 
-_BYTES_AT_ONCE = 1_500_000  # of references, which grow with the levels as reports do
+_BYTES_AT_ONCE = 1_500_000  # of references, which grow with the levels as reports do, and of bins
+_BYTES_A_BIN = 24
 
 # The rank k is a whole number, so a level's promise misses `1 - alpha` by a few steps of
 # 1 / (m + 1). Further off than these, the rows were scored with another alpha.
@@ -116,6 +119,17 @@ class Evidence:
         by_record = self._counts.bins.dense(len(self.ids), first_slot, width)
         return BinSums._make(np.add.reduceat(by_record, self.main, axis=1))
 
+    def unseen(self, window: int) -> Names:
+        """The watched categories that it has and the baseline did not."""
+        records = np.flatnonzero(self.record_window == window).tolist()
+        return sum((self._counts.unseen.get(record, Counter()) for record in records), Counter())
+
+    @cached_property
+    def figures(self) -> np.ndarray:
+        """The mean of each `Figure`, with shape (figures, windows). NaN where it has no rows."""
+        sums = self.bins(FIRST_FIGURE, len(Figure))
+        return ratio(sums.totals, sums.counts).T
+
     @cached_property
     def calibration_rows(self) -> np.ndarray:
         """By window, how many residuals stand behind its main calibrator; at least 1."""
@@ -200,6 +214,12 @@ class Evidence:
         fits_bounds = (steps_off >= -_MOST_STEPS_BELOW) & (steps_off <= _MOST_STEPS_ABOVE)
         return np.where((adaptive_events > 0) | fits_bounds, target, np.nan)
 
+    @cached_property
+    def promised_coverage(self) -> np.ndarray:
+        """By window, the target where that is known, and else what the bounds were meant for."""
+        target = self.target_coverage
+        return np.where(np.isnan(target), self.figures[Figure.PROMISED], target)
+
     def _by_record(self, by_level: np.ndarray) -> np.ndarray:
         return np.add.reduceat(by_level, self.first_level[:-1])
 
@@ -207,7 +227,8 @@ class Evidence:
 def in_batches(counts: Counts, watch: Watch | None = None) -> Iterator[Evidence]:
     """Merged counts, a few windows at a time. `watch` is None if there is no baseline."""
     largest_reference = max(map(len, counts.references.values()), default=1)
-    windows_at_once = _BYTES_AT_ONCE // largest_reference + 1
+    bytes_a_window = largest_reference + _BYTES_A_BIN * (watch.width if watch else 0)
+    windows_at_once = _BYTES_AT_ONCE // bytes_a_window + 1
     cuts = [*counts.firsts()[::windows_at_once], len(counts)]
     for first, end in pairwise(cuts):
         yield Evidence(counts.take(np.arange(first, end)), watch)

@@ -1,16 +1,23 @@
 """A watched input column is no longer distributed as in the baseline."""
 
+from collections import Counter
+from functools import partial
+
 import numpy as np
 
 from icp_transforms.core.monitor.checks.base import Finding
 from icp_transforms.core.monitor.checks.evidence import Evidence
 from icp_transforms.core.monitor.counts.effects import Comparison, Effect
-from icp_transforms.core.monitor.counts.watched import Movement
+from icp_transforms.core.monitor.counts.unseen import Names, commonest
+from icp_transforms.core.monitor.counts.watched import UNSEEN_CATEGORIES, Movement
 from icp_transforms.core.monitor.shape import Feature, Level, Report
 
 # These only choose the words for a column's direction, and never decide an alert.
 _NOTABLE_SCORE = 2.5  # standard deviations
 _FAINT_PRIORITY = 1e-3  # above zero, so that a column that hardly moved still has a direction
+
+_MOST_NAMED = 3  # unseen categories of a column
+_LONGEST_NAME = 60
 
 
 class FeatureShift:
@@ -24,7 +31,7 @@ class FeatureShift:
         """No verdict: a calibrator knows nothing of the inputs."""
         if not evidence.watch.columns:
             return None
-        return Finding(np.full(evidence.size, np.nan), _explain)
+        return Finding(np.full(evidence.size, np.nan), partial(_explain, evidence))
 
     def effects(self, evidence: Evidence) -> list[Effect]:
         """Every movement of every watched column, column after column."""
@@ -42,14 +49,16 @@ class FeatureShift:
                 features_by_window[window].append(feature)
             first_effect = own_effects.stop
         p_values = np.fmin.reduce(comparison.p_values, axis=1)
-        return Finding(p_values, _explain, overall={"features": features_by_window})
+        explain = partial(_explain, evidence)
+        return Finding(p_values, explain, overall={"features": features_by_window})
 
 
 def _movements_by_column(evidence: Evidence) -> dict[str, list[Movement]]:
-    return {
-        column.name: column.movements(evidence.bins(first_slot, column.width))
-        for column, first_slot in evidence.watch.with_first_slots()
-    }
+    by_column: dict[str, list[Movement]] = {}
+    for column, first_slot in evidence.watch.with_first_slots():
+        movements = column.movements(evidence.bins(first_slot, column.width))
+        by_column.setdefault(column.name, []).extend(movements)
+    return by_column
 
 
 def _features(name: str, movements: list[Movement], comparison: Comparison) -> list[Feature]:
@@ -63,7 +72,7 @@ def _features(name: str, movements: list[Movement], comparison: Comparison) -> l
         feature = Feature(column=name, direction=None, p_value=None, alert=has_alert)
         if not np.isnan(p_values[window]):
             has_risen = comparison.scores[window, main] > 0
-            feature["direction"] = movements[main].rise if has_risen else movements[main].fall
+            feature["direction"] = movements[main].direction(window, has_risen=has_risen)
             feature["p_value"] = float(p_values[window])
         features.append(feature)
     return features
@@ -90,7 +99,22 @@ def _main_movements(
     return prominence.argmax(axis=1)
 
 
-def _explain(window: int, report: Report, levels: list[Level]) -> str:
-    moved = [feature for feature in report["features"] if feature["alert"]]
-    named = ", ".join(f"{feature['column']} ({feature['direction']})" for feature in moved)
-    return f"Inputs moved from the baseline: {named}."
+def _explain(evidence: Evidence, window: int, report: Report, levels: list[Level]) -> str:
+    moves = []
+    for feature in report["features"]:
+        if not feature["alert"]:
+            continue
+        way = feature["direction"]
+        if way == UNSEEN_CATEGORIES:
+            way += _unseen_text(feature["column"], evidence.unseen(window))
+        moves.append(f"{feature['column']} ({way})")
+    return f"Inputs moved from the baseline: {', '.join(moves)}."
+
+
+def _unseen_text(column: str, unseen: Names) -> str:
+    """Such as ": 'Oslo', 'Bern'", the commonest first. Counts of an earlier release name none."""
+    own = Counter({key: rows for key, rows in unseen.items() if key[0] == column})
+    if not own:
+        return ""
+    named = ", ".join(repr(name[:_LONGEST_NAME]) for _, name in commonest(own, _MOST_NAMED))
+    return f": {named} and others" if len(own) > _MOST_NAMED else f": {named}"

@@ -1,5 +1,6 @@
 """Counts a batch of rows by group and slice of time, each against the calibrator that served it."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
@@ -18,6 +19,7 @@ from icp_transforms.core.monitor.counting.grid import (
 from icp_transforms.core.monitor.counting.level_counter import LevelCounter
 from icp_transforms.core.monitor.counts.counts import NO_COUNTS, Counts, merge, references_of
 from icp_transforms.core.monitor.counts.sums import Entries
+from icp_transforms.core.monitor.counts.unseen import Unseen, add_unseen
 from icp_transforms.core.monitor.counts.watched import Watch
 from icp_transforms.core.monitor.settings import MonitorSettings
 from icp_transforms.core.score.calibrator import FittedCalibrator, score_of
@@ -133,9 +135,11 @@ class BatchCounter:
         records = RowRecords(row_records, record_count=len(pairs))
 
         levels, bins = counter.count(rows, row_fits, records, has_baseline=watch is not None)
+        unseen: Unseen = {}
         if watch and not rows.is_label_only.all():
             events = select(~rows.is_label_only)
-            bins += _watched_bins(watch, batch, own, events, records)
+            watched_bins, unseen = _count_watched(watch, batch, own, events, records)
+            bins += watched_bins
 
         fits = counter.fit_names[groups.fits[record_groups]]
         counts = Counts(
@@ -145,6 +149,7 @@ class BatchCounter:
             levels=levels,
             bins=join_entries(bins),
             references=references_of(fits, counter.references),
+            unseen=unseen,
         )
         has_rows = np.bincount(levels.records, minlength=len(counts)) > 0
         return counts if has_rows.all() else counts.take(has_rows)
@@ -183,10 +188,10 @@ def _read_groups(
     return _Groups(sorted_codes[codes], names[order], fits[order])
 
 
-def _watched_bins(
+def _count_watched(
     watch: Watch, batch: Batch, own: Selection, events: Selection, records: RowRecords
-) -> list[Entries]:
-    """The sums of each watched column.
+) -> tuple[list[Entries], Unseen]:
+    """The sums of each watched column, and the names of its unseen categories.
 
     Args:
         watch: The columns.
@@ -195,12 +200,17 @@ def _watched_bins(
         events: Those among the own rows that are events, and not only labels.
         records: The record of each own row.
     """
-    found = []
+    sums = []
+    unseen_parts = []
     for column, first_slot in watch.with_first_slots():
-        bins, values = column.place(batch.required(column.name), watch.in_baseline)
+        bins, values, unseen = column.place(batch.required(column.name), watch.in_baseline)
         if values is not None:
             values = values[own][events]
-        found.append(
-            bin_sums(records, bins[own], first_slot=first_slot, rows=events, values=values)
-        )
-    return found
+        sums.append(bin_sums(records, bins[own], first_slot=first_slot, rows=events, values=values))
+        if unseen is not None:
+            names = unseen[own][events]
+            is_unseen = names != ""
+            pairs = zip(records.numbers[events][is_unseen].tolist(), names[is_unseen], strict=True)
+            for (record, name), rows in Counter(pairs).items():
+                unseen_parts.append((record, Counter({(column.name, name): rows})))
+    return sums, add_unseen(unseen_parts)

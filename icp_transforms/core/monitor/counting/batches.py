@@ -19,6 +19,7 @@ from icp_transforms.values.times import TimeReader
 
 LABEL_ONLY = "label_only"  # marks the copy of an event that brings its late label
 SCORED_COLUMNS = ("lower", "upper", "guarantee", "calibrator_id")
+CALIBRATED = "calibrated"  # scoring adds it too, but the monitor can do without
 
 _MAPPINGS = (dict, Mapping)  # The first is only there because it is quicker to test for.
 _TRUE_TEXTS = ("true", "True", "TRUE", "1")
@@ -67,6 +68,7 @@ class ScoredRows(NamedTuple):
     times: np.ndarray  # in microseconds
     predictions: np.ndarray
     labels: np.ndarray  # NaN where there is none
+    calibrated: np.ndarray  # as served; NaN where that is unknown, until the monitor fills it in
     lower: np.ndarray
     upper: np.ndarray
     came_scored: np.ndarray  # If not, its bounds are infinite until the monitor scores it.
@@ -83,6 +85,7 @@ class ScoredRows(NamedTuple):
             times=self.times[rows],
             predictions=self.predictions[rows],
             labels=self.labels[rows],
+            calibrated=self.calibrated[rows],
             lower=self.lower[rows],
             upper=self.upper[rows],
             came_scored=self.came_scored[rows],
@@ -126,37 +129,52 @@ class Batch(RowCheck):
         self, rows: Rows, settings: MonitorSettings, times: np.ndarray | TimeReader
     ) -> None:
         super().__init__(rows)
-        names = rows.column_names if isinstance(rows, pa.Table) else rows[0]
-        self._prefix = scored_prefix(names, settings.prefix)
-        self._table_columns = set(names) if isinstance(rows, pa.Table) else None
+        self._names = set(rows.column_names) if isinstance(rows, pa.Table) else set().union(*rows)
+        self._row_prefixes = _row_prefixes(rows, self._names, settings.prefix)
+        if self._row_prefixes is None:
+            self._prefix = scored_prefix(self._names, settings.prefix)
+        else:
+            self._prefix = settings.prefix
 
         predictions = self.numbers(settings.prediction)
         labels = self._labels(settings.label)
         if isinstance(times, TimeReader):
             times = self.times(times.name, times)
-        self.id_codes, self.ids = self._texts(self._prefix + "calibrator_id")
+        self.id_codes, self.ids = self._texts(self._added("calibrator_id"))
         lower, upper, came_scored = self._bounds()
-        guarantees = self._texts(self._prefix + "guarantee")
+        guarantees = self._texts(self._added("guarantee"))
         is_adaptive = came_scored & guarantees.is_one_of(_ADAPTIVE_GUARANTEES)
         self.scored = ScoredRows(
             times=np.asarray(times, np.int64),
             predictions=predictions,
             labels=labels,
+            calibrated=self._calibrated(),
             lower=lower,
             upper=upper,
             came_scored=came_scored,
             is_marginal=guarantees.is_one_of(_MARGINAL_GUARANTEES),
             is_adaptive=is_adaptive,
-            is_label_only=self._texts(LABEL_ONLY).is_one_of(_TRUE_TEXTS),
+            is_label_only=self._texts(self.optional(LABEL_ONLY)).is_one_of(_TRUE_TEXTS),
             adaptation=self._adaptation(is_adaptive) if is_adaptive.any() else {},
             hints={},
         )
 
     def optional(self, name: str) -> Column | None:
-        if self._table_columns is None:
-            return super().optional(name)
         # Arrow lists its names anew for each question, and a small batch is mostly such overhead.
-        return self.rows[name] if name in self._table_columns else None  # type: ignore[call-overload]
+        if name not in self._names:
+            return None
+        if isinstance(self.rows, pa.Table):
+            return self.rows[name]
+        return [row.get(name) for row in self.rows]
+
+    def _added(self, name: str) -> Column | None:
+        """One of the columns that scoring adds, under each row's own prefix."""
+        if self._row_prefixes is None:
+            return self.optional(self._prefix + name)
+        if not any(prefix + name in self._names for prefix in set(self._row_prefixes)):
+            return None
+        pairs = zip(self.rows, self._row_prefixes, strict=True)
+        return [row.get(prefix + name) for row, prefix in pairs]
 
     def _labels(self, name: str) -> np.ndarray:
         column = self.optional(name)
@@ -171,15 +189,30 @@ class Batch(RowCheck):
         upper = np.full(self.size, np.inf)
         lower_name = self._prefix + "lower"
         upper_name = self._prefix + "upper"
-        lower_column = self.optional(lower_name)
-        upper_column = self.optional(upper_name)
+        lower_column = self._added("lower")
+        upper_column = self._added("upper")
         if lower_column is None or upper_column is None:
             return lower, upper, np.zeros(self.size, bool)
         has_lower = self._read_bound(lower_name, lower_column, into=lower)
         has_upper = self._read_bound(upper_name, upper_column, into=upper)
         self.reject(lower > upper, f"{lower_name} is above {upper_name}")
         # JSON spells infinity null, so a row with no bounds is scored if it names a calibrator.
-        return lower, upper, has_lower | has_upper | (self.id_codes >= 0)
+        came_scored = has_lower | has_upper | (self.id_codes >= 0)
+        if self._row_prefixes is not None:
+            came_scored &= self._has_both_bounds(self._row_prefixes)
+        return lower, upper, came_scored
+
+    def _has_both_bounds(self, prefixes: list[str]) -> np.ndarray:
+        """Which of the dicts have both keys, if only with nulls."""
+        pairs = zip(self.rows, prefixes, strict=True)
+        return np.array([f"{each}lower" in row and f"{each}upper" in row for row, each in pairs])
+
+    def _calibrated(self) -> np.ndarray:
+        """A column of that name is scoring's own only in the rows that name a calibrator."""
+        column = self._added(CALIBRATED)
+        if column is None:
+            return np.full(self.size, np.nan)
+        return np.where(self.id_codes >= 0, numbers.parse_numbers(column).values, np.nan)
 
     def _read_bound(self, name: str, column: Column, into: np.ndarray) -> np.ndarray:
         """Copies the finite bounds, and tells which rows have a bound, finite or not."""
@@ -196,7 +229,7 @@ class Batch(RowCheck):
         """The columns that adaptation adds, with values that change nothing for the other rows."""
         columns = {}
         for name, neutral in _NEUTRAL_ADAPTATION.items():
-            column = self.optional(self._prefix + name)
+            column = self._added(name)
             if column is None:
                 values = np.full(self.size, np.nan)
             else:
@@ -209,8 +242,7 @@ class Batch(RowCheck):
         self.reject(is_no_rate, f"{self._prefix}{ALPHA} is not between 0 and 1")
         return columns
 
-    def _texts(self, name: str) -> _Texts:
-        column = self.optional(name)
+    def _texts(self, column: Column | None) -> _Texts:
         if column is None:
             return _Texts(np.full(self.size, -1), [])
         if isinstance(column, pa.ChunkedArray) and pa.types.is_dictionary(column.type):
@@ -227,6 +259,14 @@ class Batch(RowCheck):
                 return _Texts(np.zeros(self.size, np.int64), [key])
         codes, distinct = encode_groups([column])
         return _Texts(codes, distinct)
+
+
+def _row_prefixes(rows: Rows, names: set[str], given: str) -> list[str] | None:
+    """Each row's `scored_prefix`, if they are dicts whose keys differ. `names` are all the keys."""
+    if isinstance(rows, pa.Table) or sum(map(len, rows)) == len(names) * len(rows):
+        return None
+    prefix_of_keys = {keys: scored_prefix(keys, given) for keys in set(map(tuple, rows))}
+    return [prefix_of_keys[tuple(row)] for row in rows]
 
 
 def _is_one_text(values: list[object]) -> bool:

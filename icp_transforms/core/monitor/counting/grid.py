@@ -1,11 +1,11 @@
 """Adds up rows by record and slot."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from icp_transforms.core.monitor.counts.sums import SUMS_A_BIN, Entries
+from icp_transforms.core.monitor.counts.sums import FIRST_FIGURE, SUMS_A_BIN, Entries, Figure
 
 Selection: TypeAlias = np.ndarray | slice  # some rows: a mask, or `EVERY_ROW`
 EVERY_ROW = slice(None)
@@ -78,6 +78,21 @@ def bin_sums(
         grid.add_up(1, rows, values)
         grid.add_up(2, rows, values * values)
     return grid.entries(first_slot)
+
+
+def figure_sums(
+    records: RowRecords, rows: Selection, figures: Mapping[Figure, np.ndarray]
+) -> Entries:
+    """The bin of each figure, given its value for each of the selected `rows`."""
+    row_records = records.numbers[rows]
+    row_counts = np.bincount(row_records)
+    used = row_counts.nonzero()[0]
+    sums = np.zeros((SUMS_A_BIN, len(used), len(figures)))
+    sums[0] = row_counts[used, None]
+    for position, values in enumerate(figures.values()):
+        sums[1, :, position] = np.bincount(row_records, values)[used]
+    slots = np.array([FIRST_FIGURE + figure for figure in figures] * len(used), np.int64)
+    return Entries(used.repeat(len(figures)), slots, sums.reshape(SUMS_A_BIN, -1))
 
 
 def join_entries(parts: Sequence[Entries]) -> Entries:

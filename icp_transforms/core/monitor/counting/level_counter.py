@@ -8,8 +8,17 @@ import numpy as np
 from icp_transforms.core.adaptive.columns import ALPHA, SHIFT, STRETCH
 from icp_transforms.core.fitted.scores import Anchors
 from icp_transforms.core.monitor.counting.batches import ScoredRows
-from icp_transforms.core.monitor.counting.grid import Grid, RowRecords, Selection, bin_sums, select
-from icp_transforms.core.monitor.counting.ranking import ServedRanks, SortedArrays
+from icp_transforms.core.monitor.counting.figures import UsualErrors, label_figures
+from icp_transforms.core.monitor.counting.grid import (
+    Grid,
+    RowRecords,
+    Selection,
+    bin_sums,
+    figure_sums,
+    select,
+)
+from icp_transforms.core.monitor.counting.promises import PromiseReader, Promises
+from icp_transforms.core.monitor.counting.ranking import SortedArrays
 from icp_transforms.core.monitor.counting.units import Units
 from icp_transforms.core.monitor.counts.reference import Reference
 from icp_transforms.core.monitor.counts.sums import (
@@ -18,6 +27,7 @@ from icp_transforms.core.monitor.counts.sums import (
     FIRST_PREDICTION_PART,
     PARTS,
     Entries,
+    Figure,
     Sum,
 )
 from icp_transforms.core.score.calibrator import FittedCalibrator, levels_of, score_of, scorer_of
@@ -63,6 +73,7 @@ class LevelCounter:
         self.groups = [key or "" for key in levels_of(calibrator)]
         self.fit_names = np.array([f"{calibrator.id}/{group}" for group in self.groups], object)
         self._cell_edges = SortedArrays.of([fit.cell_edges for fit in self._fits])
+        self._usual_errors = UsualErrors(self._fits, is_binary=calibrator.binary)
 
     @cached_property
     def references(self) -> dict[str, bytes]:
@@ -90,7 +101,10 @@ class LevelCounter:
         grid = Grid(records, levels, len(Sum))
 
         events = select(~rows.is_label_only)
-        _add_events(grid, events, rows.take(events))
+        self._add_events(grid, events, rows.take(events), slots[events])
+        self._fill_in_calibrated(rows, slots, anchors)
+        expected = self._usual_errors.figures(rows, slots, anchors, of=events)
+        bins = [figure_sums(records, events, expected)]
 
         with_label = select(~np.isnan(rows.labels))
         labelled = _Labelled(
@@ -100,12 +114,13 @@ class LevelCounter:
         if len(labelled.slots):
             residuals = labelled.anchors.residuals(labelled.rows.labels)
             residual_ranks = self._residuals.mid_ranks(labelled.slots, residuals)
-            self._add_labels(grid, labelled, residual_ranks)
+            figures = self._add_labels(grid, labelled, residual_ranks)
+            bins.append(figure_sums(records, with_label, figures))
             if has_baseline:
                 self._add_effects(grid, labelled, residuals)
 
         cells = self._cell_edges.at_most(0 if fits is None else fits, rows.predictions)
-        bins = [bin_sums(records, cells, first_slot=FIRST_CELL, rows=events)]
+        bins.append(bin_sums(records, cells, first_slot=FIRST_CELL, rows=events))
         if has_baseline:
             return grid.entries(), bins
 
@@ -138,53 +153,124 @@ class LevelCounter:
         intervals = self.scorer.score(unscored.predictions, their_fits, unscored.hints)
         rows.lower[rest] = intervals.lower
         rows.upper[rest] = intervals.upper
+        rows.calibrated[rest] = intervals.calibrated
         rows.is_marginal[rest] = not self.scorer.method.per_level
 
-    def _add_labels(self, grid: Grid, labelled: _Labelled, residual_ranks: np.ndarray) -> None:
+    def _fill_in_calibrated(self, rows: ScoredRows, slots: np.ndarray, anchors: Anchors) -> None:
+        """Gives the rows that came with bounds alone the prediction that went with those."""
+        is_missing = np.isnan(rows.calibrated)
+        if not is_missing.any():
+            return
+        offsets = self._level_scorer.table.mean_offset[slots]
+        if anchors.scale is not None:
+            offsets = offsets * anchors.scale
+        served = anchors.center + offsets + rows.adaptation.get(SHIFT, 0.0)
+        if self._calibrator.binary:
+            served = served.clip(0, 1)
+        served = np.where(self._is_served_marginally(rows, slots), rows.predictions, served)
+        if self.scorer.options.clip:
+            served = served.clip(*self.scorer.options.clip)
+        np.copyto(rows.calibrated, served, where=is_missing)
+
+    def _is_served_marginally(self, rows: ScoredRows, slots: np.ndarray) -> np.ndarray:
+        """In an empty level "marginal" is the fallback, which no row of its own backs."""
+        if not rows.is_marginal.any():
+            return rows.is_marginal
+        return rows.is_marginal & (self._level_scorer.table.own_sizes[slots] > 0)
+
+    def _add_events(
+        self, grid: Grid, events: Selection, rows: ScoredRows, slots: np.ndarray
+    ) -> None:
+        """Adds up what needs no label. `rows` and `slots` are those of the `events` alone."""
+        grid.add_up(Sum.EVENTS, events)
+        grid.add_up(Sum.LOWER, events, rows.lower)
+        grid.add_up(Sum.UPPER, events, rows.upper)
+
+        widths = rows.upper - rows.lower
+        is_finite = np.isfinite(widths)
+        if is_finite.all():
+            grid.sums[Sum.FINITE] = grid.sums[Sum.EVENTS]
+        else:
+            grid.add_up(Sum.FINITE, events, is_finite)
+            grid.add_up(Sum.INFINITE, events, self._is_infinite(rows, slots))
+            widths[~is_finite] = 0
+        grid.add_up(Sum.WIDTH, events, widths)
+
+        if rows.adaptation:
+            grid.add_up(Sum.ADAPTIVE, events, rows.is_adaptive)
+            for kind, name in _ADAPTATION_SUMS.items():
+                grid.add_up(kind, events, np.where(rows.is_adaptive, rows.adaptation[name], 0))
+
+    def _is_infinite(self, rows: ScoredRows, slots: np.ndarray) -> np.ndarray:
+        """As `Intervals.infinite`. One open end may also be that of a one-sided interval."""
+        is_open_below = np.isinf(rows.lower)
+        is_open_above = np.isinf(rows.upper)
+        side = self.scorer.side
+        lacks_a_bound = (is_open_below & side.has_lower) | (is_open_above & side.has_upper)
+        if not self.scorer.options.clip:
+            table = self.scorer.table
+            is_too_small = np.isinf(table.lower_offsets[:, 0]) & np.isinf(table.upper_offsets[:, 0])
+            lacks_a_bound &= is_too_small[slots]
+        return lacks_a_bound | (is_open_below & is_open_above)
+
+    def _add_labels(
+        self, grid: Grid, labelled: _Labelled, residual_ranks: np.ndarray
+    ) -> dict[Figure, np.ndarray]:
+        """Adds up the labels by level. Gives each row's part in the figures of its record."""
         selection, rows, _, anchors = labelled
         is_miss = (rows.labels < rows.lower) | (rows.labels > rows.upper)
         grid.add_up(Sum.LABELLED, selection)
         grid.add_up(Sum.MISSES, selection, is_miss)
         grid.add_up(Sum.ERROR, selection, rows.labels - anchors.center)
         grid.add_up(Sum.RESIDUAL_RANK, selection, residual_ranks)
-        self._add_served_ranks(grid, labelled, is_miss)
+        promises = self._add_served_ranks(grid, labelled, is_miss)
+
+        figures = label_figures(rows)
+        figures[Figure.PROMISED] = promises.coverage
+        if promises.is_foreign.any():
+            figures[Figure.FOREIGN] = promises.is_foreign
         if self._calibrator.binary:
-            probabilities = anchors.center.clip(0, 1)
-            grid.add_up(Sum.PROBABILITY, selection, probabilities)
+            grid.add_up(Sum.PROBABILITY, selection, rows.calibrated)
             grid.add_up(Sum.OUTCOME, selection, rows.labels)
-            grid.add_up(Sum.SQUARED_ERROR, selection, (rows.labels - probabilities) ** 2)
+            grid.add_up(Sum.SQUARED_ERROR, selection, figures[Figure.SQUARED_ERROR])
+            is_one = rows.labels == 1
+            figures[Figure.ONES] = is_one
+            figures[Figure.MISSED_ONES] = is_one & is_miss
+        return figures
 
-    def _add_served_ranks(self, grid: Grid, labelled: _Labelled, is_miss: np.ndarray) -> None:
-        """Adds up the rank k behind each interval, from which its promised coverage follows."""
+    def _add_served_ranks(self, grid: Grid, labelled: _Labelled, is_miss: np.ndarray) -> Promises:
+        """Adds up the rank k behind each interval. Gives what each row was promised."""
         selection, rows, slots, anchors = labelled
-        is_marginal = rows.is_marginal
-        if is_marginal.any():
-            # In an empty level "marginal" is the fallback, which no row of its own backs.
-            is_marginal = is_marginal & (self._residuals.lengths[slots] > 0)
-            marginal_ranks = np.zeros(len(slots))
-            marginal_ranks[is_marginal] = self._marginal_ranks_of(
-                slots[is_marginal], rows.take(is_marginal)
-            )
-            grid.add_up(Sum.MARGINAL_LABELLED, selection, is_marginal)
-            grid.add_up(Sum.MARGINAL_MISSES, selection, is_marginal & is_miss)
-            grid.add_up(Sum.MARGINAL_RANK, selection, marginal_ranks)
-
-        ranks = np.zeros(len(slots))
+        is_marginal = self._is_served_marginally(rows, slots)
+        promises = Promises.none(len(slots))
+        fixed = select(~(is_marginal | rows.is_adaptive))
+        promises.put(
+            fixed,
+            self._level_promises.read(
+                slots[fixed], anchors.take(fixed), rows.lower[fixed], rows.upper[fixed]
+            ),
+        )
         if rows.adaptation:
             # The rank that has the row's target as its mean, so a level may wander as far as ever.
-            targets = (1 - rows.adaptation[ALPHA]) * (self._residuals.lengths[slots] + 1)
-            ranks[rows.is_adaptive] = targets[rows.is_adaptive]
-        fixed = select(~(is_marginal | rows.is_adaptive))
-        ranks[fixed] = self._level_ranks.find(
-            slots[fixed], anchors.take(fixed), rows.lower[fixed], rows.upper[fixed]
-        )
-        grid.add_up(Sum.SERVED_RANK, selection, ranks)
+            targets = 1 - rows.adaptation[ALPHA]
+            ranks = targets * (self._residuals.lengths[slots] + 1)
+            np.copyto(promises.ranks, ranks, where=rows.is_adaptive)
+            np.copyto(promises.coverage, targets, where=rows.is_adaptive)
+        grid.add_up(Sum.SERVED_RANK, selection, promises.ranks)
 
-    def _marginal_ranks_of(self, slots: np.ndarray, rows: ScoredRows) -> np.ndarray:
+        if is_marginal.any():
+            marginal = self._marginal_promises_of(slots[is_marginal], rows.take(is_marginal))
+            promises.put(is_marginal, marginal)
+            grid.add_up(Sum.MARGINAL_LABELLED, selection, is_marginal)
+            grid.add_up(Sum.MARGINAL_MISSES, selection, is_marginal & is_miss)
+            grid.add_up(Sum.MARGINAL_RANK, selection, np.where(is_marginal, promises.ranks, 0))
+        return promises
+
+    def _marginal_promises_of(self, slots: np.ndarray, rows: ScoredRows) -> Promises:
         """The marginal method builds on the raw prediction, with one sample for a whole fit."""
         anchors = score_of(self._calibrator).anchors(rows.predictions, rows.hints)
         fits = self._level_scorer.table.starts.searchsorted(slots, "right") - 1
-        return self._marginal_ranks.find(fits, anchors, rows.lower, rows.upper)
+        return self._marginal_promises.read(fits, anchors, rows.lower, rows.upper)
 
     def _add_effects(self, grid: Grid, labelled: _Labelled, residuals: np.ndarray) -> None:
         selection, rows, slots, anchors = labelled
@@ -204,38 +290,16 @@ class LevelCounter:
         return SortedArrays([fit.residuals for fit in self._fits], sizes)
 
     @cached_property
-    def _level_ranks(self) -> ServedRanks:
+    def _level_promises(self) -> PromiseReader:
         if not score_of(self._calibrator).banded:
-            return ServedRanks(from_low=self._residuals, from_high=self._residuals)
+            return PromiseReader(self._residuals, self._residuals, self._alpha)
         samples = [fit.sample_of(level) for fit in self._fits for level in range(len(fit.values))]
-        return ServedRanks.of(samples)
+        return PromiseReader.of(samples, self._alpha)
 
     @cached_property
-    def _marginal_ranks(self) -> ServedRanks:
-        return ServedRanks.of([fit.raw_sample for fit in self._fits])
+    def _marginal_promises(self) -> PromiseReader:
+        return PromiseReader.of([fit.raw_sample for fit in self._fits], self._alpha)
 
     @cached_property
     def _units(self) -> Units:
         return Units(self._fits)
-
-
-def _add_events(grid: Grid, events: Selection, rows: ScoredRows) -> None:
-    """Adds up what needs no label. `rows` are the `events` alone."""
-    grid.add_up(Sum.EVENTS, events)
-    grid.add_up(Sum.LOWER, events, rows.lower)
-    grid.add_up(Sum.UPPER, events, rows.upper)
-
-    widths = rows.upper - rows.lower
-    is_finite = np.isfinite(widths)
-    if is_finite.all():
-        grid.sums[Sum.FINITE] = grid.sums[Sum.EVENTS]
-    else:
-        grid.add_up(Sum.FINITE, events, is_finite)
-        grid.add_up(Sum.INFINITE, events, np.isinf(rows.lower) & np.isinf(rows.upper))
-        widths[~is_finite] = 0
-    grid.add_up(Sum.WIDTH, events, widths)
-
-    if rows.adaptation:
-        grid.add_up(Sum.ADAPTIVE, events, rows.is_adaptive)
-        for kind, name in _ADAPTATION_SUMS.items():
-            grid.add_up(kind, events, np.where(rows.is_adaptive, rows.adaptation[name], 0))

@@ -3,7 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import orjson
@@ -11,6 +11,12 @@ import pyarrow as pa
 
 from icp_transforms.core.monitor.counts.arrays import factorize
 from icp_transforms.core.monitor.counts.sums import SUMS_A_BIN, Entries, Sum, add_entries
+from icp_transforms.core.monitor.counts.unseen import (
+    Unseen,
+    add_unseen,
+    unseen_as_lists,
+    unseen_from_lists,
+)
 from icp_transforms.errors import IcpError
 
 _VERSION = 1  # of the bytes
@@ -32,6 +38,7 @@ class Counts:
         levels: A `Sum` of each kind for every level that has rows.
         bins: The `BinSums` of every bin that has rows.
         references: Each fit's `Reference`, as bytes. They may be left off in transit.
+        unseen: The watched categories that its rows had and the baseline did not.
     """
 
     groups: np.ndarray
@@ -40,6 +47,7 @@ class Counts:
     levels: Entries
     bins: Entries
     references: Mapping[str, bytes]
+    unseen: Unseen = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -82,6 +90,7 @@ class Counts:
             levels=self.levels.take(positions),
             bins=self.bins.take(positions),
             references=references_of(fits, self.references),
+            unseen=self._unseen_at(positions),
         )
 
     def moved(self, starts: np.ndarray) -> "Counts":
@@ -97,7 +106,8 @@ class Counts:
         stored = dict(sorted(self.references.items())) if references else {}
         shapes = [self.levels.values.shape, self.bins.values.shape]
         reference_sizes = {fit: len(data) for fit, data in stored.items()}
-        index = orjson.dumps([self.groups.tolist(), self.fits.tolist(), shapes, reference_sizes])
+        index_fields = [self.groups.tolist(), self.fits.tolist(), shapes, reference_sizes]
+        index = orjson.dumps([*index_fields, *unseen_as_lists(self.unseen)])
 
         pieces = [index, self.starts.astype("<i8").tobytes()]
         for entries in (self.levels, self.bins):
@@ -116,7 +126,8 @@ class Counts:
         compressed = memoryview(data)[_HEADER.size :]
         body = pa.BufferReader(_CODEC.decompress(compressed, body_length))
 
-        groups, fits, (level_shape, bin_shape), sizes = orjson.loads(body.read(index_length))
+        index = orjson.loads(body.read(index_length))
+        groups, fits, (level_shape, bin_shape), sizes, *unseen = index
         starts = _read_array(body, "<i8", len(groups))
         levels = _read_entries(body, level_shape)
         bins = _read_entries(body, bin_shape)
@@ -128,7 +139,14 @@ class Counts:
             levels=_with_every_sum(levels),
             bins=bins,
             references=references,
+            unseen=unseen_from_lists(unseen),
         )
+
+    def _unseen_at(self, positions: np.ndarray) -> Unseen:
+        if not self.unseen:
+            return {}
+        pairs = enumerate(positions.tolist())
+        return {new: self.unseen[old] for new, old in pairs if old in self.unseen}
 
     def _total(self, kind: Sum) -> np.ndarray:
         totals = np.bincount(self.levels.records, self.levels.values[kind], minlength=len(self))
@@ -175,6 +193,11 @@ def merge(parts: Iterable[Counts]) -> Counts:
         levels=add_entries([part.levels for part in every], new_records_by_part),
         bins=add_entries([part.bins for part in every], new_records_by_part),
         references={fit: data for part in every for fit, data in part.references.items()},
+        unseen=add_unseen(
+            (int(numbers[record]), names)
+            for part, numbers in zip(every, new_records_by_part, strict=True)
+            for record, names in part.unseen.items()
+        ),
     )
 
 

@@ -21,7 +21,7 @@ class Sum(IntEnum):
     MISSES = 7  # labels outside their intervals
     ERROR = 8  # label minus calibrated prediction
     RESIDUAL_RANK = 9  # among the level's calibration residuals, from -1/2 to 1/2
-    SERVED_RANK = 10  # the k behind each labelled row's interval: see `ServedRanks`
+    SERVED_RANK = 10  # the k behind each labelled row's interval: see `Promises`
     MARGINAL_LABELLED = 11  # the part of LABELLED that was served by the marginal method
     MARGINAL_MISSES = 12  # and of MISSES
     MARGINAL_RANK = 13  # their k, which SERVED_RANK leaves out
@@ -34,6 +34,30 @@ class Sum(IntEnum):
     PROBABILITY = 20  # of the labelled rows, if labels are 0 or 1
     OUTCOME = 21
     SQUARED_ERROR = 22
+
+
+class Figure(IntEnum):
+    """A mean that is kept for a whole record, and not by level. Add at the end, as for `Sum`.
+
+    Each is one bin, whose count says how many rows it is a mean of.
+    """
+
+    # Of the events, from their levels' calibration rows:
+    EXPECTED_ABSOLUTE_ERROR = 0
+    EXPECTED_SQUARED_ERROR = 1
+    EXPECTED_ONES = 2  # only if labels are 0 or 1
+    # Of the labelled rows:
+    ABSOLUTE_ERROR = 3  # of the calibrated prediction that was served
+    SQUARED_ERROR = 4
+    RAW_ABSOLUTE_ERROR = 5  # of the model's own prediction
+    RAW_SQUARED_ERROR = 6
+    BOUNDED = 7  # 1 if its interval has a finite width. The next two are 0 for the others.
+    WIDTH = 8
+    OUTSIDE = 9  # how far the label lies outside its interval
+    PROMISED = 10  # see `Promises`
+    FOREIGN = 11
+    ONES = 12  # only if labels are 0 or 1, as is the next
+    MISSED_ONES = 13
 
 
 class BinSums(NamedTuple):
@@ -49,11 +73,13 @@ SUMS_A_BIN = len(BinSums._fields)
 # A bin is any set of rows other than a level, and is known by its slot:
 # - from 0, the *cells* that the quantiles of the calibration predictions mark out;
 # - from 1024, the *parts* of a window's time, for its events and then for its labels;
+# - from 2048, one for each `Figure`;
 # - from 65,536, the bins of the watched columns.
 FIRST_CELL = 0
 PARTS = 8  # of a window; a power of two
 FIRST_PREDICTION_PART = 1024
 FIRST_LABEL_PART = FIRST_PREDICTION_PART + PARTS
+FIRST_FIGURE = 2048
 
 _SLOT_BITS = 32  # A record and a slot are packed into one int64, to sort by both at once.
 

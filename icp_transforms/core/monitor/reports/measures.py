@@ -11,6 +11,7 @@ from icp_transforms.core.monitor.counts.sums import (
     FIRST_LABEL_PART,
     FIRST_PREDICTION_PART,
     PARTS,
+    Figure,
     Sum,
 )
 
@@ -35,7 +36,8 @@ def as_dicts(columns: Columns) -> list[dict[str, Any]]:
 
 def overall_columns(evidence: Evidence) -> Columns:
     """The `Measures` of each window."""
-    columns = _measures(evidence.totals, evidence.expected_coverage)
+    has_two_sides = evidence.totals[Sum.FINITE] > 0
+    columns = _measures(evidence.totals, evidence.expected_coverage, has_two_sides)
     # One level's error must not cancel another's.
     absolute_errors = evidence.by_window(np.abs(evidence.sums[Sum.ERROR]))
     columns["calibration_error"] = ratio(absolute_errors, evidence.totals[Sum.LABELLED])
@@ -46,6 +48,7 @@ def level_columns(evidence: Evidence) -> Columns:
     """The fields of each `Level`, but for those that the checks fill in."""
     sums = evidence.sums
     tops = evidence.from_references("tops")
+    has_two_sides = evidence.totals[Sum.FINITE][evidence.level_window] > 0
     return {
         "level": evidence.level,
         "from": np.roll(tops, 1),  # A first level gets another fit's infinite top, and so null.
@@ -54,7 +57,7 @@ def level_columns(evidence: Evidence) -> Columns:
         "lower": ratio(sums[Sum.LOWER], sums[Sum.EVENTS]),
         "upper": ratio(sums[Sum.UPPER], sums[Sum.EVENTS]),
         "calibration_share": evidence.from_references("shares"),
-        **_measures(sums, evidence.level_expected_coverage),
+        **_measures(sums, evidence.level_expected_coverage, has_two_sides),
     }
 
 
@@ -65,12 +68,34 @@ def extra_columns(evidence: Evidence) -> Columns:
         "adaptation": _adaptation(evidence.totals),
         "probability": _probability(evidence),
         "correlation": _correlation(evidence),
+        "promised_coverage": evidence.promised_coverage.round(9),
+        "calibration_rows": evidence.calibration_rows.astype(int),
+        **_errors(evidence),
     }
 
 
-def _measures(sums: np.ndarray, expected_coverage: np.ndarray) -> Columns:
+def _errors(evidence: Evidence) -> Columns:
+    """The interval score is Gneiting and Raftery's: the width, and `2 / alpha` times any miss."""
+    figures = evidence.figures
+    penalty = ratio(2 * figures[Figure.OUTSIDE], 1 - evidence.promised_coverage)
+    return {
+        "mae": figures[Figure.ABSOLUTE_ERROR],
+        "rmse": np.sqrt(figures[Figure.SQUARED_ERROR]),
+        "raw_mae": figures[Figure.RAW_ABSOLUTE_ERROR],
+        "raw_rmse": np.sqrt(figures[Figure.RAW_SQUARED_ERROR]),
+        "expected_mae": figures[Figure.EXPECTED_ABSOLUTE_ERROR],
+        "expected_rmse": np.sqrt(figures[Figure.EXPECTED_SQUARED_ERROR]),
+        "interval_score": ratio(figures[Figure.WIDTH] + penalty, figures[Figure.BOUNDED]),
+    }
+
+
+def _measures(
+    sums: np.ndarray, expected_coverage: np.ndarray, has_two_sides: np.ndarray
+) -> Columns:
     """The fields of `Measures`, from `Sum`s with shape (kinds, windows or levels)."""
     bias = ratio(sums[Sum.ERROR], sums[Sum.LABELLED])
+    # In a window that has intervals with two bounds, one with an open end is not one-sided.
+    infinite = np.where(has_two_sides, sums[Sum.EVENTS] - sums[Sum.FINITE], sums[Sum.INFINITE])
     left_to_the_checks = np.full(len(expected_coverage), np.nan)
     return {
         "events": sums[Sum.EVENTS].astype(int),
@@ -80,7 +105,7 @@ def _measures(sums: np.ndarray, expected_coverage: np.ndarray) -> Columns:
         "expected_low": left_to_the_checks,
         "expected_high": left_to_the_checks,
         "mean_width": ratio(sums[Sum.WIDTH], sums[Sum.FINITE]),
-        "infinite_share": ratio(sums[Sum.INFINITE], sums[Sum.EVENTS]),
+        "infinite_share": ratio(infinite, sums[Sum.EVENTS]),
         "bias": bias,
         "calibration_error": np.abs(bias),
     }
@@ -99,10 +124,16 @@ def _adaptation(totals: np.ndarray) -> np.ndarray:
 def _probability(evidence: Evidence) -> np.ndarray:
     totals = evidence.totals
     labelled = totals[Sum.LABELLED]
+    figures = evidence.figures
+    missed_zeros = ratio(totals[Sum.MISSES], labelled) - figures[Figure.MISSED_ONES]
     columns = {
         "observed": ratio(totals[Sum.OUTCOME], labelled),
         "predicted": ratio(totals[Sum.PROBABILITY], labelled),
         "brier": ratio(totals[Sum.SQUARED_ERROR], labelled),
+        "expected_ones": figures[Figure.EXPECTED_ONES],
+        "expected_brier": figures[Figure.EXPECTED_SQUARED_ERROR],
+        "coverage_of_ones": 1 - ratio(figures[Figure.MISSED_ONES], figures[Figure.ONES]),
+        "coverage_of_zeros": (1 - ratio(missed_zeros, 1 - figures[Figure.ONES])).clip(0, 1),
     }
     is_binary = evidence.from_references("binary")[evidence.main] > 0
     return _nested(columns, is_present=is_binary)

@@ -8,6 +8,9 @@ import numpy as np
 
 from icp_transforms.core.monitor.checks.base import Finding
 from icp_transforms.core.monitor.checks.evidence import Evidence
+from icp_transforms.core.monitor.checks.level_undercoverage import LevelUndercoverage
+from icp_transforms.core.monitor.checks.undercoverage import Undercoverage
+from icp_transforms.core.monitor.counts.sums import Figure
 from icp_transforms.core.monitor.reports.measures import (
     NULL,
     Columns,
@@ -21,6 +24,13 @@ from icp_transforms.core.monitor.shape import REPORT_VERSION, Level, PredictionM
 from icp_transforms.values.times import iso_time
 
 _iso_time = lru_cache(maxsize=256)(iso_time)  # All the groups of a window share its two times.
+
+_COVERAGE_CHECKS = {Undercoverage.name, LevelUndercoverage.name}
+_FOREIGN_INTERVALS = (
+    "Some intervals are not the calibrator's own at any alpha, so they were held to the monitor's. "
+    "Look for a step that changes the bounds after scoring. If it only rounds them, give the "
+    "monitor the `alpha` that scored them."
+)
 
 
 class Verdict(NamedTuple):
@@ -53,6 +63,8 @@ def build_reports(
     extras = as_dicts(_test_columns(verdict) | extra_columns(evidence))
     mixes = _prediction_mixes(evidence)
     first_records = [*evidence.main.tolist(), len(evidence.ids)]
+    watched = [column for column in evidence.watch.columns if column.kind]
+    is_foreign = (evidence.figures[Figure.FOREIGN] > 0).tolist()
     first_levels = evidence.first_level.tolist()
 
     for window, start in enumerate(evidence.starts.tolist()):
@@ -81,6 +93,7 @@ def build_reports(
             "warnings": verdict.warnings[window],
             "features": measures[window].get("features", []),
             **extras[window],
+            "watched": [{"column": each.name, "kind": each.kind} for each in watched],
             "levels": levels[first_level : first_levels[main_record + 1]],
             "prediction_mix": next(mixes),
         }
@@ -90,6 +103,8 @@ def build_reports(
         # The report lists only its main calibrator's levels, but an alert may be about another's.
         all_levels = levels[first_level : first_levels[end_record]]
         report["messages"] = [findings[name].explain(window, report, all_levels) for name in alerts]
+        if is_foreign[window] and not _COVERAGE_CHECKS.isdisjoint(alerts):
+            report["warnings"] = [*report["warnings"], _FOREIGN_INTERVALS]
         yield report
 
 
