@@ -253,7 +253,11 @@ def test_a_file_is_the_same_baseline_and_its_bad_rows_are_kept(calibrator, healt
         ("age", lambda x: x**6, "wider"),
         ("age", lambda x: x * np.nan, "more nulls"),
         ("town", lambda x: np.where(x == "oslo", None, x), "more nulls"),
-        ("town", lambda x: np.where(np.isin(x, ["rome", "bern"]), x, "Oslo"), "unseen categories: 'Oslo'"),
+        (
+            "town",
+            lambda x: np.where(np.isin(x, ["rome", "bern"]), x, "Oslo"),
+            "unseen categories: 'Oslo'",
+        ),
         ("town", lambda x: np.full(len(x), "rome"), "more of 'rome'"),
         ("code", lambda x: np.where(x == 1, 1.5, x), "unseen categories: '1.5'"),
     ],

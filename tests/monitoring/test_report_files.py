@@ -27,7 +27,7 @@ def test_old_new_and_no_reports_come_back_as_written(tmp_path, report, name):
 
 def test_every_field_of_version_one_is_kept_and_documented(report):
     old = read_reports(FIXTURE)[0]
-    assert set(old) <= set(report) == set(report_schema([]).names)
+    assert set(old) <= set(report) == set(report_schema([]).names) - {"time_zone"}
     assert set(old["levels"][0]) == set(report["levels"][0])
     manual = (ROOT / "docs" / "reports.md").read_text()
     assert [name for name in [*report, *report["levels"][0]] if f"`{name}`" not in manual] == []

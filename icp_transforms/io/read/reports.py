@@ -115,10 +115,13 @@ def _stored_rows(path: str, fetch: Future[bytes] | None = None) -> Iterator[Stor
 
 
 def _without_absent_fields(report: dict[str, Any]) -> dict[str, Any]:
-    """Parquet gives nulls for the fields that a report of version 0.1 never had.
+    """Parquet gives nulls for the fields that a report never had.
 
-    `test` is one of them, and is null in no later report.
+    One of version 0.1 lacks many. `test` is among them, and is null in no later report.
     """
-    if "test" not in report or report["test"] is not None:
-        return report
-    return {name: value for name, value in report.items() if name not in Report.__optional_keys__}
+    if "test" in report and report["test"] is None:
+        absent = Report.__optional_keys__
+        return {name: value for name, value in report.items() if name not in absent}
+    if "time_zone" in report and report["time_zone"] is None:
+        return {name: value for name, value in report.items() if name != "time_zone"}
+    return report
