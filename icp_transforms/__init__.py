@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from icp_transforms.core.score.intervals import Intervals
     from icp_transforms.errors import (
         CalibratorFileError,
+        HarmfulFitWarning,
         IcpError,
         InfiniteIntervalWarning,
         OutOfRangeWarning,
@@ -33,6 +34,7 @@ __all__ = [
     "CalibratorFileError",
     "CoverageMonitor",
     "FitCalibrator",
+    "HarmfulFitWarning",
     "IcpError",
     "InfiniteIntervalWarning",
     "Intervals",
@@ -50,6 +52,7 @@ _MODULES = {
     "CalibratorFileError": "errors",
     "CoverageMonitor": "memory.coverage_monitor",
     "FitCalibrator": "transforms.fit.fit_calibrator",
+    "HarmfulFitWarning": "errors",
     "IcpError": "errors",
     "InfiniteIntervalWarning": "errors",
     "Intervals": "core.score.intervals",

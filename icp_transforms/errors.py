@@ -42,6 +42,23 @@ class InfiniteIntervalWarning(UserWarning):
     """
 
 
+class HarmfulFitWarning(UserWarning):
+    """On held-out rows, the calibrated predictions are clearly worse than the model's own.
+
+    The intervals still cover as promised. The message names the setting that mends it.
+
+    Examples:
+        To treat it as an error:
+
+        >>> import warnings
+        >>> from icp_transforms import Calibrator
+        >>> with warnings.catch_warnings(action="error", category=HarmfulFitWarning):
+        ...     Calibrator.fit(range(1000), range(1000))  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        icp_transforms.errors.HarmfulFitWarning: On held-out rows, calibration raises...
+    """
+
+
 class OutOfRangeWarning(UserWarning):
     """Many predictions lie outside the range that the calibrator was fitted on.
 

@@ -72,6 +72,9 @@ def _heading(calibrator: "Calibrator", options: LevelOptions) -> Iterator[str]:
     yield f"Calibrator {calibrator.id}: {options.side} {options.method} bounds at alpha {alpha}"
     if calibrator.group_by:
         yield f"{len(calibrator.groups):,} groups by {', '.join(calibrator.group_by)}"
+    if calibrator.series_columns:
+        columns = ", ".join(calibrator.series_columns)
+        yield f"With a series for each {columns}: all numbers are in a series' own units"
     score = score_of(calibrator)
     if score.columns:
         meaning = "are added to its ends" if score.banded else "are for a scale of 1"

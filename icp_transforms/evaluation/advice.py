@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from icp_transforms.core.fit.centering import CENTERS
 from icp_transforms.evaluation.compare import Summary, Trial, fit_methods, summarise
 from icp_transforms.evaluation.metrics import Answers, measure, point_errors
 from icp_transforms.options.fit import FitOptions
@@ -86,7 +85,7 @@ def _answers_by_fit(trial: Trial, options: FitOptions, binary: bool) -> dict[Fit
         methods.append("ticp")  # Its mean can be the better probability.
     answers_by_fit = {}
     for hint in [None, *trial.hints]:
-        centers = list(CENTERS)
+        centers = ["step", "smooth"]
         if hint:
             centers.reverse()  # icp fit suggests a smooth centre for a scale or band.
         for center in centers:

@@ -12,7 +12,12 @@ import pyarrow as pa
 from icp_transforms.core.fitted.levels import Levels
 from icp_transforms.core.fitted.scores import BandScore, ScaledScore
 from icp_transforms.core.score.calibrator import levels_of
-from icp_transforms.errors import IcpError, InfiniteIntervalWarning, OutOfRangeWarning
+from icp_transforms.errors import (
+    HarmfulFitWarning,
+    IcpError,
+    InfiniteIntervalWarning,
+    OutOfRangeWarning,
+)
 from icp_transforms.evaluation import sccp
 from icp_transforms.evaluation.metrics import Answers, measure
 from icp_transforms.memory.arguments import Band, Column, hints_for, labelled_rows
@@ -180,6 +185,7 @@ def fit_methods(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InfiniteIntervalWarning)  # The share is a metric here.
         warnings.simplefilter("ignore", OutOfRangeWarning)
+        warnings.simplefilter("ignore", HarmfulFitWarning)
         calibrator = Calibrator.fit(
             trial.calibration_predictions,
             trial.calibration_labels,
@@ -244,7 +250,7 @@ def _place_in_table(group_and_method: tuple[str | None, str]) -> tuple[str, int]
 
 def _ticp_error_on_its_own_rows(levels: Levels) -> float:
     """The calibration error on D2. For steps it is zero, as TICP predicts those rows' mean."""
-    if levels.smooth or not levels.counts.any():
+    if levels.center != "step" or not levels.counts.any():
         return math.nan
     filled = np.flatnonzero(levels.sizes).tolist()
     means = np.array([levels.values[level] + levels.residuals_of(level).mean() for level in filled])

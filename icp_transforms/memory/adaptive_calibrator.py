@@ -106,6 +106,7 @@ class AdaptiveCalibrator:
         groups: Column | None = None,
         scale: Column | None = None,
         band: tuple[Column, Column] | None = None,
+        series: Column | None = None,
     ) -> Intervals:
         """Gives each prediction the interval of its period. Asking again gives the same one.
 
@@ -117,8 +118,9 @@ class AdaptiveCalibrator:
             groups: Each row's key, if the calibrator has groups.
             scale: Each row's difficulty, if it was fitted with a scale.
             band: Each row's low and high quantile, if it was fitted with a band.
+            series: Each row's series, if it was fitted with series.
         """
-        inputs = checked_inputs(self._model.scorer, predictions, groups, scale, band)
+        inputs = checked_inputs(self._model.scorer, predictions, groups, scale, band, series)
         size = len(inputs.predictions)
         if timestamps is not None:
             times = self._read_times(timestamps, size)
@@ -139,6 +141,7 @@ class AdaptiveCalibrator:
         groups: Column | None = None,
         scale: Column | None = None,
         band: tuple[Column, Column] | None = None,
+        series: Column | None = None,
     ) -> None:
         """Judges each label by the interval that its event got. Give each label once.
 
@@ -151,8 +154,9 @@ class AdaptiveCalibrator:
             groups: As given to `predict`.
             scale: As given to `predict`.
             band: As given to `predict`.
+            series: As given to `predict`.
         """
-        inputs = checked_inputs(self._model.scorer, predictions, groups, scale, band)
+        inputs = checked_inputs(self._model.scorer, predictions, groups, scale, band, series)
         size = len(inputs.predictions)
         values = _read_labels(labels, size)
         if timestamps is not None:

@@ -1,6 +1,7 @@
 """Checks the columns that callers pass in memory, and turns them into arrays."""
 
 from collections.abc import Sequence, Sized
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -8,11 +9,14 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from icp_transforms.core.fit.pairs import Pairs
-from icp_transforms.core.fitted.scores import Score, score_for
+from icp_transforms.core.fitted.calibrator_file import Content
+from icp_transforms.core.fitted.scores import NumberColumns, Score, score_for
+from icp_transforms.core.fitted.series import series_ids
 from icp_transforms.core.score.row_inputs import ScoringInputs
 from icp_transforms.core.score.scoring import REJECTED_GROUP, Scorer
 from icp_transforms.errors import IcpError
-from icp_transforms.values.keys import encode_groups
+from icp_transforms.options.fit import Grouping
+from icp_transforms.values.keys import encode_groups, joined_keys
 from icp_transforms.values.numbers import finite_numbers
 
 Column: TypeAlias = ArrayLike | pa.Array | pa.ChunkedArray  # pandas and Polars are array-like
@@ -25,6 +29,7 @@ def checked_inputs(
     groups: Column | None,
     scale: Column | None,
     band: Band | None,
+    series: Column | None,
     *,
     trust_floats: bool = False,
 ) -> ScoringInputs:
@@ -32,11 +37,13 @@ def checked_inputs(
 
     `trust_floats` saves a pass over a float array, for a caller that leaves it to `Scorer.score`.
     """
-    if trust_floats and _is_float_column(predictions):
+    if trust_floats and series is None and _is_float_column(predictions):
         values = np.asarray(predictions)
     else:
         values = finite_numbers(predictions, "predictions")
     hints = hints_for(scorer.content.score, scale, band, len(values))
+    if series is not None or scorer.content.series:
+        hints |= _series_numbers(scorer.content, series, values, hints)
     return ScoringInputs(values, _group_indices(scorer, groups, len(values)), hints)
 
 
@@ -135,12 +142,50 @@ def group_codes(groups: Column, rows: int) -> tuple[np.ndarray, list[str]]:
     return codes, keys
 
 
-def group_names(groups: Column) -> tuple[str, ...]:
-    """The columns that will hold the key on Beam: a frame's own, or else "group"."""
-    names = getattr(groups, "column_names", None)  # Arrow's
+def column_names(keys: Column, default: str) -> tuple[str, ...]:
+    """The columns that will hold the keys on Beam: a frame's own, or else the `default`."""
+    names = getattr(keys, "column_names", None)  # Arrow's
     if not names:
-        names = getattr(groups, "columns", ["group"])  # pandas' and Polars'
+        names = getattr(keys, "columns", [default])  # pandas' and Polars'
     return tuple(str(name) for name in names)
+
+
+def series_ids_for(series: Column, rows: int) -> np.ndarray:
+    """Each row's series id."""
+    if isinstance(series, str) or not isinstance(series, Sized) or len(series) != rows:
+        raise IcpError(f"series must hold one key for each of the {rows:,} rows.")
+    keys = joined_keys([series])
+    if keys.null_count:
+        raise IcpError(f"series[{keys.is_null().index(True)}] is null or empty.")
+    return series_ids(keys)
+
+
+def with_series(score: Score, series: Column | None, names: str | Sequence[str] | None) -> Score:
+    """The score of a fit with these series, whose columns on Beam will be `names`."""
+    if series is None:
+        if names:
+            raise IcpError("series_columns only names columns: pass each row's key as series= too.")
+        return score
+    own_name = getattr(series, "name", None)  # of a pandas or Polars column
+    if getattr(series, "ndim", 1) == 2 or not isinstance(own_name, str):
+        own_name = None
+    names = names or own_name or column_names(series, default="series")
+    return replace(score, series=Grouping.pick({"series": names}).series)
+
+
+def _series_numbers(
+    content: Content, series: Column | None, predictions: np.ndarray, hints: NumberColumns
+) -> dict[str, np.ndarray]:
+    """Each row's place and unit."""
+    if content.series is None:
+        raise IcpError("This calibrator was fitted without series: leave series= out.")
+    if series is None:
+        raise IcpError(
+            f"This calibrator has a series for each {', '.join(content.score.series)}: pass each "
+            "row's key as series=."
+        )
+    ids = series_ids_for(series, len(predictions))
+    return content.series.numbers(ids, predictions, content.score.given_scale(hints))
 
 
 def _group_indices(scorer: Scorer, groups: Column | None, rows: int) -> np.ndarray | None:

@@ -10,16 +10,20 @@ import numpy as np
 import pyarrow as pa
 
 from icp_transforms.core.fit import fitting
+from icp_transforms.core.fit import series as series_fit
+from icp_transforms.core.fit.harm import harm_note
 from icp_transforms.core.fit.keyed_pairs import POOLED, KeyedPairs
 from icp_transforms.core.fit.pairs import Pairs, concatenate
 from icp_transforms.core.fitted import calibrator_file
 from icp_transforms.core.fitted.calibrator_file import Content
+from icp_transforms.core.fitted.scores import Score
 from icp_transforms.core.score.calibrator import FittedCalibrator
 from icp_transforms.core.score.intervals import Intervals
 from icp_transforms.core.score.scoring import Scorer
 from icp_transforms.core.score.small_levels import infinite_note_of_fit
 from icp_transforms.errors import (
     CalibratorFileError,
+    HarmfulFitWarning,
     IcpError,
     InfiniteIntervalWarning,
     OutOfRangeWarning,
@@ -30,11 +34,13 @@ from icp_transforms.memory.arguments import (
     Column,
     checked_inputs,
     chosen_score,
+    column_names,
     group_codes,
-    group_names,
     hints_for,
     labelled_rows,
     numbers_for,
+    series_ids_for,
+    with_series,
 )
 from icp_transforms.options.fit import FitOptions, Grouping
 from icp_transforms.options.intervals import IntervalOptions
@@ -81,6 +87,8 @@ class Calibrator(FittedCalibrator):
         scale: Column | None = None,
         band: Band | None = None,
         hint_columns: str | Sequence[str] | None = None,
+        series: Column | None = None,
+        series_columns: str | Sequence[str] | None = None,
     ) -> "Calibrator":
         """Fits on rows that the model was not trained on. Their order does not matter.
 
@@ -91,10 +99,13 @@ class Calibrator(FittedCalibrator):
             min_level_size: The fewest D1 rows in a level. 1 is the paper's method, which often
                 gives infinite intervals.
             seed: Chooses the random split into D1, which fits the levels, and D2.
-            center: "step" centres intervals on their level's value, "smooth" on a line.
+            center: "step" centres intervals on their level's value, "smooth" on a line, and
+                "model" on the prediction itself, shifted by its level's mean error. "auto" chooses
+                among them, and chooses the level size, by cross-validation inside D1.
             fit_fraction: The share of the rows that goes to D1: 0.5, or 0.35 for "smooth".
             max_bytes: Roughly the largest size of the calibrator. Past it, levels keep a random
-                sample of their residuals, which keeps the guarantee.
+                sample of their residuals, which keeps the guarantee. Series are never left out,
+                so more than `max_bytes / 32` of them may exceed it.
             groups: Each row's key, for one calibrator a key; a tuple or a frame for
                 several columns.
             group_by: The column or columns that hold the key in rows scored on Beam. The default
@@ -104,12 +115,16 @@ class Calibrator(FittedCalibrator):
                 Intervals are then this band, widened or narrowed.
             hint_columns: The columns that hold the scale or the band in rows scored on Beam. The
                 default is "scale", or "low" and "high".
+            series: Each row's series, such as its store or product; a tuple or a frame for several
+                columns. Each is put in its own units, and all share the levels. Use it with
+                `center="model"` or `"auto"`.
+            series_columns: Those that hold the series in rows scored on Beam. The default is the
+                column's or the frame's own, or "series".
         """
         options = FitOptions.pick(locals())
-        group_columns = Grouping.pick(locals()).group_by
-        score = chosen_score(scale, band, hint_columns)
-        rows = _calibration_rows(predictions, labels)
-        rows = rows._replace(hints=hints_for(score, scale, band, rows.size))
+        group_columns = Grouping.pick({"group_by": group_by}).group_by
+        score = with_series(chosen_score(scale, band, hint_columns), series, series_columns)
+        rows = _with_hints(_calibration_rows(predictions, labels), score, scale, band, series)
         if groups is None:
             if group_columns:
                 raise IcpError("group_by only names columns: pass each row's key as groups= too.")
@@ -118,11 +133,14 @@ class Calibrator(FittedCalibrator):
             codes, keys = group_codes(groups, rows.size)
             check_group_count(len(keys))
             keyed = KeyedPairs(rows, codes, keys)
-            group_columns = group_columns or group_names(groups)
+            group_columns = group_columns or column_names(groups, default="group")
+        units = None
+        if score.series:
+            keyed, units = series_fit.put_in_units(keyed, options, score)
         fitted = fitting.fit_in_memory(keyed, options, score)
         by_key = {None if key == POOLED else key: levels for key, levels in fitted.items()}
-        content = Content(by_key, options, group_columns, score)
-        _warn_of_small_levels(content)
+        content = Content(by_key, options, group_columns, score, units)
+        _warn_of_faults(content)
         return cls(content)
 
     @classmethod
@@ -141,20 +159,24 @@ class Calibrator(FittedCalibrator):
         scale: Column | None = None,
         band: Band | None = None,
         hint_columns: str | Sequence[str] | None = None,
+        series: Column | None = None,
+        series_columns: str | Sequence[str] | None = None,
     ) -> "Calibrator":
         """As `fit`, on a split of your own: D1 fits the levels and D2 gives the intervals.
 
-        A `scale` or `band` holds D1's rows, then D2's.
+        A `scale`, `band` or `series` holds D1's rows, then D2's.
         """
         options = FitOptions.pick(locals())
-        score = chosen_score(scale, band, hint_columns)
+        score = with_series(chosen_score(scale, band, hint_columns), series, series_columns)
         d1 = _calibration_rows(d1_predictions, d1_labels, prefix="d1_")
         d2 = labelled_rows(d2_predictions, d2_labels, prefix="d2_")
-        both = concatenate([d1, d2])
-        both = both._replace(hints=hints_for(score, scale, band, both.size))
+        both = _with_hints(concatenate([d1, d2]), score, scale, band, series)
+        units = None
+        if score.series:
+            both, units = series_fit.put_split_in_units(both, d1.size, score)
         levels = fitting.fit_given_split(both, d1.size, options, score)
-        content = Content({None: levels}, options, group_by=(), score=score)
-        _warn_of_small_levels(content)
+        content = Content({None: levels}, options, group_by=(), score=score, series=units)
+        _warn_of_faults(content)
         return cls(content)
 
     def predict(
@@ -175,6 +197,7 @@ class Calibrator(FittedCalibrator):
         label_set: bool = False,
         probability_range: bool = False,
         mark_out_of_range: bool = False,
+        series: Column | None = None,
     ) -> Intervals:
         """Calibrates predictions and gives each an interval.
 
@@ -195,6 +218,8 @@ class Calibrator(FittedCalibrator):
             label_set: For 0/1 labels, also give those that the interval holds.
             probability_range: For 0/1 labels, also give TICP's range for the probability.
             mark_out_of_range: Put `out_of_range` among the columns of `to_arrow`.
+            series: Each row's series, if the calibrator has series. One that the fit never saw
+                takes the unit of the series of its size, and its rows are flagged as pooled.
         """
         threshold_column = threshold if isinstance(threshold, Sized) else None
         options = _interval_options(
@@ -211,7 +236,7 @@ class Calibrator(FittedCalibrator):
             mark_out_of_range=mark_out_of_range,
         )
         scorer = self._scorer(options)
-        inputs = checked_inputs(scorer, predictions, groups, scale, band, trust_floats=True)
+        inputs = checked_inputs(scorer, predictions, groups, scale, band, series, trust_floats=True)
         numbers = inputs.numbers
         if threshold_column is not None:
             thresholds = numbers_for(threshold_column, "threshold", len(inputs.predictions))
@@ -234,6 +259,7 @@ class Calibrator(FittedCalibrator):
         unseen_group: str = "reject",
         scale: Column | None = None,
         band: Band | None = None,
+        series: Column | None = None,
     ) -> np.ndarray:
         """Conformal p-values: a label is in its symmetric interval if its p-value exceeds alpha.
 
@@ -241,7 +267,7 @@ class Calibrator(FittedCalibrator):
         """
         scorer = self._scorer(IntervalOptions.pick(locals()))
         rows = labelled_rows(predictions, labels)
-        inputs = checked_inputs(scorer, rows.predictions, groups, scale, band)
+        inputs = checked_inputs(scorer, rows.predictions, groups, scale, band, series)
         return scorer.p_values(rows.labels, inputs.predictions, inputs.groups, inputs.numbers)
 
     def describe(
@@ -259,6 +285,8 @@ class Calibrator(FittedCalibrator):
         Takes `predict`'s options. In a calibrator with groups, the null group is the pooled one.
         Where the centre varies within a level, the bounds are those around the level's value.
         With a scale they are for a scale of 1. With a band they are what is added to its ends.
+        With series, all is in a series' own units. A centre of "model" or "auto" adds each level's
+        `shift`, and "auto" the `center` that its group chose.
         """
         scorer = self._scorer(IntervalOptions.pick(locals()))
         table = scorer.table
@@ -273,7 +301,7 @@ class Calibrator(FittedCalibrator):
         keys = np.repeat(np.array(list(self._content.groups), object), level_counts)
         # A level begins where the one before it ends, unless it is its group's first.
         bottom_edges = np.where(table.level == 0, -np.inf, np.roll(table.top_edges, 1))
-        return pa.table(
+        described = pa.table(
             {
                 "group": pa.array(keys, pa.string()),
                 "level": table.level,
@@ -286,6 +314,12 @@ class Calibrator(FittedCalibrator):
                 "upper": upper,
             }
         )
+        if scorer.shifts is not None:
+            described = described.append_column("shift", pa.array(scorer.shifts))
+        if self._content.options.center == "auto":
+            centers = np.repeat([levels.center for levels in groups], level_counts)
+            described = described.append_column("center", pa.array(centers))
+        return described
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the calibrator atomically, to a local path or any Beam file system."""
@@ -310,10 +344,14 @@ def _interval_options(**arguments: Any) -> IntervalOptions:
         return IntervalOptions(**arguments)
 
 
-def _warn_of_small_levels(content: Content) -> None:
+def _warn_of_faults(content: Content) -> None:
+    """Of levels too small for finite intervals, and of predictions that the fit made worse."""
     message = infinite_note_of_fit(content)
     if message:
         warnings.warn(message, InfiniteIntervalWarning, stacklevel=_AT_THE_USERS_CALL)
+    message = harm_note(content)
+    if message:
+        warnings.warn(message, HarmfulFitWarning, stacklevel=_AT_THE_USERS_CALL)
 
 
 def _warn_of_doubtful_rows(scorer: Scorer, result: Intervals) -> None:
@@ -330,6 +368,15 @@ def _warn_of_doubtful_rows(scorer: Scorer, result: Intervals) -> None:
     if infinite:
         message = f"{infinite:,} of {rows:,} rows have an infinite interval. {advice}"
         warnings.warn(message, InfiniteIntervalWarning, stacklevel=_AT_THE_USERS_CALL)
+
+
+def _with_hints(
+    rows: Pairs, score: Score, scale: Column | None, band: Band | None, series: Column | None
+) -> Pairs:
+    hints = hints_for(score, scale, band, rows.size)
+    if series is not None:
+        hints[series_fit.SERIES] = series_ids_for(series, rows.size)
+    return rows._replace(hints=hints)
 
 
 def _calibration_rows(predictions: Column, labels: Column, prefix: str = "") -> Pairs:

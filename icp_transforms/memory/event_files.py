@@ -14,7 +14,7 @@ from icp_transforms.core.monitor.counting.batches import (
     scored_prefix,
 )
 from icp_transforms.core.monitor.settings import MonitorSettings
-from icp_transforms.core.score.calibrator import FittedCalibrator
+from icp_transforms.core.score.calibrator import FittedCalibrator, key_columns_of
 from icp_transforms.errors import IcpError
 from icp_transforms.io.read.reading import InputPlan, plan_input
 from icp_transforms.options.reading import ReadOptions
@@ -45,7 +45,7 @@ def plan_events(
     timestamp = settings.timestamp
     if timestamp is None:
         raise IcpError("`timestamp` must name a column for events to be read from files")
-    groups = calibrator.group_by if calibrator else ()
+    groups = key_columns_of(calibrator) if calibrator else ()
     hints = calibrator.hint_columns if calibrator else ()
     needed = [*groups, *settings.watch, *required]
     # The usual label column may be absent, but one that was named is surely meant to be there.

@@ -26,8 +26,10 @@ class FitOptions(Options, title="fit"):
         "auto", "pool levels until each has N fitting rows; 1 is the plain isotonic fit", "N"
     )
     seed: Seed = option(0, "chooses the random split of the rows", "N")
-    center: Literal["step", "smooth"] = option(
-        "step", "centre intervals on the level's value, or on a smooth curve"
+    center: Literal["step", "smooth", "model", "auto"] = option(
+        "step",
+        "centre intervals on the level's value, on a smooth curve, or on the model's prediction "
+        "shifted by level; auto chooses, and sizes the levels too",
     )
     fit_fraction: Proportion | None = option(
         None, "the share of rows that fit the levels; the rest size the intervals", "F"
@@ -40,6 +42,9 @@ class FitOptions(Options, title="fit"):
 class Grouping(Options, title="fit"):
     group_by: Annotated[OneOrMore, AfterValidator(_named)] = option(
         (), "fit one calibrator for each value of these columns", "COLUMN"
+    )
+    series: Annotated[OneOrMore, AfterValidator(_named)] = option(
+        (), "put each series, named by these columns, in its own units, and pool them", "COLUMN"
     )
 
 

@@ -68,6 +68,20 @@ def key_column(column: Column) -> pa.Array:
     return pa.array([group_key([value]) for value in values], pa.string()).take(codes)
 
 
+def joined_keys(columns: Sequence[Column]) -> pa.Array:
+    """`group_key` of each row, at Arrow's speed. A frame stands for all of its columns.
+
+    >>> joined_keys([["a", "b", None], [7.0, 8.0, 9.0]]).to_pylist()
+    ['a|7', 'b|8', None]
+    """
+    parts = [key_column(each) for column in columns for each in _columns_of(column)]
+    if len(parts) == 1:
+        return parts[0]
+    for old, new in (("\\", "\\\\"), ("|", "\\|")):
+        parts = [pc.replace_substring(part, old, new) for part in parts]
+    return pc.binary_join_element_wise(*parts, "|")
+
+
 def key_index(stored: Iterable[str | None]) -> dict[str | None, int]:
     """Each stored key's position. One that an earlier release spelled "1.0" is also found as "1".
 

@@ -34,6 +34,17 @@ def test_format_version_2_opens_whole():
     assert (result.lower[0], result.upper[0]) == pytest.approx((84, 126))
 
 
+def test_format_version_3_opens_whole():
+    # In D1, store "a" errs by 2 and -2 around the prediction 10. D2 errs by 1 to 19.
+    path = VERSION_1.with_name("calibrator_v3.icp")
+    calibrator = Calibrator.load(path)
+    result = calibrator.predict([10, 10], series=["a", "new"])
+    assert (calibrator.series_columns, calibrator.center) == (("store",), "model")
+    assert (result.lower[0], result.upper[0]) == pytest.approx((-8, 28))
+    assert result.guarantee.tolist() == ["level", "pooled"]
+    assert calibrator.to_bytes() == path.read_bytes()
+
+
 def test_only_a_scale_or_band_needs_the_new_format():
     s, y = np.random.default_rng(0).uniform(size=(2, 200))
     assert b"icp-calibrator v1 " in Calibrator.fit(s, y > 0.5, center="smooth").to_bytes()
@@ -70,8 +81,8 @@ def test_any_damage_is_reported(data):
 
 
 def test_newer_and_missing_files_say_so(tmp_path):
-    with pytest.raises(CalibratorFileError, match=r"version 3.*Upgrade"):
-        Calibrator.from_bytes(VERSION_1.read_bytes().replace(b"calibrator v1", b"calibrator v3"))
+    with pytest.raises(CalibratorFileError, match=r"version 4.*Upgrade"):
+        Calibrator.from_bytes(VERSION_1.read_bytes().replace(b"calibrator v1", b"calibrator v4"))
     with pytest.raises(CalibratorFileError, match="No such file"):
         Calibrator.load(tmp_path / "absent.icp")
 

@@ -155,13 +155,10 @@ def test_a_fit_says_what_its_steps_cost_only_when_that_is_much():
     sharp = Calibrator.fit(s[:2_000], (s + noise)[:2_000])
     steps, raw = (sharp.predict(s, method=method) for method in ("sicp", "marginal"))
     note = step_cost_note(sharp)
-    width, error = map(float, re.search(r"([\d.]+) times.* by (\d+)%", note).groups())
+    width = float(re.search(r"([\d.]+) times", note)[1])
     assert width == pytest.approx(
         np.mean(steps.upper - steps.lower) / (raw.upper - raw.lower)[0], abs=0.1
     )
-    assert 1 + error / 100 == pytest.approx(
-        np.abs(s + noise - steps.calibrated).mean() / 0.8, rel=0.05
-    )
     assert step_cost_note(Calibrator.fit(s[:2_000], (s + noise)[:2_000], center="smooth")) is None
     assert step_cost_note(Calibrator.fit(s, s + 20 * noise)) is None
-    assert "smooth" in step_cost_note(Calibrator.fit(s, s + 20 * noise, scale=s))
+    assert "auto" in step_cost_note(Calibrator.fit(s, s + 20 * noise, scale=s))

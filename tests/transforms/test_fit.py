@@ -72,6 +72,23 @@ def test_a_scale_or_band_gives_the_in_memory_fit_to_the_last_bit(hint):
     assert_fits_as(expected, elements, **{hint: names}, **options)
 
 
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [(260_000, {"center": "auto"}), (3_000, {"center": "model", "group_by": "h", "scale": "a"})],
+)
+def test_series_give_the_in_memory_fit_to_the_last_bit(rows, options):
+    rng = np.random.default_rng(3)
+    store, item, h, a = rng.integers(1, [[40], [rows // 200], [4], [3]], (4, rows))
+    s, y = rng.poisson(store / 10, (2, rows))  # Many rows are equal, within and across groups.
+    table = pa.table({"prediction": s, "label": y, "store": store, "item": item, "h": h, "a": a})
+    in_memory = options | {"series": table.select(["store", "item"])}
+    if "scale" in options:
+        in_memory |= {"groups": h, "scale": a, "hint_columns": "a"}
+    expected = Calibrator.fit(s, y, **in_memory)
+    elements = [*shards(table.slice(50), rng, 4), *table.slice(0, 50).to_pylist()]
+    assert_fits_as(expected, elements, series=["store", "item"], **options)
+
+
 def test_a_group_whose_rows_are_all_rejected_is_left_out():
     table = pa.table(
         {"prediction": [1, 2, 3], "label": [1, 2, 3], "scale": [1, 0, 2], "g": [*"aba"]}
@@ -98,14 +115,16 @@ def test_each_window_gets_its_own_calibrator():
         assert_that(fitted, equal_to(expected))
 
 
-def test_a_window_of_a_stream_gets_the_same_grouped_fit():
+@pytest.mark.parametrize("series", [None, "prediction"])
+def test_a_window_of_a_stream_gets_the_same_grouped_fit(series):
     rows = [{"prediction": i % 50, "label": i, "store": i % 2} for i in range(400)]
     columns = [[row[name] for row in rows] for name in ("prediction", "label", "store")]
-    expected = Calibrator.fit(*columns[:2], groups=columns[2], group_by="store")
+    in_series = {"series": columns[0], "series_columns": series} if series else {}
+    expected = Calibrator.fit(*columns[:2], groups=columns[2], group_by="store", **in_series)
     stream = Stream().advance_watermark_to(0).add_elements(rows[:150]).add_elements(rows[150:])
     with beam.Pipeline("BundleBasedDirectRunner", PipelineOptions([], streaming=True)) as pipeline:
         window = pipeline | stream | beam.WindowInto(beam.window.FixedWindows(10))
-        assert_that(window | FitCalibrator(group_by="store"), equal_to([expected]))
+        assert_that(window | FitCalibrator(group_by="store", series=series), equal_to([expected]))
 
 
 def test_a_window_saved_by_version_0_1_holds_grouped_rows_twice_and_counts_them_once():

@@ -12,7 +12,7 @@ from icp_transforms.core.adaptive.adapter import Adapter, Aim
 from icp_transforms.core.adaptive.adjustment import ROW
 from icp_transforms.core.adaptive.grouped_levels import GroupedLevels
 from icp_transforms.core.fitted.levels import Levels
-from icp_transforms.core.fitted.scores import NumberColumns
+from icp_transforms.core.fitted.scores import IS_NEW, NumberColumns
 from icp_transforms.core.score.calibrator import FittedCalibrator, levels_of, scorer_of
 from icp_transforms.core.score.guarantees import Guarantee
 from icp_transforms.core.score.intervals import Intervals
@@ -124,7 +124,7 @@ class AdaptiveModel:
         lower = scorer.table.lower_offsets[:, 0]
         upper = scorer.table.upper_offsets[:, 0]
         needs_guess = _is_unbounded(scorer)
-        if not scorer.content.score.columns:
+        if not scorer.content.score.number_names:
             needs_guess |= (lower >= 0) & (upper <= 0)
         rate = max(self.terms.aim.rates)  # An open side's is 0, and two closed sides' are equal.
         guess = self._units * math.log(1 / (2 * rate))
@@ -165,6 +165,8 @@ class AdaptiveModel:
         rows["level"] = fixed.level
         rows["shard"] = self._shards[slots]
         rows["guarantee"] = self._guarantees[slots]
+        if self.scorer.content.series:
+            rows["guarantee"][numbers[IS_NEW]] = GUARANTEES.index(Guarantee.POOLED_ADAPTIVE)
         rows["out_of_range"] = fixed.out_of_range
         return rows
 

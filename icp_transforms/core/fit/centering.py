@@ -1,7 +1,10 @@
-"""What residuals are measured from: a level's value, or a line. Both come from D1 alone."""
+"""What residuals are measured from: a level's value, a line, or the model's own prediction.
+
+All come from D1 alone.
+"""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,57 +20,67 @@ class Knots(NamedTuple):
     centers: np.ndarray
 
 
-NO_KNOTS = Knots(np.empty(0), np.empty(0))
+class Design(NamedTuple):
+    """A group's levels, and its centre. With neither knots nor shifts, that is a level's value."""
+
+    levels: Blocks
+    knots: Knots = Knots(np.empty(0), np.empty(0))
+    shifts: np.ndarray = np.empty(0)  # by level
 
 
-class Center(Protocol):
-    """A value of the `center` option, with the defaults that suit it."""
+class _Defaults(NamedTuple):
+    """Those that suit a value of the `center` option."""
 
     fit_fraction: float  # D1's share of the rows
-    misses_per_level: int  # how many of a level's D2 rows should be expected outside its interval
-
-    def knots(self, isotonic: Blocks) -> Knots:
-        """The line for D1's isotonic fit."""
-
-
-class _Step:
-    """Each level's own value, and no line."""
-
-    fit_fraction = 0.5
-    misses_per_level = 3  # More give steadier bounds, but fewer levels.
-
-    def knots(self, isotonic: Blocks) -> Knots:
-        return NO_KNOTS
+    # How many of a level's D2 rows should be expected outside its interval. More give steadier
+    # bounds, but fewer levels.
+    misses_per_level: int
+    needs_errors: bool  # in its `Blocks`
 
 
-class _Smooth:
-    """The line through the mean points of pooled blocks, carried on to D1's ends."""
+CENTERS = {
+    "step": _Defaults(fit_fraction=0.5, misses_per_level=3, needs_errors=False),
+    # A line follows the trend within a level, so levels can be larger and D1 smaller.
+    "smooth": _Defaults(fit_fraction=0.35, misses_per_level=10, needs_errors=False),
+    "model": _Defaults(fit_fraction=0.5, misses_per_level=10, needs_errors=True),
+    "auto": _Defaults(fit_fraction=0.5, misses_per_level=3, needs_errors=True),
+}
 
-    # The line follows the trend within a level, so levels can be larger and D1 smaller.
-    fit_fraction = 0.35
-    misses_per_level = 10
 
-    def knots(self, isotonic: Blocks) -> Knots:
-        pools = pool_to_size(isotonic, math.ceil(_balanced_size(isotonic.counts.sum())))
-        # Rounding could put a mean outside its pool, and so out of order.
-        predictions = np.clip(pools.prediction_sums / pools.counts, pools.lowest, pools.highest)
-        centers = pools.means
-        if pools.size < 2:
-            return Knots(predictions, centers)
+def design(center: str, levels: Blocks, isotonic: Blocks) -> Design:
+    """The centre of that name, for `levels` that were pooled from D1's `isotonic` fit."""
+    if center == "smooth":
+        return Design(levels, knots=knots_through(line_pools(isotonic)))
+    if center == "model":
+        return Design(levels, shifts=levels.error_sums / levels.counts)
+    return Design(levels)
 
+
+def line_pools(isotonic: Blocks) -> Blocks:
+    """The blocks whose mean points a smooth centre passes through."""
+    return pool_to_size(isotonic, math.ceil(balanced_size(isotonic.counts.sum())))
+
+
+def knots_through(pools: Blocks) -> Knots:
+    """The line through the pools' mean points, carried on to D1's ends."""
+    # Rounding could put a mean outside its pool, and so out of order.
+    predictions = np.clip(pools.prediction_sums / pools.counts, pools.lowest, pools.highest)
+    centers = pools.means
+    if pools.size < 2:
+        return Knots(predictions, centers)
+
+    with np.errstate(over="ignore"):
         slopes = np.diff(centers) / np.diff(predictions)
-        lowest = isotonic.lowest[0]
-        highest = isotonic.highest[-1]
-        center_at_lowest = centers[0] + slopes[0] * (lowest - predictions[0])
-        center_at_highest = centers[-1] + slopes[-1] * (highest - predictions[-1])
-        predictions = np.concatenate([[lowest], predictions, [highest]])
-        centers = np.concatenate([[center_at_lowest], centers, [center_at_highest]])
-        # An outer pool that holds one prediction has its mean on the end itself.
-        distinct_predictions, kept = np.unique(predictions, return_index=True)
-        return Knots(distinct_predictions, centers[kept])
-
-
-CENTERS: dict[str, Center] = {"step": _Step(), "smooth": _Smooth()}
+    slopes[np.isinf(slopes)] = 0  # between knots that all but touch, as in `Lines`
+    lowest = pools.lowest[0]
+    highest = pools.highest[-1]
+    center_at_lowest = centers[0] + slopes[0] * (lowest - predictions[0])
+    center_at_highest = centers[-1] + slopes[-1] * (highest - predictions[-1])
+    predictions = np.concatenate([[lowest], predictions, [highest]])
+    centers = np.concatenate([[center_at_lowest], centers, [center_at_highest]])
+    # An outer pool that holds one prediction has its mean on the end itself.
+    distinct_predictions, kept = np.unique(predictions, return_index=True)
+    return Knots(distinct_predictions, centers[kept])
 
 
 def fit_fraction(options: FitOptions) -> float:
@@ -75,15 +88,32 @@ def fit_fraction(options: FitOptions) -> float:
     return options.fit_fraction or CENTERS[options.center].fit_fraction
 
 
-def min_level_size(options: FitOptions, d1_rows: int, d2_rows_per_d1_row: float) -> int:
-    """How many D1 rows a level must hold: the user's number, or else the larger of two needs."""
-    if isinstance(options.min_level_size, int):
-        return options.min_level_size
-    d2_rows_needed = float(CENTERS[options.center].misses_per_level / exact(options.alpha))
-    d1_rows_needed = d2_rows_needed / d2_rows_per_d1_row
-    return math.ceil(max(d1_rows_needed, _balanced_size(d1_rows)))
+class LevelLimits(NamedTuple):
+    """How finely one group's D1 may be cut."""
+
+    least_size: int  # in D1 rows: the user's number, or else what leaves enough rows in D2
+    size: int  # the same, or more where that balances bias and noise better
+    most_levels: float  # that the budget of bytes allows
+
+    @classmethod
+    def of(
+        cls, options: FitOptions, d1_rows: int, d2_rows_per_d1_row: float, most_levels: float
+    ) -> "LevelLimits":
+        if isinstance(options.min_level_size, int):
+            return cls(options.min_level_size, options.min_level_size, most_levels)
+        d2_rows_needed = float(CENTERS[options.center].misses_per_level / exact(options.alpha))
+        least_size = math.ceil(d2_rows_needed / d2_rows_per_d1_row)
+        return cls(least_size, max(least_size, math.ceil(balanced_size(d1_rows))), most_levels)
+
+    def pool(self, isotonic: Blocks) -> Blocks:
+        """The levels of D1's isotonic fit."""
+        levels = pool_to_size(isotonic, self.size)
+        if levels.size <= self.most_levels:
+            return levels
+        affordable_size = math.ceil(int(isotonic.counts.sum()) / self.most_levels)
+        return pool_to_size(isotonic, max(self.size, affordable_size))
 
 
-def _balanced_size(d1_rows: int) -> float:
+def balanced_size(d1_rows: float) -> float:
     """Bins of about `n^(2/3)` rows balance a step function's bias against its noise."""
     return d1_rows ** (2 / 3) / 2

@@ -7,6 +7,7 @@ import numpy as np
 
 # Means this close, relative to their size, differ by rounding alone: it is 16 float64 epsilons.
 _EQUAL_MEANS = 2.0**-48
+_NO_ERRORS = np.empty(0)
 
 
 class Blocks(NamedTuple):
@@ -17,6 +18,7 @@ class Blocks(NamedTuple):
     counts: np.ndarray  # of rows
     label_sums: np.ndarray
     prediction_sums: np.ndarray
+    error_sums: np.ndarray = _NO_ERRORS  # of `(label - prediction) / scale`, if a centre needs them
 
     @property
     def means(self) -> np.ndarray:
@@ -33,12 +35,16 @@ class Blocks(NamedTuple):
         if len(starts) == self.size:
             return self
         stops = np.concatenate([starts[1:], [self.size]])
+        error_sums = self.error_sums
+        if len(error_sums):
+            error_sums = np.add.reduceat(error_sums, starts)
         return Blocks(
             lowest=self.lowest[starts],
             highest=self.highest[stops - 1],
             counts=np.add.reduceat(self.counts, starts),
             label_sums=np.add.reduceat(self.label_sums, starts),
             prediction_sums=np.add.reduceat(self.prediction_sums, starts),
+            error_sums=error_sums,
         )
 
     def sliced(self, start: int, stop: int) -> "Blocks":
@@ -51,7 +57,12 @@ def concatenate(parts: Sequence[Blocks]) -> Blocks:
     return Blocks._make(np.concatenate(columns) for columns in zip(*parts, strict=True))
 
 
-def blocks_of_rows(predictions: np.ndarray, labels: np.ndarray, copies: np.ndarray) -> Blocks:
+def blocks_of_rows(
+    predictions: np.ndarray,
+    labels: np.ndarray,
+    copies: np.ndarray,
+    errors: np.ndarray | None = None,
+) -> Blocks:
     """A block for each distinct prediction. The rows are sorted, and each occurs `copies` times."""
     one_a_row = Blocks(
         lowest=predictions,
@@ -59,6 +70,7 @@ def blocks_of_rows(predictions: np.ndarray, labels: np.ndarray, copies: np.ndarr
         counts=copies,
         label_sums=labels * copies,
         prediction_sums=predictions * copies,
+        error_sums=_NO_ERRORS if errors is None else errors * copies,
     )
     return merge_ties(one_a_row)
 
@@ -96,6 +108,32 @@ def pool_to_size(blocks: Blocks, size: int) -> Blocks:
         if rows_left < size:
             return blocks.merged(np.array(starts))
         starts.append(next_start)
+
+
+def pool_to_members(blocks: Blocks, size: int, members: int, label: int) -> Blocks:
+    """For 0/1 labels: joins neighbours until each holds `size` rows, `members` with that `label`.
+
+    It starts from the end where that label is commonest, so the blocks there stay the finest.
+    """
+    counts = blocks.counts
+    member_counts = counts - blocks.label_sums
+    if label == 1:
+        counts = counts[::-1]
+        member_counts = blocks.label_sums[::-1]
+    rows_before = np.concatenate([[0], counts.cumsum()])
+    members_before = np.concatenate([[0], member_counts.cumsum()])
+    cuts = [0]
+    while True:
+        with_rows = rows_before.searchsorted(rows_before[cuts[-1]] + size)
+        with_members = members_before.searchsorted(members_before[cuts[-1]] + members)
+        cut = min(int(max(with_rows, with_members)), blocks.size)
+        if rows_before[-1] - rows_before[cut] < size:
+            break
+        cuts.append(cut)
+    starts = np.array(cuts)
+    if label == 1:
+        starts[1:] = blocks.size - starts[:0:-1]
+    return blocks.merged(starts)
 
 
 def edges_between(blocks: Blocks) -> np.ndarray:

@@ -33,6 +33,8 @@ class KeyedPairs(NamedTuple):
 
     def take(self, positions: np.ndarray) -> "KeyedPairs":
         """Some of the rows, with only the keys that they use."""
+        if not self.keys:
+            return self._replace(rows=self.rows.take(positions))
         used_codes, new_codes = np.unique(self.codes[positions], return_inverse=True)
         keys = [self.keys[code] for code in used_codes.tolist()]
         return KeyedPairs(self.rows.take(positions), new_codes.astype(np.int32), keys)

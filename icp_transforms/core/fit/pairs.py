@@ -5,6 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from icp_transforms.values.hashes import mix_bits
+
+# A hint that holds the row's draw, for rows whose values have changed since they were dealt.
+DRAW = "(draw)"
+
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's step from one state to the next
 _CHUNK = 1 << 16  # rows whose hashes stay in the processor's cache together
 _COMPACT_AFTER = 2_000_000  # rows; more would sort less often, and hold more memory
@@ -148,6 +153,9 @@ def copies_below(rows: Pairs, seed: int, thresholds: Sequence[float | np.ndarray
 
     A threshold is one number, or one for each pair. The result's shape is (thresholds, pairs).
     """
+    if DRAW in rows.hints:
+        draws = rows.hints[DRAW]
+        return np.array([draws < threshold for threshold in thresholds]) * rows.weights
     hashes = pair_hashes(rows, seed)
     first_draws = _uniform(hashes + _GOLDEN_GAMMA) if rows.drawn is None else rows.drawn["first"]
     counts = np.array([first_draws < threshold for threshold in thresholds], np.int64)
@@ -172,17 +180,16 @@ def copies_below(rows: Pairs, seed: int, thresholds: Sequence[float | np.ndarray
     return counts
 
 
+def draws_of_copies(sorted_hashes: np.ndarray) -> np.ndarray:
+    """Each row's draw, as in `copies_below`, where the copies of a pair are rows side by side."""
+    positions = np.arange(len(sorted_hashes), dtype=np.uint64)
+    is_first_copy = np.append(True, sorted_hashes[1:] != sorted_hashes[:-1])
+    first_copies = np.maximum.accumulate(positions * is_first_copy)
+    copy_numbers = positions - first_copies + np.uint64(1)
+    return _uniform(sorted_hashes + copy_numbers * _GOLDEN_GAMMA)
+
+
 def _uniform(states: np.ndarray) -> np.ndarray:
     """A float in [0, 1) from each state's hash. It overwrites `states`."""
     top_53_bits = mix_bits(states) >> np.uint64(64 - 53)  # as many as a float64 holds
     return top_53_bits.view(np.int64) * 2.0**-53
-
-
-def mix_bits(bits: np.ndarray) -> np.ndarray:
-    """SplitMix64's finaliser (Steele, Lea and Flood, 2014), in place."""
-    bits ^= bits >> np.uint64(30)
-    bits *= np.uint64(0xBF58476D1CE4E5B9)
-    bits ^= bits >> np.uint64(27)
-    bits *= np.uint64(0x94D049BB133111EB)
-    bits ^= bits >> np.uint64(31)
-    return bits

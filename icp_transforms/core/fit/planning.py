@@ -32,6 +32,8 @@ _FEWEST_CROWDED_ROWS = 1000
 _BYTES_PER_VALUE = 8
 _GROUP_OVERHEAD = 2 * _MOST_CELLS + 16  # values: a group's cells, and its key and offsets
 _VALUES_PER_BAND_RESIDUAL = 3  # from the centre, and from each end of the band
+# With series, the levels get one part in this many. By default the rest holds a million series.
+_PARTS_WITH_SERIES = 4
 RESIDUALS_PER_ROW = 2  # at most: a row's residual in D2, and its raw one
 _FEWEST_MISSES_PER_GROUP = 8  # A budget is at least this over alpha, so intervals stay finite.
 
@@ -60,13 +62,17 @@ class Plan(NamedTuple):
 
 def sketch_predictions(rows: Pairs, seed: int) -> PredictionSketch:
     """The sketch of a batch. Every row passes here first, so values too large are refused here."""
+    check_magnitude(rows)
+    return _sketch(rows.size, pair_hashes(rows, seed), rows.predictions)
+
+
+def check_magnitude(rows: Pairs) -> None:
     magnitude = max(abs(column).max() for column in rows.columns())
     if magnitude > _LARGEST_MAGNITUDE:
         raise IcpError(
             f"A calibration value is beyond ±{_LARGEST_MAGNITUDE:g}, where sums overflow. "
             "Is it a placeholder for a missing value?"
         )
-    return _sketch(rows.size, pair_hashes(rows, seed), rows.predictions)
 
 
 def merge_sketches(sketches: Sequence[PredictionSketch]) -> PredictionSketch:
@@ -97,7 +103,10 @@ def make_plan(sketch: PredictionSketch, rows_per_range: int = ROWS_PER_RANGE) ->
 
 def group_budget(group_rows: Sequence[int], options: FitOptions, score: Score) -> int:
     """The most residuals that any group may store; small groups leave their share to the rest."""
-    total = options.max_bytes // _BYTES_PER_VALUE - _GROUP_OVERHEAD * len(group_rows)
+    room = options.max_bytes
+    if score.series:
+        room //= _PARTS_WITH_SERIES
+    total = room // _BYTES_PER_VALUE - _GROUP_OVERHEAD * len(group_rows)
     if score.banded:
         total //= _VALUES_PER_BAND_RESIDUAL
     share = fair_share(RESIDUALS_PER_ROW * np.array(group_rows), total)

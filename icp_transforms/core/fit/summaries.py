@@ -10,7 +10,9 @@ import numpy as np
 
 from icp_transforms.core.fit.pairs import Pairs, copies_below
 from icp_transforms.core.fit.planning import RESIDUALS_PER_ROW, Plan, fair_share
+from icp_transforms.core.fit.point_errors import ErrorSums, sum_errors, without_rounding
 from icp_transforms.core.fitted.levels import Levels, Steps
+from icp_transforms.core.fitted.scores import PREDICTION
 from icp_transforms.errors import IcpError
 
 VALUES_PER_LEVEL = 8  # about what a level stores beside its residuals
@@ -47,6 +49,8 @@ class RangeSummary(NamedTuple):
     pairs: int  # distinct ones, in D1 and D2
     pairs_labelled_0: int
     pairs_labelled_1: int
+    error_sums: np.ndarray  # (levels, sums)
+    scaled_error_sums: np.ndarray  # the same in units of the scale; empty if there is none
 
 
 class _Copies(NamedTuple):
@@ -84,20 +88,33 @@ def summarise(
     """
     level = steps.level_of(rows.predictions)
     copies = _deal_copies(rows, level, sampling, seed, share_in_d1)
-    anchors = plan.score.anchors(steps.center_of(rows.predictions, level), rows.hints)
-    with np.errstate(over="ignore"):  # `assemble` reports it.
-        residuals = anchors.residuals(rows.labels)
-        raw_residuals = anchors.in_units(rows.labels - rows.predictions)
+    with np.errstate(over="ignore", invalid="ignore"):  # `assemble` reports it.
+        centers = steps.center_of(rows.predictions, level, plan.score, rows.hints)
+        anchors = plan.score.anchors(centers, rows.hints)
+        errors = rows.labels - centers
+        raw_errors = rows.labels - rows.hints.get(PREDICTION, rows.predictions)
+        residuals = anchors.in_units(errors)
+        raw_residuals = anchors.in_units(raw_errors)
 
     band_residuals = band_marginal_residuals = band_raw_residuals = np.empty(0)
     if plan.score.banded:
-        from_ends = np.column_stack([rows.labels - anchors.low, rows.labels - anchors.high])
+        ends = (anchors.low, anchors.high)
+        from_ends = np.column_stack([anchors.in_units(rows.labels - end) for end in ends])
         band_residuals = from_ends.repeat(copies.in_level, axis=0).ravel()
         band_marginal_residuals = from_ends.repeat(copies.in_marginal, axis=0).ravel()
         band_raw_residuals = from_ends.repeat(copies.in_raw, axis=0).ravel()
 
     counts = np.bincount(level, copies.in_d2).astype(np.int64)
     present = counts.nonzero()[0]
+    d2 = copies.in_d2.nonzero()[0]
+    d2_copies = None if rows.copies is None else copies.in_d2[d2]
+    level_starts = level[d2].searchsorted(present)
+    d2_errors = without_rounding(errors[d2], rows.labels[d2])
+    error_sums = sum_errors(d2_errors, raw_errors[d2], d2_copies, level_starts)
+    scaled_error_sums = np.empty(0)
+    if plan.score.is_scaled:
+        d2_residuals = np.where(d2_errors == 0, 0, residuals[d2])
+        scaled_error_sums = sum_errors(d2_residuals, raw_residuals[d2], d2_copies, level_starts)
     return RangeSummary(
         levels=present,
         counts=counts[present],
@@ -114,6 +131,8 @@ def summarise(
         pairs=rows.size,
         pairs_labelled_0=int(np.count_nonzero(rows.labels == 0)),
         pairs_labelled_1=int(np.count_nonzero(rows.labels == 1)),
+        error_sums=error_sums,
+        scaled_error_sums=scaled_error_sums,
     )
 
 
@@ -121,14 +140,25 @@ def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Lev
     """A group's finished levels, from its ranges' summaries in order."""
     residuals = _joined([each.residuals for each in summaries])
     raw_residuals = _joined([each.raw_residuals for each in summaries])
-    if plan.score.columns and (np.isinf(residuals).any() or np.isinf(raw_residuals).any()):
-        raise IcpError("A scale is so near zero that its row's score overflows. Give it a floor.")
+    if plan.score.is_scaled:
+        check_scores(residuals)
+        check_scores(raw_residuals)
 
     levels = _joined([each.levels for each in summaries])
 
     def total_by_level(parts: list[np.ndarray]) -> np.ndarray:
         values = _joined(parts)
         return np.bincount(levels, values, minlength=len(steps.values)).astype(values.dtype)
+
+    def flat_by_level(parts: list[np.ndarray]) -> np.ndarray:
+        totals = np.zeros((len(steps.values), len(ErrorSums._fields)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            np.add.at(totals, levels, _joined(parts))
+        return totals.ravel()
+
+    scaled_error_sums = np.empty(0)
+    if plan.score.is_scaled:
+        scaled_error_sums = flat_by_level([each.scaled_error_sums for each in summaries])
 
     sizes = total_by_level([each.sizes for each in summaries])
     # Ranges and levels both rise with the prediction, so each level's residuals are together.
@@ -147,6 +177,7 @@ def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Lev
         fit_counts=steps.fit_counts,
         knot_predictions=steps.knot_predictions,
         knot_centers=steps.knot_centers,
+        shifts=steps.shifts,
         counts=total_by_level([each.counts for each in summaries]),
         sums=total_by_level([each.sums for each in summaries]),
         sizes=sizes,
@@ -160,7 +191,14 @@ def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Lev
         band_raw_residuals=_joined([each.band_raw_residuals for each in summaries]),
         prediction_range=np.array([min(outer_predictions), max(outer_predictions)]),
         label_values=np.array([0.0, 1.0] if _are_binary(summaries) else []),
+        error_sums=flat_by_level([each.error_sums for each in summaries]),
+        scaled_error_sums=scaled_error_sums,
     )
+
+
+def check_scores(residuals: np.ndarray) -> None:
+    if not np.isfinite(residuals).all():
+        raise IcpError("A scale is so near zero that its row's score overflows. Give it a floor.")
 
 
 def _deal_copies(

@@ -14,18 +14,24 @@ import pyarrow as pa
 from icp_transforms.core.fitted.levels import Levels
 from icp_transforms.core.fitted.samples import VALUES_PER_BAND_ROW
 from icp_transforms.core.fitted.scores import PLAIN, SCORES, Score
+from icp_transforms.core.fitted.series import SeriesUnits
 from icp_transforms.errors import CalibratorFileError
 from icp_transforms.options.fit import FitOptions
 
-FORMAT_VERSION = 2  # Only a scale or band needs it. Other calibrators are written as version 1.
+FORMAT_VERSION = 3  # A calibrator is written as the oldest version that holds it: see `_version`.
 MAX_FILE_BYTES = 2_000_000_000
 _PLAIN_VERSION = 1
+_HINTS_VERSION = 2
+_FIRST_CENTERS = ("step", "smooth")  # those that versions 1 and 2 know
 _ID_LENGTH = 16  # hexadecimal digits
 
 _FIELDS = [field.name for field in dataclasses.fields(Levels)]
 _BAND_FIELDS = [name for name in _FIELDS if name.startswith("band_")]
-# These are left out when empty, and version 0.1 reads past them.
-_OPTIONAL_FIELDS = [*_BAND_FIELDS, "prediction_range", "label_values"]
+_UNSAVED_FIELDS = ["error_sums", "scaled_error_sums"]
+# These are left out when empty.
+_OPTIONAL_FIELDS = [*_BAND_FIELDS, *_UNSAVED_FIELDS, "prediction_range", "label_values", "shifts"]
+_SERIES_FIELDS = [field.name for field in dataclasses.fields(SeriesUnits)]
+_SERIES_PREFIX = "series_"  # before the name of each one's column
 _REQUIRED_FIELDS = [name for name in _FIELDS if name not in _OPTIONAL_FIELDS]
 _INTEGER_FIELDS = {"fit_counts", "counts", "sizes", "cell_counts"}
 # The stamp is found without parsing, so that Arrow never sees a damaged file.
@@ -41,6 +47,7 @@ class Content:
     options: FitOptions
     group_by: tuple[str, ...]
     score: Score = PLAIN
+    series: SeriesUnits | None = None  # if the score has series
 
     @property
     def binary(self) -> bool:
@@ -55,10 +62,17 @@ class Content:
         names = _REQUIRED_FIELDS + _BAND_FIELDS if self.score.banded else _REQUIRED_FIELDS
         for key, levels in self.groups.items():
             arrays = [getattr(levels, name) for name in names]
+            if levels.keeps_model:
+                arrays.append(levels.shifts)
             lengths = [len(array) for array in arrays]
             digest.update(json.dumps([key, lengths]).encode())
             for array in arrays:
                 digest.update(np.ascontiguousarray(array).data)
+        if self.series:
+            digest.update(json.dumps(self.score.series).encode())
+            for name in _SERIES_FIELDS:
+                # The bits of a NaN differ between processors.
+                digest.update(np.nan_to_num(getattr(self.series, name)).data)
         return digest.hexdigest()[:_ID_LENGTH]
 
 
@@ -83,7 +97,7 @@ def from_table(table: pa.Table) -> dict[str | None, Levels]:
 
 def encode(content: Content) -> bytes:
     score_text = _score_text(content.score)
-    version = FORMAT_VERSION if score_text else _PLAIN_VERSION
+    version = _version(content)
     metadata = {
         "stamp": _stamp(version, _BLANK),
         "options": json.dumps(content.options.as_dict()),
@@ -91,7 +105,12 @@ def encode(content: Content) -> bytes:
     }
     if score_text:
         metadata["score"] = score_text
-    table = to_table(content.groups).replace_schema_metadata(metadata)
+    table = to_table(content.groups)
+    table = table.select([name for name in table.column_names if name not in _UNSAVED_FIELDS])
+    if content.series:
+        metadata["series"] = json.dumps(content.score.series)
+        table = _with_series(table, content.series)
+    table = table.replace_schema_metadata(metadata)
     sink = pa.BufferOutputStream()
     with pa.ipc.new_file(sink, table.schema) as writer:
         writer.write_table(table)
@@ -125,6 +144,33 @@ def decode(data: bytes, source: str) -> Content:
         raise CalibratorFileError(f"{source} is not a valid calibrator: {error}") from error
 
 
+def _version(content: Content) -> int:
+    """The oldest format whose readers would get this calibrator right."""
+    if content.series or content.options.center not in _FIRST_CENTERS:
+        return FORMAT_VERSION
+    if content.score.columns:
+        return _HINTS_VERSION
+    return _PLAIN_VERSION
+
+
+def _with_series(table: pa.Table, series: SeriesUnits) -> pa.Table:
+    """With a column for each of the series' arrays. The first row holds them whole."""
+    for name in _SERIES_FIELDS:
+        values = getattr(series, name)
+        offsets = np.array([0] + [len(values)] * table.num_rows, np.int32)
+        lists = pa.ListArray.from_arrays(offsets, values)
+        table = table.append_column(_SERIES_PREFIX + name, lists)
+    return table
+
+
+def _read_series(table: pa.Table, score: Score) -> SeriesUnits:
+    arrays = [_arrays_by_group(table, _SERIES_PREFIX + name)[0] for name in _SERIES_FIELDS]
+    series = SeriesUnits(*arrays)
+    if not series.is_consistent(has_scales=bool(score.positive_columns)):
+        raise ValueError("its series' arrays do not fit together")
+    return series
+
+
 def _read(table: pa.Table) -> Content:
     table.validate(full=True)
     groups = from_table(table)
@@ -138,7 +184,10 @@ def _read(table: pa.Table) -> Content:
         raise ValueError("its arrays do not fit together")
     options = FitOptions(**json.loads(metadata[b"options"]))
     group_by = tuple(json.loads(metadata[b"group_by"]))
-    return Content(groups, options, group_by, score)
+    if b"series" not in metadata:
+        return Content(groups, options, group_by, score)
+    score = dataclasses.replace(score, series=tuple(json.loads(metadata[b"series"])))
+    return Content(groups, options, group_by, score, _read_series(table, score))
 
 
 def _arrays_by_group(table: pa.Table, name: str) -> list[np.ndarray]:
@@ -165,6 +214,7 @@ def _is_consistent(levels: Levels, score: Score) -> bool:
         and levels.sizes.sum() == len(levels.residuals)
         and len(levels.cell_counts) == len(levels.cell_edges) + 1
         and len(levels.knot_predictions) == len(levels.knot_centers)
+        and len(levels.shifts) in (0, len(levels.values))
         and len(levels.band_residuals) == band_length
         and len(levels.prediction_range) in (0, 2)
     )

@@ -12,17 +12,34 @@ import numpy as np
 from icp_transforms.core.fitted.lines import Lines
 from icp_transforms.core.fitted.lookup import EdgeIndex
 from icp_transforms.core.fitted.samples import VALUES_PER_BAND_ROW, Sample
+from icp_transforms.core.fitted.scores import NumberColumns, Score
 
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """All that D1 decides: the step function, and the line that smooth scores are centred on."""
+    """All that D1 decides: the step function, and what scores are centred on.
+
+    With series, its predictions and values are in each series' own units.
+    """
 
     edges: np.ndarray  # rising predictions between levels; an edge belongs to the level above it
     values: np.ndarray  # by level: the mean label in D1
     fit_counts: np.ndarray  # by level: the rows in D1
     knot_predictions: np.ndarray  # the line's corners; empty if the centre is the level's value
     knot_centers: np.ndarray
+    # By level: the mean `(label - prediction) / scale` in D1. Empty unless the centre is "model".
+    shifts: np.ndarray
+
+    @property
+    def center(self) -> str:
+        """The value of the `center` option that gives such a fit."""
+        if self.keeps_model:
+            return "model"
+        return "smooth" if self.smooth else "step"
+
+    @property
+    def keeps_model(self) -> bool:
+        return len(self.shifts) > 0
 
     @property
     def smooth(self) -> bool:
@@ -47,19 +64,26 @@ class Steps:
         """The straight segment of the centre that each prediction lies on. A step is a flat one."""
         if self.smooth:
             return self._lines.take(self._knot_index.find(predictions))
+        if self.keeps_model:
+            return Lines.identity(len(predictions))
         zeros = np.zeros(len(predictions))
         return Lines(origins=zeros, slopes=zeros, heights=self.values[self.level_of(predictions)])
 
-    def center_of(self, predictions: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def center_of(
+        self, predictions: np.ndarray, levels: np.ndarray, score: Score, hints: NumberColumns
+    ) -> np.ndarray:
         """What each row's residual is measured from, given its prediction and that one's level."""
+        if self.keeps_model:
+            return score.center(predictions, self.shifts[levels], hints)
         if self.smooth:
-            return self._lines.at(predictions, self._knot_index.find(predictions))
-        return self.values[levels]
+            on_line = self._lines.at(predictions, self._knot_index.find(predictions))
+            return score.center(on_line, None, hints)
+        return score.center(self.values[levels], None, hints)
 
 
 @dataclass(frozen=True, eq=False)
 class Levels(Steps):
-    """The steps, with what D2 says about each. The fields are the calibrator file's columns."""
+    """The steps, with what D2 says about each. The fields are a calibrator file's columns."""
 
     counts: np.ndarray  # by level: the rows in D2
     sums: np.ndarray  # by level: the sum of those rows' labels
@@ -76,6 +100,9 @@ class Levels(Steps):
     # Version 0.1 did not store these two, so they may be empty.
     prediction_range: np.ndarray  # the lowest and the highest
     label_values: np.ndarray  # 0 and 1, if the labels were those and no other
+    # For the fit's own warnings: see `point_errors`. No file stores them.
+    error_sums: np.ndarray
+    scaled_error_sums: np.ndarray
 
     @property
     def known_range(self) -> tuple[float, float]:

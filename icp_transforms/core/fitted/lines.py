@@ -26,6 +26,11 @@ class Lines(NamedTuple):
         )
 
     @classmethod
+    def identity(cls, count: int) -> "Lines":
+        """Segments on which the centre is the prediction itself."""
+        return cls(origins=np.zeros(count), slopes=np.ones(count), heights=np.zeros(count))
+
+    @classmethod
     def concatenate(cls, parts: Sequence["Lines"]) -> "Lines":
         return cls(
             origins=np.concatenate([part.origins for part in parts]),

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from icp_transforms.values.keys import key_column
+from icp_transforms.values.keys import joined_keys
 from icp_transforms.values.rows import RowCheck, null_key_reason
 
 
@@ -17,10 +17,7 @@ def id_keys(check: RowCheck, names: Sequence[str]) -> pa.Array:
     >>> id_keys(RowCheck(rows), ["store", "item"]).to_pylist()
     ['a\\\\|b|7', 'c|8', None]
     """
-    parts = [key_column(check.required(name)) for name in names]
-    keys = parts[0]
-    if len(parts) > 1:
-        keys = pc.binary_join_element_wise(*map(_escaped, parts), "|")
+    keys = joined_keys([check.required(name) for name in names])
     if keys.null_count:
         check.reject(keys.is_null().to_numpy(zero_copy_only=False), null_key_reason(names))
     return keys
@@ -36,7 +33,3 @@ def with_times(keys: pa.Array, times: np.ndarray, has_time: np.ndarray) -> pa.Ar
     moments = pa.array(times, pa.timestamp("us"), mask=~has_time).dictionary_encode()
     spelled = moments.dictionary.cast(pa.string()).take(moments.indices)
     return pc.binary_join_element_wise(keys, spelled, " at ")
-
-
-def _escaped(parts: pa.Array) -> pa.Array:
-    return pc.replace_substring(pc.replace_substring(parts, "\\", "\\\\"), "|", "\\|")

@@ -56,7 +56,7 @@ class ColumnBuilder:
         self.gives_probabilities = content.binary and method_named(options.method).per_level
         self._has_mean_offsets = table.mean_offset.any()
         self._may_cross = (table.lower_offsets > table.upper_offsets).any()
-        is_scaled = bool(content.score.positive_columns)
+        is_scaled = content.score.is_scaled
 
         def limit(offsets: np.ndarray, outward: int) -> Limit:
             return Limit(offsets, outward, per_row=per_row, is_scaled=is_scaled)

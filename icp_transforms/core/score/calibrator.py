@@ -1,5 +1,6 @@
 """A fitted calibrator as the statistics know it: its content, and scorers built from that."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -76,6 +77,19 @@ class FittedCalibrator:
         return self._content.score.columns
 
     @property
+    def series_columns(self) -> tuple[str, ...]:
+        """The columns that hold a row's series; empty if there are no series."""
+        return self._content.score.series
+
+    @property
+    def center(self) -> str:
+        """The fit's centre. After "auto" it is the one that was chosen, for most of the groups."""
+        if self._content.options.center != "auto":
+            return self._content.options.center
+        ((commonest, _),) = chosen_centers(self).most_common(1)
+        return commonest
+
+    @property
     def binary(self) -> bool:
         """Whether the labels were 0 and 1 and no other, so that `calibrated` is a probability."""
         return self._content.binary
@@ -94,6 +108,10 @@ class FittedCalibrator:
             shape = f"{len(self.groups):,} groups"
         else:
             shape = f"{len(self._content.groups[None].values):,} levels"
+        if self._content.series:
+            shape += f", {len(self._content.series.ids):,} series"
+        if self._content.options.center == "auto":
+            shape += f", auto chose {self.center}"
         return f"<Calibrator {self.id}: {shape}, alpha {self.alpha:g}>"
 
 
@@ -107,6 +125,17 @@ def content_of(calibrator: FittedCalibrator) -> Content:
 def levels_of(calibrator: FittedCalibrator) -> Mapping[str | None, Levels]:
     """Each group's levels. None is the ungrouped or pooled fit."""
     return content_of(calibrator).groups
+
+
+def chosen_centers(calibrator: FittedCalibrator) -> Counter[str]:
+    """How many groups have each centre. Without groups, the one fit counts as one."""
+    levels = levels_of(calibrator)
+    return Counter(levels[key].center for key in calibrator.groups or (None,))
+
+
+def key_columns_of(calibrator: FittedCalibrator) -> tuple[str, ...]:
+    """The columns that hold a row's group and its series, each once."""
+    return tuple(dict.fromkeys(calibrator.group_by + calibrator.series_columns))
 
 
 def score_of(calibrator: FittedCalibrator) -> Score:

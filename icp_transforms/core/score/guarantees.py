@@ -20,6 +20,13 @@ class Guarantee(StrEnum):
         return self.endswith(Guarantee.MARGINAL)
 
     @property
+    def when_pooled(self) -> "Guarantee":
+        """What it becomes for a row of a group or a series that the fit never saw."""
+        if self.is_adaptive:
+            return Guarantee.POOLED_ADAPTIVE
+        return Guarantee.POOLED_MARGINAL if self.is_marginal else Guarantee.POOLED
+
+    @property
     def is_adaptive(self) -> bool:
         return self.endswith(Guarantee.ADAPTIVE)
 

@@ -23,13 +23,19 @@ class _Pieces(NamedTuple):
 
 
 class Locator:
-    """A slot numbers a level among all groups' levels. `groups=None` puts each row in group 0."""
+    """A slot numbers a level among all groups' levels. `groups=None` puts each row in group 0.
+
+    With series, it takes predictions in each one's own units.
+    """
 
     def __init__(self, groups: Sequence[Levels]) -> None:
         self._groups = groups
         self._level_finder = GroupedIndex([levels.edges for levels in groups])
         self._values = np.concatenate([levels.values for levels in groups])
-        self.smooth = any(levels.smooth for levels in groups)
+        self.has_lines = any(levels.center != "step" for levels in groups)
+        self.shifts = None  # by slot, if any group keeps the model's prediction
+        if any(levels.keeps_model for levels in groups):
+            self.shifts = np.concatenate([_shifts(levels) for levels in groups])
         # An unknown range becomes that of all finite numbers, so infinities are outside it too.
         ranges = np.nan_to_num([levels.known_range for levels in groups])
         self._lowest = ranges[:, 0].copy()
@@ -41,8 +47,9 @@ class Locator:
     def slots_and_centers(
         self, predictions: np.ndarray, groups: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
+        """The centres are in level units, and have no shift yet: see `Score.center`."""
         # Every position is in range; "clip" only spares `take` a check that costs time.
-        if not self.smooth:
+        if not self.has_lines:
             slots = self.slots(predictions, groups)
             return slots, self._values.take(slots, mode="clip")
         pieces = self._pieces.finder.find(predictions, groups)
@@ -67,3 +74,7 @@ class Locator:
             slots.append(first_slot + levels.edges.searchsorted(left_ends, "right"))
             lines.append(levels.line_at(left_ends))
         return _Pieces(GroupedIndex(cuts_by_group), np.concatenate(slots), Lines.concatenate(lines))
+
+
+def _shifts(levels: Levels) -> np.ndarray:
+    return levels.shifts if levels.keeps_model else np.zeros(len(levels.values))

@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from icp_transforms.core.fitted.calibrator_file import Content
 from icp_transforms.core.fitted.scores import NumberColumns, Score
+from icp_transforms.core.fitted.series import series_id, series_ids
+from icp_transforms.core.labels.keys import id_keys
 from icp_transforms.core.score.scoring import POOLED_GROUP, REJECTED_GROUP, Scorer
-from icp_transforms.values.rows import RowCheck, number_in
+from icp_transforms.values.rows import RowCheck, key_in, null_key_reason, number_in
 
 
 class ScoringInputs(NamedTuple):
@@ -26,7 +29,7 @@ class ScoringInputs(NamedTuple):
 def read_inputs(check: RowCheck, scorer: Scorer, prediction: str) -> ScoringInputs:
     """An entry for every row. The unusable ones are noted in `check`."""
     predictions = check.numbers(prediction)
-    numbers = read_numbers(check, scorer.number_columns, scorer.content.score)
+    numbers = read_hints(check, scorer.number_columns, scorer.content, predictions)
     groups = None
     if scorer.content.group_by:
         codes, keys = check.keys(scorer.content.group_by)
@@ -38,12 +41,44 @@ def read_inputs(check: RowCheck, scorer: Scorer, prediction: str) -> ScoringInpu
     return ScoringInputs(predictions, groups, numbers)
 
 
+def read_hints(
+    check: RowCheck, names: Sequence[str], content: Content, predictions: np.ndarray
+) -> dict[str, np.ndarray]:
+    """As `read_numbers`, and with series each row's place and unit as well."""
+    score = content.score
+    numbers = read_numbers(check, names, score)
+    if content.series:
+        ids = read_series(check, score.series)
+        numbers |= content.series.numbers(ids, predictions, score.given_scale(numbers))
+    return numbers
+
+
+def read_series(check: RowCheck, names: Sequence[str]) -> np.ndarray:
+    """Each row's series id. A row with a null in any of the columns is noted in `check`."""
+    return series_ids(id_keys(check, names))
+
+
 def read_numbers(check: RowCheck, names: Sequence[str], score: Score) -> dict[str, np.ndarray]:
     """The named columns, which include the score's own. Unusable rows are noted in `check`."""
     numbers = {name: check.numbers(name) for name in names}
     for name in score.positive_columns:
         check.reject(numbers[name] <= 0, _not_positive(name))
     return numbers
+
+
+def hints_in(
+    row: Mapping[str, object], names: Sequence[str], content: Content, prediction: float
+) -> dict[str, float] | str:
+    """As `read_hints`, for one row; or else the reason to reject it."""
+    score = content.score
+    numbers = numbers_in(row, names, score)
+    if content.series is None or isinstance(numbers, str):
+        return numbers
+    key = key_in(row, score.series)
+    if key is None:
+        return null_key_reason(score.series)
+    scale = numbers[score.columns[0]] if score.positive_columns else None
+    return numbers | content.series.numbers_of_row(series_id(key), prediction, scale)
 
 
 def numbers_in(

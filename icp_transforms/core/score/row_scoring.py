@@ -3,11 +3,12 @@
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from icp_transforms.core.fitted.lines import Lines
+from icp_transforms.core.fitted.scores import IS_NEW, PLACE, UNIT
 from icp_transforms.core.score.intervals import flags_of, row_of
 from icp_transforms.core.score.scoring import POOLED_GROUP, REJECTED_GROUP, Scorer
 
@@ -24,6 +25,7 @@ class _Formula:
     origin: float
     slope: float
     height: float
+    shift: float
     mean_offset: float
     lower_offset: float
     upper_offset: float
@@ -46,7 +48,10 @@ class RowScorer:
         self._score = scorer.content.score
         self._gives_probabilities = scorer.builder.gives_probabilities
         self._can_be_tabled = _can_be_tabled(scorer)
-        self._tables: dict[int, _GroupTable] = {}
+        self._has_series = bool(self._score.series)
+        self._per_level = scorer.method.per_level
+        self._tables: dict[int, _GroupTable] = {}  # by group
+        self._tables_for_new_series: dict[int, _GroupTable] = {}
 
     def score(
         self, prediction: float, key: str | None, numbers: Mapping[str, float] | None
@@ -57,24 +62,29 @@ class RowScorer:
             return None
         if not self._can_be_tabled:
             return self._score_as_arrays(np.array([prediction]), group, numbers or {})[0]
-        table = self._tables.get(group)
+        tables = self._tables
+        in_level_units = prediction
+        if numbers and self._has_series:
+            in_level_units = (prediction - numbers[PLACE]) / numbers[UNIT]
+            if numbers[IS_NEW]:
+                tables = self._tables_for_new_series
+        table = tables.get(group)
         if table is None:
-            table = self._build_table(group)
-            self._tables[group] = table
-        piece = bisect_right(table.cuts, prediction)
+            table = self._build_table(group, is_new_series=tables is not self._tables)
+            tables[group] = table
+        piece = bisect_right(table.cuts, in_level_units)
         if not table.formulas:
             return table.answers[piece]
 
-        # These are the steps of `ColumnBuilder.build`, in its order.
+        # These are the steps of `Scorer.place` and `ColumnBuilder.build`, in their order.
         formula = table.formulas[piece]
-        center = (prediction - formula.origin) * formula.slope + formula.height
-        low = high = center
-        scale = 1.0
+        center = (in_level_units - formula.origin) * formula.slope + formula.height
         if numbers:
-            anchors = self._score.anchors(center, numbers)  # type: ignore[arg-type]
-            low = float(anchors.low)
-            high = float(anchors.high)
-            scale = float(anchors.scale or 1)
+            center, low, high, scale = self._anchors(prediction, center, formula.shift, numbers)
+        else:
+            center += formula.shift
+            low = high = center
+            scale = 1.0
         mean = center + formula.mean_offset * scale
         lower = low + formula.lower_offset * scale
         upper = high + formula.upper_offset * scale
@@ -85,7 +95,15 @@ class RowScorer:
         fields, flags = table.answers[piece]
         return {**fields, "calibrated": mean, "lower": lower, "upper": upper}, flags
 
-    def _build_table(self, group: int) -> _GroupTable:
+    def _anchors(
+        self, prediction: Any, on_line: Any, shift: Any, numbers: Mapping[str, Any]
+    ) -> tuple[float, float, float, float]:
+        """The fields of `Anchors`. A score's arithmetic takes numbers as well as arrays."""
+        center = self._score.center(on_line, shift, numbers) if self._per_level else prediction
+        anchors = self._score.anchors(center, numbers)
+        return float(center), float(anchors.low), float(anchors.high), float(anchors.scale or 1)
+
+    def _build_table(self, group: int, *, is_new_series: bool) -> _GroupTable:
         """Scores the left end of each piece, and keeps the answers."""
         levels = self._scorer.groups[group]
         lowest, highest = levels.known_range
@@ -94,6 +112,8 @@ class RowScorer:
         cuts = cuts[np.isfinite(cuts)]
         left_ends = np.append(np.finfo(float).min, cuts)
         any_hints = dict.fromkeys(self._scorer.number_columns, 1.0)  # Formulas replace their part.
+        if self._has_series:
+            any_hints |= {PLACE: 0.0, UNIT: 1.0, IS_NEW: is_new_series}
         with np.errstate(over="ignore"):
             answers = self._score_as_arrays(left_ends, group, any_hints)
         formulas = self._formulas(group, left_ends) if self._scorer.per_row else []
@@ -103,16 +123,18 @@ class RowScorer:
         """One for each piece. A scorer that can be tabled has one alpha, so one pair of bounds."""
         scorer = self._scorer
         levels = scorer.groups[group]
-        if scorer.method.per_level:
-            lines = levels.line_at(left_ends)
-        else:  # The centre is the prediction itself.
-            zeros = np.zeros(len(left_ends))
-            lines = Lines(origins=zeros, slopes=np.ones(len(left_ends)), heights=zeros)
         slots = scorer.table.starts[group] + levels.level_of(left_ends)
+        lines = Lines.identity(len(left_ends))
+        shifts = np.zeros(len(left_ends))
+        if self._per_level:
+            lines = levels.line_at(left_ends)
+            if scorer.shifts is not None:
+                shifts = scorer.shifts[slots]
         columns = [
             lines.origins,
             lines.slopes,
             lines.heights,
+            shifts,
             scorer.table.mean_offset[slots],
             scorer.builder.lower[0].offsets[slots],
             scorer.builder.upper[0].offsets[slots],

@@ -9,9 +9,10 @@ import pyarrow as pa
 
 from icp_transforms.core.fitted.calibrator_file import Content
 from icp_transforms.core.fitted.ranks import rows_needed
-from icp_transforms.core.fitted.scores import NO_NUMBERS, Anchors, NumberColumns
+from icp_transforms.core.fitted.scores import IS_NEW, NO_NUMBERS, Anchors, NumberColumns
 from icp_transforms.core.score import distribution
 from icp_transforms.core.score.added_columns import ColumnBuilder
+from icp_transforms.core.score.guarantees import FIXED_GUARANTEES
 from icp_transforms.core.score.intervals import Intervals
 from icp_transforms.core.score.level_table import Ranking, build_level_table, ranking_of
 from icp_transforms.core.score.locating import Locator
@@ -24,6 +25,9 @@ from icp_transforms.values.keys import key_index, rows_by_code
 
 POOLED_GROUP = 0  # the index of the fit of all rows together, the only one if there are no groups
 REJECTED_GROUP = -1  # in place of an index
+
+# By the code of a level's guarantee, the code for a row of a new series.
+_WHEN_NEW = np.array([FIXED_GUARANTEES.index(each.when_pooled) for each in FIXED_GUARANTEES])
 
 _CHUNK = 1 << 16  # rows whose columns stay in the processor's cache together
 _ROWS_FOR_A_THREAD = 1_000_000  # Fewer are done too soon to repay starting one.
@@ -40,9 +44,11 @@ class Scorer:
 
     Its methods take `predictions` as float64, `groups` as each row's index from `group_indices`
     (None puts all in `POOLED_GROUP`), and `numbers` as the columns named in `number_columns`.
+    With series, `numbers` also holds those of `SeriesUnits.numbers`.
 
     Attributes:
         table: Every level of every group. A level's position there is its slot.
+        shifts: By slot, what is added to the model's own prediction; None if no group keeps that.
         unseen_group: The index that a key gets if the fit never saw it.
         per_row: Whether bounds differ within a level, and so are worked out for each row.
     """
@@ -72,8 +78,9 @@ class Scorer:
         self.table = build_level_table(
             content.groups, self.method, self.side, self._alphas, options.quantiles
         )
-        has_hints = bool(self._score.columns)
-        self.per_row = self._locator.smooth or has_hints or not self.method.per_level
+        self.shifts = self._locator.shifts
+        has_hints = bool(self._score.number_names)
+        self.per_row = self._locator.has_lines or has_hints or not self.method.per_level
         self.builder = ColumnBuilder(self.table, content, options, per_row=True)
         self._has_other_guarantees = bool(self.table.guarantee.any())
 
@@ -110,10 +117,13 @@ class Scorer:
         self, predictions: np.ndarray, groups: np.ndarray | None, numbers: NumberColumns
     ) -> tuple[np.ndarray, Anchors]:
         """Each row's slot in `table`, and what its interval is built on."""
+        in_level_units = self._score.in_level_units(predictions, numbers)
         if self.method.per_level:
-            slots, centers = self._locator.slots_and_centers(predictions, groups)
+            slots, on_line = self._locator.slots_and_centers(in_level_units, groups)
+            shifts = None if self.shifts is None else self.shifts.take(slots, mode="clip")
+            centers = self._score.center(on_line, shifts, numbers)
         else:
-            slots = self._locator.slots(predictions, groups)
+            slots = self._locator.slots(in_level_units, groups)
             centers = predictions
         return slots, self._score.anchors(centers, numbers)
 
@@ -136,7 +146,7 @@ class Scorer:
     def added_schema(self) -> pa.Schema:
         """The names and types of the columns that scoring adds."""
         no_rows = np.empty(0)
-        numbers = dict.fromkeys(self.number_columns, no_rows)
+        numbers = dict.fromkeys(self.number_columns + self._score.number_names, no_rows)
         return self.score(no_rows, None, numbers).to_arrow().schema
 
     @cached_property
@@ -183,7 +193,9 @@ class Scorer:
         if count == 0:
             return None
         note = f"{count:,} of {rows:,} predictions lay outside the calibration range"
-        if len(self.groups) > 1:
+        if self._score.series:
+            note += ", in the units of their series"
+        elif len(self.groups) > 1:
             note += " of their group"
         else:
             lowest, highest = self.groups[POOLED_GROUP].known_range
@@ -213,7 +225,7 @@ class Scorer:
                 columns={name: column[chunk] for name, column in columns.items()},
                 predictions=predictions[chunk],
                 groups=None if groups is None else groups[chunk],
-                numbers={name: numbers[name][chunk] for name in self._score.columns},
+                numbers={name: numbers[name][chunk] for name in self._score.number_names},
             )
 
         _in_chunks(fill_chunk, len(predictions))
@@ -226,7 +238,8 @@ class Scorer:
         numbers: NumberColumns,
     ) -> None:
         """Writes these rows' results into `columns`, whose flags and guarantees start as zeros."""
-        is_outside = self._locator.out_of_range(predictions, groups)
+        in_level_units = self._score.in_level_units(predictions, numbers)
+        is_outside = self._locator.out_of_range(in_level_units, groups)
         if np.count_nonzero(is_outside):  # On a few rows this is quicker than `any`.
             columns["out_of_range"][:] = is_outside
             # NaN and infinities are outside every range, so the other rows need no check.
@@ -244,14 +257,15 @@ class Scorer:
         columns["level"][:] = slots if groups is None else self.table.level[slots]
         if self._has_other_guarantees:
             self.table.guarantee.take(slots, out=columns["guarantee"], mode="clip")
+        if self._score.series:
+            new_rows = numbers[IS_NEW].nonzero()[0]
+            columns["guarantee"][new_rows] = _WHEN_NEW[columns["guarantee"][new_rows]]
 
     @cached_property
     def _built_by_slot(self) -> dict[str, np.ndarray]:
         """The builder's columns for one row a slot: of scale 1, and with a band of no width."""
         centers = self.table.values
-        hints = dict.fromkeys(self._score.columns, centers)
-        for scale_column in self._score.positive_columns:
-            hints[scale_column] = np.ones(len(centers))
+        hints = self._score.neutral_numbers(centers)
         builder = ColumnBuilder(self.table, self.content, self.options, per_row=False)
         return builder.build(np.arange(len(centers)), self._score.anchors(centers, hints))
 

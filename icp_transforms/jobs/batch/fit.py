@@ -2,61 +2,27 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import apache_beam as beam
 
 from icp_transforms.core.fitted.scores import score_for
 from icp_transforms.core.score.calibrator import levels_of
 from icp_transforms.errors import IcpError
-from icp_transforms.evaluation.step_cost import step_cost_note
 from icp_transforms.io.read.reading import InputPlan, plan_input
 from icp_transforms.io.scratch import Scratch, publish
+from icp_transforms.io.storage import write_atomically
 from icp_transforms.io.write.output import StagedOutput
+from icp_transforms.jobs.batch.fit_summary import FitSummary
 from icp_transforms.jobs.batch.overview import Overview
 from icp_transforms.jobs.batch.skeleton import BatchJob, RunResult
-from icp_transforms.jobs.batch.wording import counted
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.fit import FitArguments, FitJob
 from icp_transforms.transforms.common.files import ReadTables
-from icp_transforms.transforms.fit.fit_calibrator import FitCalibrator
+from icp_transforms.transforms.fit.fit_calibrator import FitForSummary, Fitted
 
 # Running jobs may poll the output, so a fit waits in this scratch file until it is judged good.
 _CANDIDATE = "calibrator.icp"
-_BINARY_NOTE = (
-    "The labels are 0 and 1, so the calibrated predictions are probabilities. For more, use "
-    "icp score --method ticp --probability-range --label-set"
-)
-
-
-@dataclass(frozen=True)
-class FitSummary:
-    calibrator: Calibrator
-    output: str
-    rows: int
-    lines: list[str]  # on what was read and rejected
-
-    def __str__(self) -> str:
-        calibrator = self.calibrator
-        headline = (
-            f"Fitted calibrator {calibrator.id} on {counted(self.rows, 'row')}: {self._size()}, "
-            f"alpha {calibrator.alpha:g}. Wrote {self.output}"
-        )
-        lines = [headline, *self.lines]
-        if calibrator.binary:
-            lines.append(_BINARY_NOTE)
-        cost_note = step_cost_note(calibrator)
-        if cost_note:
-            lines.append(cost_note)
-        return "\n".join(lines)
-
-    def _size(self) -> str:
-        levels = levels_of(self.calibrator)
-        groups = self.calibrator.groups
-        if not groups:
-            return counted(len(levels[None].values), "level")
-        level_count = sum(len(levels[group].values) for group in groups)
-        return f"{counted(level_count, 'level')} in {counted(len(groups), 'group')}"
+_HARM = "harm.txt"  # beside it: what it makes worse, or nothing
 
 
 def run_fit(job: FitJob, beam_args: Sequence[str] = ()) -> FitSummary:
@@ -90,10 +56,18 @@ class _Fit(BatchJob[FitSummary]):
         return int(pooled_levels.cell_counts.sum())
 
     def publish(self, result: RunResult) -> FitSummary:
+        harm = self.output.scratch.read(_HARM).decode()
         publish(self._job.output, self._candidate_bytes)
         self.output.commit_rejected()
         lines = result.read_lines + result.rejected_lines
-        return FitSummary(self._candidate, self._job.output, result.used_rows, lines)
+        return FitSummary(
+            calibrator=self._candidate,
+            output=self._job.output,
+            file_bytes=len(self._candidate_bytes),
+            rows=result.used_rows,
+            lines=lines,
+            harm=harm,
+        )
 
 
 def _plan(job: FitJob) -> InputPlan:
@@ -101,7 +75,7 @@ def _plan(job: FitJob) -> InputPlan:
         job.input,
         job.read,
         numbers=[job.prediction, job.label, *score_for(job.scale, job.band).columns],
-        required=job.group_by,
+        required=[*job.group_by, *job.series],
         optional=["timestamp"],  # for the summary's time span
         only_named=True,
     )
@@ -111,18 +85,20 @@ def _plan(job: FitJob) -> InputPlan:
     return plan
 
 
-def _fit_step(job: FitJob, plan: InputPlan) -> FitCalibrator:
+def _fit_step(job: FitJob, plan: InputPlan) -> FitForSummary:
     """With the job's options, and its columns named as the input spells them."""
     arguments = FitArguments.pick(job).as_dict()
     arguments["prediction"] = plan.columns[job.prediction]
     arguments["label"] = plan.columns[job.label]
     arguments["group_by"] = [plan.columns[name] for name in job.group_by]
+    arguments["series"] = [plan.columns[name] for name in job.series]
     if job.scale:
         arguments["scale"] = plan.columns[job.scale]
     if job.band:
         arguments["band"] = [plan.columns[name] for name in job.band]
-    return FitCalibrator(**arguments)
+    return FitForSummary(**arguments)
 
 
-def _save_candidate(calibrator: Calibrator, scratch: Scratch) -> None:
-    calibrator.save(scratch.path(_CANDIDATE))
+def _save_candidate(fitted: Fitted, scratch: Scratch) -> None:
+    fitted.calibrator.save(scratch.path(_CANDIDATE))
+    write_atomically(scratch.path(_HARM), (fitted.harm or "").encode())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import apache_beam as beam
 import pyarrow as pa
 
-from icp_transforms.core.score.calibrator import scorer_of
+from icp_transforms.core.score.calibrator import key_columns_of, scorer_of
 from icp_transforms.io.read.reading import InputPlan
 from icp_transforms.io.write.output import StagedOutput
 from icp_transforms.memory.calibrator import Calibrator
@@ -38,7 +38,7 @@ class Scoring:
 
     def columns(self) -> Columns:
         numbers = [self.job.prediction, *self._scorer.number_columns]
-        return Columns(numbers, required=self.calibrator.group_by)
+        return Columns(numbers, required=key_columns_of(self.calibrator))
 
     def added(self) -> pa.Schema:
         """The columns that `apply` appends, without the prefix."""
@@ -53,7 +53,7 @@ class Scoring:
         calibrator_path = output.scratch.path("calibrator.icp")
         self.calibrator.save(calibrator_path)
         # This input may spell a column differently from the fit's.
-        named = (*self.calibrator.group_by, *self._scorer.number_columns)
+        named = (*key_columns_of(self.calibrator), *self._scorer.number_columns)
         as_in_input = {name: plan.columns[name] for name in named}
         as_in_fit = {in_input: in_fit for in_fit, in_input in as_in_input.items()}
         prediction = plan.columns[self.job.prediction]

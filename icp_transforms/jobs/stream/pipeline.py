@@ -9,7 +9,7 @@ import apache_beam as beam
 import pyarrow as pa
 
 from icp_transforms.core.monitor.counting.batches import SCORED_COLUMNS
-from icp_transforms.core.score.calibrator import scorer_of
+from icp_transforms.core.score.calibrator import key_columns_of, scorer_of
 from icp_transforms.io import storage
 from icp_transforms.jobs.stream.dead_letters import DeadLetters
 from icp_transforms.jobs.stream.first_release import OldSavepoint
@@ -64,12 +64,13 @@ class Stream(beam.PTransform):
             refresh_seconds=parse_duration(job.refresh) / 1e6 if job.refresh else None,
             group_by=calibrator.group_by,
             hint_columns=calibrator.hint_columns,
+            series_columns=calibrator.series_columns,
         )
         intervals = IntervalOptions.pick(job)
         self._input_names = [
             job.prediction,
             job.label,
-            *calibrator.group_by,
+            *key_columns_of(calibrator),
             *calibrator.hint_columns,
         ]
         self._number_names = scorer_of(calibrator, intervals).number_columns

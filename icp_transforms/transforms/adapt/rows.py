@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from icp_transforms.core.adaptive.adapter import BEGINNING
 from icp_transforms.core.adaptive.model import AdaptiveModel, Terms
 from icp_transforms.core.monitor.counting.batches import LABEL_ONLY
+from icp_transforms.core.score.calibrator import key_columns_of
 from icp_transforms.core.score.row_inputs import read_inputs
 from icp_transforms.errors import IcpError
 from icp_transforms.memory.calibrator import Calibrator
@@ -66,13 +67,14 @@ class EventReader:
         if groups is not None:
             groups = groups[usable]
         rows = model.place(predictions[usable], groups, numbers, times[usable], labels[usable])
-        return Placed(check, rows, numbers)
+        own_names = (self.arguments.prediction, *model.scorer.number_columns)  # not a series' units
+        return Placed(check, rows, {name: numbers[name] for name in own_names})
 
     def joinable(self, model: AdaptiveModel, placed: Placed) -> pa.Table:
         """As little of each event as it takes to place it again when its label comes."""
         rows = placed.rows
         usable = placed.check.usable()
-        key_names = [*self.arguments.id_columns, *model.calibrator.group_by]
+        key_names = [*self.arguments.id_columns, *key_columns_of(model.calibrator)]
         columns = {
             name: key_column(placed.check.required(name)).filter(usable) for name in key_names
         }

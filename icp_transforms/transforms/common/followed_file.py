@@ -26,7 +26,7 @@ class FollowedFile:
     """With `refresh_seconds`, each version that is used is also copied to `PATH.versions/`.
 
     A label may come hours after its event, to a worker that never saw the event's calibrator.
-    `group_by` and `hint_columns` are for a job whose steps were built to read those columns.
+    `group_by`, `hint_columns` and `series_columns` are for a job that was built to read those.
     """
 
     def __init__(
@@ -36,11 +36,13 @@ class FollowedFile:
         group_by: _Columns = None,
         hint_columns: _Columns = None,
         shared: Shared | None = None,
+        series_columns: _Columns = None,
     ) -> None:
         self._path = path
         self._refresh_seconds = refresh_seconds
         self._group_by = group_by
         self._hint_columns = hint_columns
+        self._series_columns = series_columns
         self._shared = shared or Shared()
         self._archive = f"{path}.versions"
         self._current: Calibrator | None = None
@@ -51,7 +53,7 @@ class FollowedFile:
 
     def __reduce__(self) -> tuple[Callable[..., "FollowedFile"], tuple[object, ...]]:
         # Runners copy a DoFn freely, some for every bundle. The copies in a process share this.
-        columns = self._group_by, self._hint_columns
+        columns = self._group_by, self._hint_columns, self._series_columns
         return _acquire, (self._shared, self._path, self._refresh_seconds, *columns)
 
     def current(self, side_input: object = None) -> Calibrator:
@@ -79,7 +81,7 @@ class FollowedFile:
     def _first(self) -> Calibrator:
         """The file's calibrator, or if that is broken, the copy that the job used last."""
         try:
-            return self._load(self._group_by, self._hint_columns)
+            return self._load(self._group_by, self._hint_columns, self._series_columns)
         except (IcpError, OSError) as error:
             last = self._last_used() if self._refresh_seconds else None
             if last is None:
@@ -89,7 +91,7 @@ class FollowedFile:
     def _newer_than(self, old: Calibrator) -> Calibrator:
         """The file's calibrator if it is another and can be used, and else `old` itself."""
         try:
-            new = self._load(old.group_by, old.hint_columns)
+            new = self._load(old.group_by, old.hint_columns, old.series_columns)
         except (IcpError, OSError) as error:
             return _keeping(old, error)
         if new.id == old.id:
@@ -98,12 +100,14 @@ class FollowedFile:
         _LOG.info("Calibrator %s from %s replaces %s", new.id, self._path, old.id)
         return new
 
-    def _load(self, group_by: _Columns, hint_columns: _Columns) -> Calibrator:
+    def _load(self, group_by: _Columns, hint_columns: _Columns, series: _Columns) -> Calibrator:
         calibrator = Calibrator.load(self._path)
         if group_by not in (None, calibrator.group_by):
             raise IcpError(f"{self._path} is grouped by other columns, which needs a new job")
         if hint_columns not in (None, calibrator.hint_columns):
             raise IcpError(f"{self._path} takes another scale or band, which needs a new job")
+        if series not in (None, calibrator.series_columns):
+            raise IcpError(f"{self._path} has its series in other columns, which needs a new job")
         return calibrator
 
     def _keep_copy(self, calibrator: Calibrator) -> None:
@@ -128,9 +132,14 @@ class FollowedFile:
 
 
 def _acquire(
-    shared: Shared, path: str, refresh_seconds: float | None, group_by: _Columns, hints: _Columns
+    shared: Shared,
+    path: str,
+    refresh: float | None,
+    group_by: _Columns,
+    hints: _Columns,
+    series: _Columns,
 ) -> FollowedFile:
-    return shared.acquire(lambda: FollowedFile(path, refresh_seconds, group_by, hints, shared))
+    return shared.acquire(lambda: FollowedFile(path, refresh, group_by, hints, shared, series))
 
 
 def _load_or_none(path: str) -> Calibrator | None:

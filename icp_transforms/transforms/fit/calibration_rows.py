@@ -12,8 +12,10 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from icp_transforms.core.fit.keyed_pairs import POOLED, KeyedPairs
 from icp_transforms.core.fit.pairs import Pairs
+from icp_transforms.core.fit.series import SERIES
 from icp_transforms.core.fitted.scores import NumberColumns, Score
-from icp_transforms.core.score.row_inputs import numbers_in, read_numbers
+from icp_transforms.core.fitted.series import series_id
+from icp_transforms.core.score.row_inputs import numbers_in, read_numbers, read_series
 from icp_transforms.transforms.common.batcher import Batcher, ElementBatch
 from icp_transforms.transforms.common.counters import increase
 from icp_transforms.transforms.common.elements import Fields
@@ -31,6 +33,7 @@ class BatchCalibrationRows(beam.DoFn):
         self._prediction = prediction
         self._label = label
         self._number_names = (prediction, label, *score.columns)
+        self._hint_names = (*score.columns, SERIES) if score.series else score.columns
         self._group_by = group_by
         self._score = score
 
@@ -79,7 +82,10 @@ class BatchCalibrationRows(beam.DoFn):
 
     def _read_table(self, check: RowCheck) -> KeyedPairs:
         """The usable rows. The others get their reasons in `check`."""
-        pairs = self._pairs(read_numbers(check, self._number_names, self._score))
+        numbers = read_numbers(check, self._number_names, self._score)
+        if self._score.series:
+            numbers[SERIES] = read_series(check, self._score.series)
+        pairs = self._pairs(numbers)
         if not self._group_by:
             return KeyedPairs(pairs.take(check.usable()) if check.reasons else pairs, _NO_CODES, [])
         codes, keys = check.keys(self._group_by)
@@ -90,25 +96,32 @@ class BatchCalibrationRows(beam.DoFn):
 
     def _read_rows(self, rows: Sequence[Fields], check: RowCheck) -> KeyedPairs:
         """As `_read_table`. Row by row, a missing field is told from a null one."""
+        names = (self._prediction, self._label, *self._hint_names)
+        series_columns = self._score.series
         keys: list[str] = []
         values: list[list[float]] = []
         for position, fields in enumerate(rows):
             numbers = numbers_in(fields, self._number_names, self._score)
             key = key_in(fields, self._group_by) if self._group_by else POOLED
+            series = key_in(fields, series_columns) if series_columns else ""
             if isinstance(numbers, str):
                 check.reasons[position] = numbers
+            elif series is None:
+                check.reasons[position] = null_key_reason(series_columns)
             elif key is None:
                 check.reasons[position] = null_key_reason(self._group_by)
             else:
+                if series:
+                    numbers[SERIES] = series_id(series)
                 keys.append(key)
-                values.append([numbers[name] for name in self._number_names])
+                values.append([numbers[name] for name in names])
 
-        columns = np.array(values).reshape(-1, len(self._number_names)).T
-        pairs = self._pairs(dict(zip(self._number_names, columns, strict=True)))
+        columns = np.array(values).reshape(-1, len(names)).T
+        pairs = self._pairs(dict(zip(names, columns, strict=True)))
         if not self._group_by:
             return KeyedPairs(pairs, _NO_CODES, [])
         return KeyedPairs(pairs, np.arange(len(keys)), keys)  # `join` merges the repeated keys.
 
     def _pairs(self, numbers: NumberColumns) -> Pairs:
-        hints = {name: numbers[name] for name in self._score.columns}
+        hints = {name: numbers[name] for name in self._hint_names}
         return Pairs(numbers[self._prediction], numbers[self._label], None, hints)

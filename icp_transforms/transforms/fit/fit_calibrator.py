@@ -6,7 +6,7 @@ Fitted groups travel as Arrow tables: pickling their many small arrays would be 
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import apache_beam as beam
 import numpy as np
@@ -14,10 +14,14 @@ import pyarrow as pa
 from apache_beam.pvalue import AsIter, AsSingleton
 
 from icp_transforms.core.fit import fitting, planning
+from icp_transforms.core.fit import series as series_fit
+from icp_transforms.core.fit.harm import harm_note
 from icp_transforms.core.fit.keyed_pairs import POOLED, KeyedPairs
 from icp_transforms.core.fit.pairs import Pairs
 from icp_transforms.core.fitted.calibrator_file import Content, from_table, to_table
+from icp_transforms.core.fitted.levels import Levels
 from icp_transforms.core.fitted.scores import Score, score_for
+from icp_transforms.core.fitted.series import SeriesUnits
 from icp_transforms.core.score.calibrator import content_of
 from icp_transforms.core.score.small_levels import infinite_note_of_fit
 from icp_transforms.errors import IcpError
@@ -26,19 +30,29 @@ from icp_transforms.options.fit import FitArguments, FitOptions
 from icp_transforms.transforms.common.outputs import REJECTED, with_outputs
 from icp_transforms.transforms.fit.calibration_rows import BatchCalibrationRows
 from icp_transforms.transforms.fit.ranges import ByGroup, Collect, FitInRanges, map_pairs
+from icp_transforms.transforms.fit.series import PutSeriesInUnits
 from icp_transforms.values.keys import check_group_count, rows_by_code
 from icp_transforms.values.rows import Rejected
 
 _LARGE = 0  # the bucket of the groups that are fitted in ranges
 _ROWS_A_GROUP_COSTS = 1_000  # in time, over and above its own
+_LOG = logging.getLogger(__name__)
+
+_Part: TypeAlias = pa.Table | SeriesUnits  # of a calibrator: some fitted groups, or the series
+
+
+class Fitted(NamedTuple):
+    calibrator: Calibrator
+    harm: str | None  # what it makes worse, which its file does not record
 
 
 class FitCalibrator(beam.PTransform):
     """Fits a `Calibrator` on a PCollection of labelled predictions, one for each window.
 
     The result equals `Calibrator.fit` on the same rows, however they are sharded and ordered, and
-    no step holds more than a range of them, or in a stream a window. Pass it to `PredictIntervals`
-    or `MonitorCoverage`. Unusable rows are in its `.rejected` PCollection, each with the reason.
+    no step holds more than a range of them or one series, or in a stream a window. Pass it to
+    `PredictIntervals` or `MonitorCoverage`. Unusable rows are in its `.rejected` PCollection, each
+    with the reason.
 
     Args:
         prediction: The field that holds the model's prediction.
@@ -46,6 +60,7 @@ class FitCalibrator(beam.PTransform):
         group_by: A field or several, for one calibrator a key. A keyed pair's key is "key".
         scale: The field that holds each row's difficulty. A row is rejected unless it is above 0.
         band: The two fields that hold each row's low and high quantile.
+        series: A field or several that name a row's series. Each is put in its own units.
         alpha: As in `Calibrator.fit`.
         min_level_size: As in `Calibrator.fit`.
         seed: As in `Calibrator.fit`.
@@ -75,6 +90,7 @@ class FitCalibrator(beam.PTransform):
         max_bytes: int = 32_000_000,
         scale: str | None = None,
         band: tuple[str, str] | None = None,
+        series: str | Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         arguments = FitArguments.pick(locals())
@@ -82,7 +98,7 @@ class FitCalibrator(beam.PTransform):
         self._group_by = arguments.group_by
         self._prediction = prediction
         self._label = label
-        self._score = score_for(arguments.scale, arguments.band)
+        self._score = score_for(arguments.scale, arguments.band, arguments.series)
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         has_one_window = isinstance(elements.windowing.windowfn, beam.window.GlobalWindows)
@@ -99,13 +115,16 @@ class FitCalibrator(beam.PTransform):
             groups = self._fit_bounded(batches)
         else:
             groups = self._fit_each_window(batches)
-        finish = beam.Map(_calibrator, self._options, self._group_by, self._score)
-        calibrators = groups | "Finish" >> finish.with_output_types(Calibrator)
+        calibrators = groups | "Finish" >> self._finish()
         if has_one_window:
             done = calibrators | "Done" >> beam.Map(lambda _: True)
             check = beam.Map(_require_rows, AsIter(done), AsIter(rejected))
             elements.pipeline | "Once" >> beam.Impulse() | "RequireRows" >> check
         return with_outputs(calibrators, rejected=rejected)
+
+    def _finish(self) -> beam.PTransform:
+        finish = beam.Map(_calibrator, self._options, self._group_by, self._score)
+        return finish.with_output_types(Calibrator)
 
     def _fit_each_window(self, batches: beam.PCollection) -> beam.PCollection:
         """On one worker. The fit in ranges needs side inputs, which Flink cannot checkpoint."""
@@ -117,12 +136,20 @@ class FitCalibrator(beam.PTransform):
         )
 
     def _fit_bounded(self, batches: beam.PCollection) -> beam.PCollection:
-        """Gives one element for each window: a list of tables of fitted groups."""
+        """Gives one element for each window: a list of its parts."""
+        if not self._score.series:
+            return self._fit_groups(batches) | "CollectGroups" >> Collect(list)
+        in_units = batches | PutSeriesInUnits(self._options, self._score)
+        parts = (self._fit_groups(in_units), in_units.units) | "WithSeries" >> beam.Flatten()
+        return parts | "CollectGroups" >> Collect(list)
+
+    def _fit_groups(self, batches: beam.PCollection) -> beam.PCollection:
+        """Gives tables of fitted groups."""
         options = self._options
         score = self._score
         if not self._group_by:
             pooled = batches | "Pool" >> beam.Map(_pooled).with_output_types(ByGroup)
-            return pooled | FitInRanges(options, score, None) | "CollectGroups" >> Collect(list)
+            return pooled | FitInRanges(options, score, None)
         sizes = (
             batches | "Count" >> beam.Map(lambda batch: batch.sizes()) | "AddUp" >> Collect(_total)
         )
@@ -139,7 +166,17 @@ class FitCalibrator(beam.PTransform):
             | "GatherBuckets" >> beam.GroupByKey()
             | "FitBuckets" >> map_pairs(_fit_bucket, budget, options, score, gives=Any)
         )
-        return (large, small) | beam.Flatten() | "CollectGroups" >> Collect(list)
+        return (large, small) | beam.Flatten()
+
+
+class FitForSummary(FitCalibrator):
+    """For a job whose summary tells of harm. It gives a `Fitted` in place of each calibrator."""
+
+    def default_label(self) -> str:
+        return FitCalibrator.__name__
+
+    def _finish(self) -> beam.PTransform:
+        return beam.Map(_fitted, self._options, self._group_by, self._score).with_output_types(Any)
 
 
 def _pooled(batch: KeyedPairs) -> ByGroup:
@@ -203,7 +240,7 @@ def _under_one_key(batch: KeyedPairs) -> list[ByGroup]:
 
 def _fit_window(
     _: str, batches: Iterable[tuple[str, Pairs]], options: FitOptions, score: Score
-) -> list[pa.Table]:
+) -> list[_Part]:
     grouped = []
     pooled = []
     for key, pairs in batches:
@@ -214,7 +251,10 @@ def _fit_window(
     # A savepoint of release 0.1.0 holds the grouped rows a second time, as pooled ones.
     rows = KeyedPairs.join(grouped or pooled)
     check_group_count(len(rows.keys))
-    return [to_table(fitting.fit_in_memory(rows, options, score))]
+    if not score.series:
+        return [to_table(fitting.fit_in_memory(rows, options, score))]
+    rows, units = series_fit.put_in_units(rows, options, score)
+    return [to_table(fitting.fit_in_memory(rows, options, score)), units]
 
 
 def _require_rows(_: bytes, done: Iterable[object], rejected: Iterable[Rejected]) -> None:
@@ -226,12 +266,28 @@ def _require_rows(_: bytes, done: Iterable[object], rejected: Iterable[Rejected]
     raise IcpError(f"There are no usable calibration rows in the input: {cause}.")
 
 
-def _calibrator(
-    tables: list[pa.Table], options: FitOptions, group_by: Sequence[str], score: Score
-) -> Calibrator:
-    by_key = {key or None: levels for each in tables for key, levels in from_table(each).items()}
-    calibrator = Calibrator(Content(by_key, options, tuple(group_by), score))
-    message = infinite_note_of_fit(content_of(calibrator))
+def _fitted(
+    parts: list[_Part], options: FitOptions, group_by: Sequence[str], score: Score
+) -> Fitted:
+    units = None
+    by_key: dict[str | None, Levels] = {}
+    for part in parts:
+        if isinstance(part, SeriesUnits):
+            units = part
+        else:
+            by_key |= {key or None: levels for key, levels in from_table(part).items()}
+    calibrator = Calibrator(Content(by_key, options, tuple(group_by), score, units))
+    content = content_of(calibrator)  # Its groups are in order.
+    message = infinite_note_of_fit(content)
     if message:
-        logging.getLogger(__name__).warning(message)
+        _LOG.warning(message)
+    return Fitted(calibrator, harm_note(content))
+
+
+def _calibrator(
+    parts: list[_Part], options: FitOptions, group_by: Sequence[str], score: Score
+) -> Calibrator:
+    calibrator, harm = _fitted(parts, options, group_by, score)
+    if harm:
+        _LOG.warning(harm)
     return calibrator

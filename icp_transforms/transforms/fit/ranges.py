@@ -9,7 +9,7 @@ import pyarrow as pa
 from apache_beam.pvalue import AsSideInput, AsSingleton
 
 from icp_transforms.core.fit import fitting, planning
-from icp_transforms.core.fit.isotonic import Blocks
+from icp_transforms.core.fit.fitting import RangeFit
 from icp_transforms.core.fit.pairs import Pairs, gather
 from icp_transforms.core.fit.planning import Plan, PredictionSketch
 from icp_transforms.core.fit.summaries import RangeSummary, Sampling
@@ -153,11 +153,11 @@ def _range_blocks(
     place: _Range, rows: Pairs, plans: dict[str, Plan], options: FitOptions
 ) -> ByGroup:
     key, index = place
-    return key, (index, fitting.range_blocks(rows, plans[key], options))
+    return key, (index, fitting.fit_range(rows, plans[key], options))
 
 
 def _fit_steps(
-    key: str, blocks: Iterable[tuple[int, Blocks]], plans: dict[str, Plan], options: FitOptions
+    key: str, blocks: Iterable[tuple[int, RangeFit]], plans: dict[str, Plan], options: FitOptions
 ) -> ByGroup:
     steps, sampling = fitting.fit_steps(_in_order(blocks), plans[key], options)
     return key, _FittedSteps(steps, sampling, plans[key])

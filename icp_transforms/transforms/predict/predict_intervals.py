@@ -27,7 +27,7 @@ class PredictIntervals(beam.PTransform):
     Dicts, RunInference results and bare numbers come out as dicts; Beam rows, named tuples and
     dataclasses as Beam rows; pairs keep their key; Arrow tables, the fast path, stay tables.
     Timestamps and windows are kept. Rows that cannot be scored go to the result's `.rejected`.
-    A row's group, scale or band is read from the fields that the calibrator was fitted on.
+    A row's group, series, scale or band is read from the fields that the calibrator was fitted on.
 
     Args:
         calibrator: A `Calibrator`, the path of one, or the output of `FitCalibrator`.

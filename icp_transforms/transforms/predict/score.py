@@ -12,9 +12,9 @@ import pyarrow as pa
 from apache_beam.pvalue import TaggedOutput
 from cachetools import LRUCache
 
-from icp_transforms.core.score.calibrator import score_of, scorer_of
+from icp_transforms.core.score.calibrator import scorer_of
 from icp_transforms.core.score.intervals import flags_of
-from icp_transforms.core.score.row_inputs import numbers_in, read_inputs, unseen_reason
+from icp_transforms.core.score.row_inputs import hints_in, read_inputs, unseen_reason
 from icp_transforms.core.score.row_scoring import RowScorer
 from icp_transforms.core.score.scoring import Scorer
 from icp_transforms.errors import IcpError
@@ -125,7 +125,7 @@ class _ScoreFn(beam.DoFn):
                 _LOG.warning("Calibrator %s: %s", calibrator.id, warning)
         self._calibrator = calibrator
         self._scorer, self._row_scorer = self._scorers[calibrator.id]
-        self._score = score_of(calibrator)
+        self._has_hints = bool(self._scorer.number_columns or calibrator.series_columns)
         self._group_by = calibrator.group_by
         self._is_settled = self._settings.is_fixed
 
@@ -181,8 +181,10 @@ class _ScoreFn(beam.DoFn):
             group = key_in(fields, self._group_by)
             if group is None:
                 return null_key_reason(self._group_by)
-        names = self._scorer.number_columns
-        numbers = numbers_in(fields, names, self._score) if names else None
+        numbers = None
+        if self._has_hints:
+            scorer = self._scorer
+            numbers = hints_in(fields, scorer.number_columns, scorer.content, prediction)
         if isinstance(numbers, str):
             return numbers
         scored = self._row_scorer.score(prediction, group, numbers)

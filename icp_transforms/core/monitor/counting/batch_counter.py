@@ -22,8 +22,8 @@ from icp_transforms.core.monitor.counts.sums import Entries
 from icp_transforms.core.monitor.counts.unseen import Unseen, add_unseen
 from icp_transforms.core.monitor.counts.watched import Watch
 from icp_transforms.core.monitor.settings import MonitorSettings
-from icp_transforms.core.score.calibrator import FittedCalibrator, score_of
-from icp_transforms.core.score.row_inputs import read_numbers
+from icp_transforms.core.score.calibrator import FittedCalibrator, content_of
+from icp_transforms.core.score.row_inputs import read_hints
 from icp_transforms.values.keys import encode_groups
 from icp_transforms.values.rows import Rows, null_key_reason
 
@@ -112,7 +112,8 @@ class BatchCounter:
         """The merged counts of the rows of a mask, but for those that this calibrator rejects."""
         schedule = self._settings.schedule
         counter = _level_counter(calibrator, self._settings.intervals, schedule)
-        hints = read_numbers(batch, calibrator.hint_columns, score_of(calibrator))
+        content = content_of(calibrator)
+        hints = read_hints(batch, calibrator.hint_columns, content, batch.scored.predictions)
         groups = _read_groups(batch, calibrator, counter, is_own)
         if batch.reasons:
             is_own = is_own & batch.usable()

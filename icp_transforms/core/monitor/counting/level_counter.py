@@ -119,7 +119,8 @@ class LevelCounter:
             if has_baseline:
                 self._add_effects(grid, labelled, residuals)
 
-        cells = self._cell_edges.at_most(0 if fits is None else fits, rows.predictions)
+        in_level_units = score_of(self._calibrator).in_level_units(rows.predictions, rows.hints)
+        cells = self._cell_edges.at_most(0 if fits is None else fits, in_level_units)
         bins.append(bin_sums(records, cells, first_slot=FIRST_CELL, rows=events))
         if has_baseline:
             return grid.entries(), bins
