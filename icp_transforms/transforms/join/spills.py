@@ -20,8 +20,8 @@ from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
 
 HASHES = 4096  # A bucket is a run of these, so none is under this share of the rows.
 # Each of these takes a few times its size in memory. Smaller ones would mean many more reads.
-SPILL_BYTES = 16 << 20
-BUCKET_BYTES = 24 << 20
+SPILL_BYTES = 12 << 20
+BUCKET_BYTES = 12 << 20
 
 
 class HashedRows(NamedTuple):
