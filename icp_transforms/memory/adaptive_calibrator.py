@@ -89,7 +89,10 @@ class AdaptiveCalibrator:
             )
         self._calibrator = calibrator
         self._model = AdaptiveModel(calibrator, options)
-        self._time_reader = options.time_reader()
+        self._time_readers = {
+            "timestamps": options.time_reader(),
+            "issued": options.time_reader("issued"),
+        }
         self._adapters: dict[int, Adapter] = {}  # by shard
         self._latest = BEGINNING  # the newest trusted event's time, in microseconds
 
@@ -103,6 +106,7 @@ class AdaptiveCalibrator:
         predictions: Column,
         *,
         timestamps: Column | None = None,
+        issued: Column | None = None,
         groups: Column | None = None,
         scale: Column | None = None,
         band: tuple[Column, Column] | None = None,
@@ -114,7 +118,9 @@ class AdaptiveCalibrator:
 
         Args:
             predictions: The model's predictions.
-            timestamps: Each event's time.
+            timestamps: Each event's time. A forecast's is the time that it is for.
+            issued: When each forecast was made. It gets that period's interval, which uses only
+                the labels that were known by then.
             groups: Each row's key, if the calibrator has groups.
             scale: Each row's difficulty, if it was fitted with a scale.
             band: Each row's low and high quantile, if it was fitted with a band.
@@ -128,8 +134,11 @@ class AdaptiveCalibrator:
             times = np.full(size, self._model.schedule.period_later(self._current_time()))
         else:
             times = np.full(size, self._current_time())
-        rows = self._model.place(inputs.predictions, inputs.groups, inputs.numbers, times)
-        served = self._serve_and_learn(rows)
+        issue_times = self._read_issue_times(issued, timestamps, size)
+        rows = self._model.place(
+            inputs.predictions, inputs.groups, inputs.numbers, times, issued=issue_times
+        )
+        served = self._serve_and_learn(rows, are_forecasts=issued is not None)
         return self._model.terms.intervals(rows, served)
 
     def learn(
@@ -138,6 +147,7 @@ class AdaptiveCalibrator:
         labels: Column,
         *,
         timestamps: Column | None = None,
+        issued: Column | None = None,
         groups: Column | None = None,
         scale: Column | None = None,
         band: tuple[Column, Column] | None = None,
@@ -151,6 +161,7 @@ class AdaptiveCalibrator:
             predictions: The model's predictions for the events.
             labels: Their outcomes. A null or NaN one is passed over.
             timestamps: Each event's time, as given to `predict`, and not the label's own.
+            issued: As given to `predict`.
             groups: As given to `predict`.
             scale: As given to `predict`.
             band: As given to `predict`.
@@ -163,9 +174,12 @@ class AdaptiveCalibrator:
             times = self._read_times(timestamps, size)
         else:
             times = np.full(size, self._current_time())
-        rows = self._model.place(inputs.predictions, inputs.groups, inputs.numbers, times, values)
+        issue_times = self._read_issue_times(issued, timestamps, size)
+        rows = self._model.place(
+            inputs.predictions, inputs.groups, inputs.numbers, times, values, issue_times
+        )
         rows = rows.compress(~np.isnan(values))
-        self._serve_and_learn(rows)
+        self._serve_and_learn(rows, are_forecasts=issued is not None)
         too_late = self._count_forgotten(rows)
         if too_late:
             message = f"{too_late:,} labels came too late to be learnt: give a longer `horizon`."
@@ -196,13 +210,22 @@ class AdaptiveCalibrator:
     def __repr__(self) -> str:
         return f"<AdaptiveCalibrator of {self.calibrator.id}, period {self._model.options.period}>"
 
-    def _read_times(self, timestamps: Column, size: int) -> np.ndarray:
-        """In microseconds."""
-        _check_length("timestamps", timestamps, size)
-        times, problems = self._time_reader.read(timestamps)
+    def _read_times(self, column: Column, size: int, name: str = "timestamps") -> np.ndarray:
+        """The argument of that name, in microseconds."""
+        _check_length(name, column, size)
+        times, problems = self._time_readers[name].read(column)
         if problems is not None and problems.any():
-            raise IcpError(f"timestamps[{np.flatnonzero(problems)[0]}] is not a time.")
+            raise IcpError(f"{name}[{np.flatnonzero(problems)[0]}] is not a time.")
         return times
+
+    def _read_issue_times(
+        self, issued: Column | None, timestamps: Column | None, size: int
+    ) -> np.ndarray | None:
+        if issued is None:
+            return None
+        if timestamps is None:
+            raise IcpError("With `issued`, give `timestamps` too: the times that they are for.")
+        return self._read_times(issued, size, "issued")
 
     def _current_time(self) -> int:
         """For events that come with no timestamps: the newest event's time, and at first 0."""
@@ -215,7 +238,7 @@ class AdaptiveCalibrator:
                 return True
         return False
 
-    def _serve_and_learn(self, rows: np.ndarray) -> np.ndarray:
+    def _serve_and_learn(self, rows: np.ndarray, *, are_forecasts: bool) -> np.ndarray:
         """The `SERVED` record of each `ROW`. The labels of those that have one are learnt.
 
         A row far ahead of the rest may have a mistyped time. It is served and learnt too, but it
@@ -232,6 +255,8 @@ class AdaptiveCalibrator:
             if shard not in self._adapters:
                 self._adapters[shard] = self._model.terms.new_adapter(shard)
             adapter = self._adapters[shard]
+            if are_forecasts:
+                adapter.await_labels(rows.take(positions))
             trusted = positions[is_trusted[positions]]
             if len(trusted):
                 served.put(trusted, adapter.replay(rows.take(trusted), periods_kept))
@@ -268,7 +293,7 @@ class AdaptiveCalibrator:
         """How many rows are of periods so old that the intervals which they got are not known."""
         count = 0
         for shard, positions in positions_by_value(rows["shard"]):
-            is_remembered = self._adapters[shard].remembers(rows.take(positions))
+            is_remembered = self._adapters[shard].remembers(rows["period"][positions])
             count += int(np.count_nonzero(~is_remembered))
         return count
 

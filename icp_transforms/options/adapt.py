@@ -63,6 +63,11 @@ class AdaptArguments(AdaptiveOptions, AddedColumns, IdColumn, LabelColumn, Predi
     timestamp: str | None = TIMESTAMP
     state: str | None = option(None, "a folder that keeps what was learnt, for the next job")
 
+    @model_validator(mode="after")
+    def _has_two_times(self) -> Self:
+        self.check_issued(self.timestamp)
+        return self
+
 
 class AdaptOptions(Options, title=_TITLE):
     """What a job takes in order to adapt."""
@@ -109,8 +114,11 @@ class StreamAdaptOptions(AdaptOptions, title=_TITLE):
     state: str | None = option(None, "a folder that keeps what was learnt, for the next job")
 
 
-class BacktestOptions(AdaptOptions, TimeColumn):
+class BacktestOptions(AdaptOptions, IdColumn, TimeColumn):
     """What `icp evaluate` takes for a backtest in the order of time."""
+
+    def _need_adapt(self) -> tuple[str, ...]:
+        return (*super()._need_adapt(), "issued")
 
 
 class _ReplayFiles(AdaptOptions, title=_TITLE):

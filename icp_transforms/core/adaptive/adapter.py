@@ -43,15 +43,17 @@ class Adapter:
     change a frozen period, so where serving has run ahead, it is due after those periods. Then
     `due - period - 1` is always how stale it is.
 
-    Times here are periods. Knowledge, adjustments and tallies are replaced, and never changed in
-    place. Every tally in `waiting` has its events' adjustment in `served`.
+    Times here are periods. Knowledge, adjustments, tallies and `kept_longer` are replaced, and
+    never changed in place. Every tally in `waiting` has its events' adjustment in `served`.
 
     Attributes:
         advanced_to: Labels due up to this period are in `knowledge`.
         served: The adjustments, by period.
         waiting: The other labels' sums, by the period that they are due and their events' period.
-        kept_from: Adjustments before this period have been forgotten.
+        kept_from: Adjustments before this period have been forgotten, but for `kept_longer`.
         learnt_through: Labels due up to this period were an earlier job's, and are passed over.
+        kept_longer: Periods that are remembered for as long as a later one, with that one.
+        serves_forecasts: Whether rows have times of issue, after which no label may reach them.
     """
 
     grouped: GroupedLevels
@@ -62,6 +64,8 @@ class Adapter:
     learnt_through: int = BEGINNING
     served: dict[int, Adjustment] = field(default_factory=dict)
     waiting: dict[tuple[int, int], Tally] = field(default_factory=dict)
+    kept_longer: dict[int, int] = field(default_factory=dict)
+    serves_forecasts: bool = False
 
     @classmethod
     def start(cls, grouped: GroupedLevels, aim: Aim) -> "Adapter":
@@ -81,7 +85,7 @@ class Adapter:
         """Sums up the labels of the rows that it `remembers`, for use once they are due."""
         has_label = ~np.isnan(rows["label"])
         is_new = rows["due"] > self.learnt_through
-        rows = rows.compress(has_label & is_new & self.remembers(rows))
+        rows = rows.compress(has_label & is_new & self.remembers(rows["period"]))
         for period, positions in positions_by_value(rows["period"]):
             self._learn_period(period, rows.take(positions))
 
@@ -99,9 +103,30 @@ class Adapter:
             self.learn(period_rows)
         return served
 
-    def remembers(self, rows: np.ndarray) -> np.ndarray:
-        """Whether each row's period is recent enough that its adjustment is known."""
-        return rows["period"] >= self.kept_from
+    def remembers(self, periods: np.ndarray) -> np.ndarray:
+        """Whether each period is recent enough that its adjustment is known."""
+        is_recent = periods >= self.kept_from
+        if self.kept_longer:
+            return is_recent | np.isin(periods, list(self.kept_longer))
+        return is_recent
+
+    def remembers_period(self, period: int) -> bool:
+        return period >= self.kept_from or period in self.kept_longer
+
+    def keep(self, periods: np.ndarray, until: int) -> None:
+        """Remembers these periods, unless they are forgotten already, for as long as `until`."""
+        longer = {
+            period: until
+            for period in np.unique(periods).tolist()
+            if self.remembers_period(period) and until > self.kept_longer.get(period, period)
+        }
+        self.kept_longer = self.kept_longer | longer
+
+    def await_labels(self, forecasts: np.ndarray) -> None:
+        """Keeps what these rows are served until their labels have had their time to come."""
+        self.serves_forecasts = True
+        for due, positions in positions_by_value(forecasts["due"]):
+            self.keep(forecasts["period"][positions], until=due - 1)
 
     def advance(self, period: int) -> None:
         """Takes in the labels that are due by `period`. Any that come later count from the next."""
@@ -114,12 +139,16 @@ class Adapter:
         self.advanced_to = max(self.advanced_to, period)
 
     def forget(self, before: int) -> None:
-        """Drops the adjustments of earlier periods, but for those that waiting labels need."""
-        self.kept_from = max(self.kept_from, before)
-        needed = {period for _, period in self.waiting}
+        """Drops the adjustments of earlier periods, but for those that labels may yet need."""
+        self.kept_longer = {at: until for at, until in self.kept_longer.items() if until >= before}
+        needed = {period for _, period in self.waiting} | self.kept_longer.keys()
         spent = [period for period in self.served if period < before and period not in needed]
         for period in spent:
             del self.served[period]
+        if not self.kept_longer:
+            self.kept_from = max(self.kept_from, before)
+        elif spent:  # Rows may yet come for the periods among the kept ones that have had none.
+            self.kept_from = max(self.kept_from, max(spent) + 1)
 
     def _learn_period(self, period: int, rows: np.ndarray) -> None:
         """Adds labelled rows of one period to `waiting`."""
@@ -146,10 +175,13 @@ class Adapter:
         """The period's adjustment, which is frozen here when the period is first met."""
         if period in self.served:
             return self.served[period]
-        if period < self.kept_from:  # Its own is forgotten, so it gets today's, which is not kept.
-            return self._adjustment_from(self.knowledge, period)
-        self.served[period] = self._first_adjustment(period)
-        return self.served[period]
+        if self.remembers_period(period):
+            self.served[period] = self._first_adjustment(period)
+            return self.served[period]
+        # Its own is forgotten. It gets today's, unless that would look ahead, and none is kept.
+        if self.serves_forecasts:
+            return self._first_adjustment(period)
+        return self._adjustment_from(self.knowledge, period)
 
     def _first_adjustment(self, period: int) -> Adjustment:
         """The adjustment for a period that has none yet."""

@@ -13,8 +13,8 @@ import numpy as np
 # An event, with all that adapting it needs. Saved state holds these records: keep the layout.
 ROW = np.dtype(
     [
-        ("time", "<i8"),  # the event's, in microseconds
-        ("period", "<i8"),  # the event's, counted from 1970
+        ("time", "<i8"),  # the event's, or when a forecast was issued, in microseconds
+        ("period", "<i8"),  # that time's, counted from 1970
         ("due", "<i8"),  # the first period that may use its label
         ("label", "<f8"),  # NaN if there is none
         ("center", "<f8"),  # of its fixed interval's anchors

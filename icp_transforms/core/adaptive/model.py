@@ -141,8 +141,13 @@ class AdaptiveModel:
         numbers: NumberColumns,
         times: np.ndarray,
         labels: np.ndarray | float = math.nan,
+        issued: np.ndarray | None = None,
     ) -> np.ndarray:
-        """One `ROW` for each event. `times` are in microseconds; the rest is as in `Scorer`."""
+        """One `ROW` for each event. Times are in microseconds; the rest is as in `Scorer`.
+
+        A forecast is served in the period in which it was `issued`. Its label is due after the
+        time that it is for, which is the one in `times`.
+        """
         slots, anchors = self.scorer.place(predictions, groups, numbers)
         scale = 1.0 if anchors.scale is None else anchors.scale
         half_band = anchors.high / 2 - anchors.low / 2
@@ -151,10 +156,11 @@ class AdaptiveModel:
         reach_above = (half_band + scale * self._upper_offsets[slots]) / unit
         fixed = self.scorer.score(predictions, groups, numbers)
 
+        served_at = times if issued is None else issued
         rows = np.empty(len(predictions), ROW)
-        rows["time"] = times
-        rows["period"] = self.schedule.period_number(times)
-        rows["due"] = self.due(times + self.delay)
+        rows["time"] = served_at
+        rows["period"] = self.schedule.period_number(served_at)
+        rows["due"] = self.due(np.maximum(times + self.delay, served_at))
         rows["label"] = labels
         rows["center"] = anchors.low + half_band
         rows["unit"] = unit

@@ -18,13 +18,16 @@ from icp_transforms.core.adaptive.corrections import Corrections
 from icp_transforms.core.adaptive.forecasts import Forecasts
 from icp_transforms.core.adaptive.grouped_levels import GroupedLevels
 from icp_transforms.core.adaptive.model import AdaptiveModel
+from icp_transforms.core.labels.seen import Seen
 from icp_transforms.core.score.calibrator import FittedCalibrator
 from icp_transforms.errors import CalibratorFileError
 from icp_transforms.options.adapt import AdaptiveOptions
+from icp_transforms.options.columns import IdColumn
 from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
 
 FORMAT = "icp-adaptive-state"
 FORMAT_VERSION = 1
+_LEDGER_VERSION = 2  # Only a file with a `Ledger` has it, so earlier releases open the others.
 
 _Content = TypeVar("_Content")
 _Name = TypeVar("_Name", int, str)  # of an adapter: its shard, or its model's key
@@ -49,20 +52,36 @@ _NUMBER = np.dtype("<f8")
 _FASTEST_COMPRESSION = 1
 
 
+class Ledger(NamedTuple):
+    """What `icp score` has learnt from, so that it learns no label twice.
+
+    Attributes:
+        key: The columns by which it knows an event.
+        learnt: By shard, the identities of the events whose labels it has learnt.
+        unknown_through: Events up to this time may have been learnt before there was a ledger.
+        labelled: The ids and times of recent events that have had their labels.
+    """
+
+    key: IdColumn
+    learnt: Mapping[int, Seen]
+    unknown_through: int
+    labelled: pa.Table | None = None
+
+
 class Snapshot(NamedTuple):
     """The state at one moment."""
 
     adapters: Mapping[int, Adapter]  # by shard
     latest: int = BEGINNING  # the newest event's time
     unlabelled: pa.Table | None = None  # the events of a batch job that wait for their labels
+    ledger: Ledger | None = None
 
 
-class LastRun(NamedTuple):
-    """What a batch job needs in order to run again without learning twice."""
+class Leap(NamedTuple):
+    """A batch job's run that lay far after the one before. If it was misdated, it is undone."""
 
     before: Snapshot
-    first: int  # the time of its oldest new event
-    events: int  # how many were new
+    landed_at: int  # the time of that run's oldest event
 
 
 class State(NamedTuple):
@@ -70,22 +89,43 @@ class State(NamedTuple):
 
     model: AdaptiveModel
     now: Snapshot
-    last_run: LastRun | None = None
+    leap: Leap | None = None
 
 
 def encode_state(state: State) -> bytes:
     header: _Header = {"options": state.model.options.as_dict()}
     members = {"calibrator.icp": state.model.calibrator.to_bytes()}
     snapshots = {"now": state.now}
-    if state.last_run:
-        snapshots["before"] = state.last_run.before
-        header["last_run"] = [state.last_run.first, state.last_run.events]
+    if state.leap:
+        snapshots["before"] = state.leap.before
+        header["leap"] = state.leap.landed_at
     for name, snapshot in snapshots.items():
         header[name] = snapshot.latest
         members[f"{name}.arrows"] = encode_adapters(snapshot.adapters)
         if snapshot.unlabelled is not None:
             members[f"{name}-unlabelled.arrows"] = table_to_bytes(snapshot.unlabelled)
+        if snapshot.ledger:
+            header["version"] = _LEDGER_VERSION
+            header[f"{name}-ledger"] = _ledger_header(snapshot.ledger)
+            members |= _ledger_members(snapshot.ledger, name)
     return _zip(header, members)
+
+
+def _ledger_header(ledger: Ledger) -> _Header:
+    return {
+        "key": ledger.key.as_dict(),
+        "shards": sorted(ledger.learnt),
+        "unknown_through": ledger.unknown_through,
+    }
+
+
+def _ledger_members(ledger: Ledger, name: str) -> dict[str, bytes]:
+    members = {}
+    for shard in sorted(ledger.learnt):
+        members[f"{name}-learnt-{shard}.arrows"] = ledger.learnt[shard].to_bytes()
+    if ledger.labelled is not None:
+        members[f"{name}-labelled.arrows"] = table_to_bytes(ledger.labelled)
+    return members
 
 
 def decode_state(data: bytes, source: str) -> State:
@@ -130,6 +170,10 @@ def _adapter_row(name: int | str, adapter: Adapter) -> dict[str, str | bytes]:
         "served": served_periods,
         "waiting": waiting_keys,
     }
+    if adapter.kept_longer:
+        header["kept_longer"] = sorted(adapter.kept_longer.items())
+    if adapter.serves_forecasts:
+        header["serves_forecasts"] = True
     arrays = [*adapter.knowledge.forecasts, *adapter.knowledge.corrections]
     for period in served_periods:
         arrays.extend(adapter.served[period])
@@ -156,6 +200,8 @@ def _read_adapter(header: _Header, data: bytes) -> Adapter:
     grouped = GroupedLevels(np.array(header["sizes"]))
     adapter = Adapter.start(grouped, aim)
     adapter.advanced_to, adapter.kept_from, adapter.learnt_through = header["clocks"]
+    adapter.kept_longer = dict(header.get("kept_longer", []))
+    adapter.serves_forecasts = header.get("serves_forecasts", False)
 
     blank = adapter.knowledge  # It has the shapes of the saved one.
     forecasts = Forecasts._make(next_array(array.shape) for array in blank.forecasts)
@@ -190,7 +236,7 @@ def _unzip(
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             header = json.loads(archive.read("header.json"))
-            if header["version"] <= FORMAT_VERSION:
+            if header["version"] <= _LEDGER_VERSION:
                 return read(archive, header)
     except _DAMAGE as error:
         is_calibrator = data.startswith(b"ARROW") and b"icp-calibrator v" in data
@@ -198,7 +244,7 @@ def _unzip(
         message = f"{source} is not an adaptive state, or is damaged: {cause}."
         raise CalibratorFileError(message) from error
     raise CalibratorFileError(
-        f"{source} has format version {header['version']}, newer than the {FORMAT_VERSION} that "
+        f"{source} has format version {header['version']}, newer than the {_LEDGER_VERSION} that "
         "this release reads. Upgrade icp-transforms."
     )
 
@@ -210,17 +256,36 @@ def _read_shard(archive: zipfile.ZipFile, header: _Header) -> Adapter:
 def _read_state(archive: zipfile.ZipFile, header: _Header) -> State:
     calibrator = FittedCalibrator.from_bytes(archive.read("calibrator.icp"))
     model = AdaptiveModel(calibrator, AdaptiveOptions(**header["options"]))
-    last_run = None
-    if "last_run" in header:
-        first, events = header["last_run"]
-        last_run = LastRun(_read_snapshot(archive, header, "before"), first, events)
-    return State(model, _read_snapshot(archive, header, "now"), last_run)
+    now = _read_snapshot(archive, header, "now")
+    # Version 1 kept the state before every run, with that run's first time and number of events.
+    landed_at = header["last_run"][0] if "last_run" in header else header.get("leap")
+    if landed_at is None or not BEGINNING < header["before"] < landed_at - model.far:
+        return State(model, now)
+    return State(model, now, Leap(_read_snapshot(archive, header, "before"), landed_at))
 
 
 def _read_snapshot(archive: zipfile.ZipFile, header: _Header, name: str) -> Snapshot:
-    unlabelled = None
-    unlabelled_member = f"{name}-unlabelled.arrows"
-    if unlabelled_member in archive.namelist():
-        unlabelled = table_from_bytes(archive.read(unlabelled_member))
-    adapters = decode_adapters(archive.read(f"{name}.arrows"))
-    return Snapshot(adapters, latest=header[name], unlabelled=unlabelled)
+    return Snapshot(
+        adapters=decode_adapters(archive.read(f"{name}.arrows")),
+        latest=header[name],
+        unlabelled=_table_if_there(archive, f"{name}-unlabelled.arrows"),
+        ledger=_read_ledger(archive, header, name),
+    )
+
+
+def _read_ledger(archive: zipfile.ZipFile, header: _Header, name: str) -> Ledger | None:
+    fields = header.get(f"{name}-ledger")
+    if fields is None:
+        return None
+    learnt = {
+        shard: Seen.from_bytes(archive.read(f"{name}-learnt-{shard}.arrows"))
+        for shard in fields["shards"]
+    }
+    labelled = _table_if_there(archive, f"{name}-labelled.arrows")
+    return Ledger(IdColumn(**fields["key"]), learnt, fields["unknown_through"], labelled)
+
+
+def _table_if_there(archive: zipfile.ZipFile, member: str) -> pa.Table | None:
+    if member not in archive.namelist():
+        return None
+    return table_from_bytes(archive.read(member))

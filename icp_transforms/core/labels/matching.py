@@ -23,6 +23,7 @@ NOTHING = -1  # in place of a position
 _NULL_LABEL_ID = 0
 _NULL_EVENT_ID = 1
 _FIRST_ID = 2
+_DAY = 86_400 * 10**6  # A label that has only its event's date is early by less.
 
 
 class Outcome(IntEnum):
@@ -37,6 +38,7 @@ class Outcome(IntEnum):
     OUT_OF_STEP = 6
     NONE_IN_TIME = 7
     BEHIND_WATERMARK = 8
+    TOO_EARLY = 9
 
 
 REASONS = {
@@ -47,6 +49,9 @@ REASONS = {
         "still held: events are kept for the horizon"
     ),
     Outcome.TOO_FAR: "the label's time is further from its event's than the horizon",
+    Outcome.TOO_EARLY: (
+        "it is a day or more before the next event with its id, whose own label may yet come"
+    ),
     Outcome.SURPLUS: "its event already has a label",
     Outcome.UNTIMED: "several events have its id, and there is no time to tell which is meant",
     Outcome.CONFLICT: "its event has different labels, and no time tells which came first",
@@ -99,7 +104,9 @@ class _Rows(NamedTuple):
     values: np.ndarray
 
 
-def match_labels(events: JoinSide, labels: JoinSide, horizon: int | None = None) -> Matches:
+def match_labels(
+    events: JoinSide, labels: JoinSide, horizon: int | None = None, *, more_may_come: bool = False
+) -> Matches:
     """Applies the rule. The order of the rows changes no value that an event gets.
 
     >>> events = JoinSide(pa.array(["a", "a"]), np.array([0, 10]), np.full(2, np.nan))
@@ -112,16 +119,19 @@ def match_labels(events: JoinSide, labels: JoinSide, horizon: int | None = None)
         labels: Each with a finite value.
         horizon: How far apart a label and its event may be, in microseconds. Without one, each
             id's whole history is taken to be here, and is checked for labels that are out of step.
+        more_may_come: Whether a later run may bring a label at an event's very time, which would
+            have won. A label that is a day or more before its event is then not taken.
     """
     event_ids, label_ids = _number_ids(events.keys, labels.keys)
     return _match(
         _Rows(event_ids, events.times, events.values),
         _Rows(label_ids, labels.times, labels.values),
         horizon,
+        more_may_come=more_may_come,
     )
 
 
-def _match(events: _Rows, labels: _Rows, horizon: int | None) -> Matches:
+def _match(events: _Rows, labels: _Rows, horizon: int | None, *, more_may_come: bool) -> Matches:
     """The rule's three parts. The first of some twins stands for them all, until the last step."""
     # Rule 1. A label that has an event counts as surplus until it is chosen.
     first_twin, event_of_label = _find_events(events, labels, horizon)
@@ -129,6 +139,8 @@ def _match(events: _Rows, labels: _Rows, horizon: int | None) -> Matches:
     outcomes = np.where(event_of_label == NOTHING, no_event, Outcome.SURPLUS).astype(np.int8)
     if horizon is not None:
         outcomes[_too_far(events, labels, event_of_label, horizon)] = Outcome.TOO_FAR
+    if more_may_come:
+        outcomes[_days_early(events, labels, event_of_label)] = Outcome.TOO_EARLY
     outcomes[_untimed(events, labels, event_of_label, first_twin)] = Outcome.UNTIMED
     event_of_label[outcomes != Outcome.SURPLUS] = NOTHING
 
@@ -221,6 +233,12 @@ def _too_far(events: _Rows, labels: _Rows, event_of_label: np.ndarray, horizon: 
     earlier = np.minimum(label_times, event_times)
     later = np.maximum(label_times, event_times)
     return with_event[(earlier != NO_TIME) & (later - earlier > horizon)]
+
+
+def _days_early(events: _Rows, labels: _Rows, event_of_label: np.ndarray) -> np.ndarray:
+    """The positions of the labels that are a day or more before their events."""
+    timed = np.flatnonzero((event_of_label != NOTHING) & (labels.times != NO_TIME))
+    return timed[events.times[event_of_label[timed]] - labels.times[timed] >= _DAY]
 
 
 def _untimed(

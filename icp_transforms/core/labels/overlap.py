@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from icp_transforms.core.labels.matching import NOTHING, REASONS, Outcome
 
-_LEAST_SHARE = 0.01  # of the smaller side; low, since many events rightly never get a label
+LEAST_SHARE = 0.01  # of the smaller side; low, since many events rightly never get a label
 FEWEST_ROWS = 10  # on each side; fewer may well miss each other
 
 
@@ -58,7 +58,7 @@ class Overlap:
         labels = sum(self.outcomes)
         met = self.outcomes[Outcome.MATCHED] + self.outcomes[Outcome.SURPLUS]
         smaller = min(self.events, labels)
-        if smaller < fewest_rows or met >= _LEAST_SHARE * smaller:
+        if smaller < fewest_rows or met >= LEAST_SHARE * smaller:
             return None
         usual = max(REASONS, key=lambda outcome: self.outcomes[outcome])
         return (

@@ -3,11 +3,13 @@
 import posixpath
 import shutil
 import uuid
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import apache_beam as beam
 
+from icp_transforms.core.labels.overlap import LEAST_SHARE
 from icp_transforms.io import storage
 from icp_transforms.io.read.reading import InputPlan, plan_input
 from icp_transforms.io.scratch import Scratch, replacing
@@ -64,9 +66,11 @@ class LabelJoin:
         *,
         label_time: str | None = None,
         may_match_nothing: bool = False,
+        more_may_come: bool = False,
     ) -> beam.PCollection:
         """Gives what `JoinLabelTables` does. `plans` are those of the events and of the labels."""
         job = self._job
+        self._may_match_nothing = may_match_nothing
         joined = events | JoinLabelTables(
             labels,
             id=job.id,
@@ -78,6 +82,7 @@ class LabelJoin:
             label_time=label_time,
             spill=self._spill,
             may_match_nothing=may_match_nothing,
+            more_may_come=more_may_come,
         )
         lines = joined.unmatched | "UnmatchedLines" >> beam.Map(_as_line)
         if self._spill:
@@ -94,6 +99,17 @@ class LabelJoin:
                 with storage.open_raw(path) as part:
                     shutil.copyfileobj(part, file)
         return f"Unmatched labels: {unmatched_labels:,}, in {self.unmatched_path}"
+
+    def warn_if_few_match(self, counters: Mapping[str, int]) -> None:
+        """In place of the error that a join gives unless it `may_match_nothing`."""
+        matched = counters["matched_labels"]
+        labels = matched + counters["unmatched_labels"]
+        if self._may_match_nothing and matched < LEAST_SHARE * labels:
+            warnings.warn(
+                f"Only {matched:,} of {labels:,} labels match an event that waits for one. They "
+                f"may have been sent before: {self.unmatched_path} has each one's reason.",
+                stacklevel=1,
+            )
 
 
 class _WriteAsTheyCome(beam.DoFn):

@@ -1,6 +1,7 @@
 """The job behind `icp score`: files of predictions in, the same rows with intervals out."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 
 import apache_beam as beam
 import pyarrow as pa
@@ -15,6 +16,7 @@ from icp_transforms.jobs.batch.skeleton import BatchJob, RunResult
 from icp_transforms.jobs.batch.wording import counted
 from icp_transforms.jobs.runners.running import is_sequential
 from icp_transforms.memory.calibrator import Calibrator
+from icp_transforms.memory.state_files import StateFile, claim_state
 from icp_transforms.options.score import ScoreJob
 from icp_transforms.transforms.common.files import ReadTables, WriteTables
 from icp_transforms.values.columns import overwrite_reason
@@ -22,16 +24,19 @@ from icp_transforms.values.columns import overwrite_reason
 
 def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> str:
     """Scores the input, publishes the output, and gives a summary for the user."""
-    return _Score(job, beam_args).run()
+    with claim_state(job.state) if job.state else nullcontext() as state_file:
+        return _Score(job, state_file, beam_args).run()
 
 
 class _Score(BatchJob[str]):
     verb = "Scoring"
 
-    def __init__(self, job: ScoreJob, beam_args: Sequence[str]) -> None:
+    def __init__(
+        self, job: ScoreJob, state_file: StateFile | None, beam_args: Sequence[str]
+    ) -> None:
         super().__init__(beam_args)
         self._job = job
-        self._scoring = _scoring_for(job, Calibrator.load(job.calibrator), beam_args)
+        self._scoring = _scoring_for(job, Calibrator.load(job.calibrator), state_file, beam_args)
         self._in_order = self._scoring.keeps_order and is_sequential(beam_args)
         self.output = StagedOutput(
             job.output, escape_formulas=job.escape_formulas, in_order=self._in_order
@@ -62,6 +67,7 @@ class _Score(BatchJob[str]):
 
     def publish(self, result: RunResult) -> str:
         input_fields = [pa.field(name, pa.string()) for name in self._plan.names]
+        self._scoring.save()
         self.output.commit(empty_schema=pa.schema(input_fields + self._added))
         lines = list(self._count_lines(result))
         lines += result.read_lines
@@ -107,10 +113,12 @@ class _Score(BatchJob[str]):
             yield f"{counted(infinite_rows, 'row')} got an infinite {what}"
 
 
-def _scoring_for(job: ScoreJob, calibrator: Calibrator, beam_args: Sequence[str]) -> Scoring:
+def _scoring_for(
+    job: ScoreJob, calibrator: Calibrator, state_file: StateFile | None, beam_args: Sequence[str]
+) -> Scoring:
     if not job.adapt:
         return Scoring(job, calibrator)
     # It loads SciPy, which takes a while.
     from icp_transforms.jobs.batch.adapt import AdaptiveScoring
 
-    return AdaptiveScoring(job, calibrator, beam_args)
+    return AdaptiveScoring(job, calibrator, state_file, beam_args)

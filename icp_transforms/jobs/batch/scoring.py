@@ -66,6 +66,9 @@ class Scoring:
         respelled = _respelled(scored, "SpellAsInInput", as_in_input)
         return with_outputs(respelled, rejected=scored.rejected)
 
+    def save(self) -> None:
+        """Runs before the output is published, and keeps what the next run needs."""
+
     def finish(self, counters: Mapping[str, int]) -> list[str]:
         """Runs once the output is published, and gives further lines for the summary."""
         note = self._scorer.out_of_range_note(

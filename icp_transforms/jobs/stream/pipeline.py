@@ -117,10 +117,14 @@ class Stream(beam.PTransform):
         decoder = partial(Decoder, timestamp=job.timestamp, **DateOrder.pick(job).as_dict())
         events = job.addresses["input"]
         distinct_fields = tuple(dict.fromkeys(event_fields))
-        decoders = {events: decoder(fields=distinct_fields, added=self._added_names)}
+        decoders = {
+            events: decoder(fields=distinct_fields, added=self._added_names, issued=job.issued)
+        }
         if job.labels:
             label_fields = (*job.id_columns, job.label)
-            decoders[job.addresses["labels"]] = decoder(fields=label_fields, is_labels=True)
+            decoders[job.addresses["labels"]] = decoder(
+                fields=label_fields, is_labels=True, needs_time=job.joins_by_time(job.timestamp)
+            )
         longest_period = job.adapt_arguments().schedule().longest_window if job.adapt else 0
         reading = Reading(
             poll=self._poll,

@@ -32,6 +32,7 @@ class EarlierJob:
     def __init__(self, source: StreamSource, options: StreamOptions) -> None:
         self._written_until = source.written_until
         self._timestamp = options.timestamp
+        self._served_at = options.issued or options.timestamp
         self._schedule = options.windows()
         self._lateness = options.lateness
         self._horizon = parse_delay(options.horizon)
@@ -45,7 +46,7 @@ class EarlierJob:
             return _unless_empty(_new_rows(scored))
         if self._written_until is None:
             return [scored]
-        period_starts = self._adapt_periods.period_start(self._times(scored))
+        period_starts = self._adapt_periods.period_start(_times(scored, self._served_at))
         may_have_been_held = period_starts > self._written_until
         is_new = ~scored[REPLAYED].to_numpy()
         return _unless_empty(scored.filter(is_new | may_have_been_held))
@@ -56,7 +57,7 @@ class EarlierJob:
         The monitor could not tell, because a replay holds this job's own watermark back.
         """
         if self._written_until is not None:
-            closes = self._schedule.last_end(self._times(table)) + self._lateness
+            closes = self._schedule.last_end(_times(table, self._timestamp)) + self._lateness
             is_open = closes > self._written_until
             if not is_open.all():
                 for late in _unless_empty(_new_rows(table.filter(~is_open))):
@@ -85,8 +86,9 @@ class EarlierJob:
         label_time = round(rejected.row[self._timestamp].timestamp() * 1e6)
         return label_time + self._horizon > self._written_until
 
-    def _times(self, table: pa.Table) -> np.ndarray:
-        return table[self._timestamp].cast(pa.int64()).to_numpy()
+
+def _times(table: pa.Table, name: str) -> np.ndarray:
+    return table[name].cast(pa.int64()).to_numpy()
 
 
 def _has_replayed_rows(table: pa.Table) -> bool:

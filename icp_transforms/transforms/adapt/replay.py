@@ -23,7 +23,7 @@ def replay(
         For each piece, its rows' `SERVED` records. `is_forgotten` tells which are of no use.
     """
     rows = np.concatenate(pieces)
-    is_too_old = ~adapter.remembers(rows)
+    is_too_old = ~adapter.remembers(rows["period"])
     served = adapter.replay(rows, kept_periods(options))
     served["shift"][is_too_old] = np.nan
     ends = np.cumsum([len(piece) for piece in pieces])

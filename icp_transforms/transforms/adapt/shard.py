@@ -121,6 +121,8 @@ def _has_advanced(adapter: Adapter, saved: Adapter) -> bool:
         adapter.knowledge is not saved.knowledge
         or adapter.advanced_to != saved.advanced_to
         or adapter.kept_from != saved.kept_from
+        or adapter.kept_longer != saved.kept_longer
+        or adapter.serves_forecasts != saved.serves_forecasts
         or not adapter.served.keys() >= saved.served.keys()
     )
 

@@ -14,6 +14,7 @@ import pyarrow as pa
 from icp_transforms.core.adaptive.adapter import positions_by_value
 from icp_transforms.core.adaptive.adjustment import ROW, SERVED
 from icp_transforms.io.scratch import Scratch
+from icp_transforms.transforms.adapt.remembered import SIGHTING
 from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
 
 ROWS_AT_A_TIME = 500_000  # More would save reads of scratch files, and cost memory.
@@ -66,11 +67,18 @@ class SpillFiles:
     def __init__(self, scratch: Scratch) -> None:
         self._scratch = scratch
 
-    def spill(self, name: str, rows: np.ndarray, table: pa.Table | None) -> list[tuple[int, Spill]]:
-        """Stores `ROW` records, with their table unless they are copies. Gives (shard, spill)."""
+    def spill(
+        self, name: str, rows: np.ndarray, sightings: np.ndarray | None, table: pa.Table | None
+    ) -> list[tuple[int, Spill]]:
+        """Stores `ROW` records, and gives (shard, spill).
+
+        With them go their `SIGHTING` records if any, and their table unless they are copies.
+        """
         order = np.lexsort((rows["period"], rows["shard"]))
         rows = rows.take(order)
         self._scratch.write(f"{name}.rows", rows.tobytes())
+        if sightings is not None:
+            self._scratch.write(f"{name}.sightings", sightings.take(order).tobytes())
         if table is not None:
             self._scratch.write(f"{name}.table", table_to_bytes(table))
             self._scratch.write(f"{name}.order", order.astype(_POSITION).tobytes())
@@ -86,6 +94,9 @@ class SpillFiles:
     def rows_of(self, piece: Piece) -> np.ndarray:
         """Its `ROW` records, which the caller may change."""
         return self._records(f"{piece.spill.name}.rows", ROW, piece.start, piece.size).copy()
+
+    def sightings_of(self, piece: Piece) -> np.ndarray:
+        return self._records(f"{piece.spill.name}.sightings", SIGHTING, piece.start, piece.size)
 
     def keep_served(
         self, name: str, pieces: Sequence[Piece], served: Sequence[np.ndarray]

@@ -158,13 +158,15 @@ class Adapt(beam.DoFn):
     def _serve(self, parcel: Parcel, adapter: Adapter) -> list[object]:
         """Gives the rows their intervals, and takes in their labels."""
         outputs: list[object] = []
-        is_remembered = adapter.remembers(parcel.rows)
+        is_remembered = adapter.remembers(parcel.rows["period"])
         if parcel.are_copies and not is_remembered.all():
             copies = table_from_bytes(cast(bytes, parcel.content))
             outputs += unmatched(copies.filter(~is_remembered).to_pylist(), _TOO_LATE)
             parcel = parcel.take(np.flatnonzero(is_remembered))
         rows = parcel.rows
-        count("unlearnt_labels", ~np.isnan(rows["label"]) & ~adapter.remembers(rows))
+        count("unlearnt_labels", ~np.isnan(rows["label"]) & ~adapter.remembers(rows["period"]))
+        if self._arguments.issued and not parcel.are_copies:
+            adapter.await_labels(rows)
         served = adapter.serve(rows)
         adapter.learn(rows)
         if len(rows):

@@ -41,6 +41,8 @@ _CHUNK = 500  # messages parsed at a time, so that their objects stay in the cac
 _MAX_KEY_BYTES = 10_000  # so that a message and its key still fit Kafka's limit together
 _LAST_EVENTS = 100  # of a batch, whose times may move the watermark
 _MOST_AHEAD = 86_400_000_000  # A time more than a day after the wall clock's is plainly wrong.
+_LONGEST_LEAD = 366 * _MOST_AHEAD  # so that a mistyped forecast does not hold replays back for good
+_TIME = pa.timestamp("us", "UTC")
 
 
 class Decoded(NamedTuple):
@@ -71,6 +73,8 @@ class Decoder:
         fields: What the table holds besides the time, the message and its key.
         added: The fields that scoring will add, which a message must not have.
         is_labels: A label need not have a time. It then gets `sent_at(position)`, or the present.
+        needs_time: If so, a label must have a time all the same.
+        issued: The field that says when a forecast was made. The stream's clock follows it.
     """
 
     fields: tuple[str, ...]
@@ -80,6 +84,8 @@ class Decoder:
     time_zone: str | None = None
     added: tuple[str, ...] = ()
     is_labels: bool = False
+    needs_time: bool = False
+    issued: str | None = None
 
     def __call__(
         self,
@@ -94,11 +100,15 @@ class Decoder:
             fields.reasons.update(unframed.reasons)
         now = time.time_ns() // 1000
         stamps = fields.values[self.timestamp]
-        check, times = self._check_times(stamps)
+        check, times = self._check_times(stamps, self.timestamp)
+        issue_times = None
+        if self.issued:
+            issue_check, issue_times = self._check_times(fields.values[self.issued], self.issued)
+            check.reasons = issue_check.reasons | check.reasons
         check.reasons |= fields.reasons
 
         has_own_time = np.ones(len(stamps), bool)
-        if self.is_labels and None in stamps:
+        if self.is_labels and not self.needs_time and None in stamps:
             times = times.copy()  # Arrow's memory is read-only.
             for position, stamp in enumerate(stamps):
                 if stamp is None and position not in fields.reasons:
@@ -108,6 +118,8 @@ class Decoder:
                     times[position] = sent if 0 < sent < now else now
 
         table = self._table(fields, times, messages, keys)
+        if issue_times is not None:
+            table = table.append_column(self.issued, pa.array(issue_times, _TIME))
         if unframed and not self.is_labels:
             table = table.append_column(AS_JSON, _changed(unframed.texts, messages))
         long_keys = pc.greater(pc.binary_length(table[KEY]), _MAX_KEY_BYTES).fill_null(False)
@@ -116,10 +128,13 @@ class Decoder:
         if check.reasons:
             table = table.filter(usable)
 
-        plausible = usable & (times <= now + _MOST_AHEAD)
-        latest = int(times[plausible].max()) if plausible.any() else None
+        clock_times = times if issue_times is None else issue_times
+        plausible = usable & (clock_times <= now + _MOST_AHEAD)
+        # A new job reads a forecast again for as long as the time that it is for is open.
+        open_until = np.minimum(times, clock_times + _LONGEST_LEAD)[plausible]
+        latest = int(open_until.max()) if plausible.any() else None
         # One wrong time could close every window before it, so only the last events are asked.
-        last_times = times[plausible & has_own_time][-_LAST_EVENTS:]
+        last_times = clock_times[plausible & has_own_time][-_LAST_EVENTS:]
         newest = min(int(last_times.max()), now) if len(last_times) else None
         return Decoded(table, check.rejected(messages), newest, self.is_labels, latest)
 
@@ -131,15 +146,17 @@ class Decoder:
         keys: Sequence[bytes | None] | None,
     ) -> pa.Table:
         """A row for every message, usable or not."""
-        columns = {name: _column(fields.values[name]) for name in self.fields}
-        columns[self.timestamp] = pa.array(times, pa.timestamp("us", "UTC"))
+        columns = {
+            name: _column(fields.values[name]) for name in self.fields if name != self.issued
+        }
+        columns[self.timestamp] = pa.array(times, _TIME)
         columns[MESSAGE] = pa.array(messages, pa.large_binary())
         columns[KEY] = pa.array(keys or [None] * len(messages), pa.binary())
         columns[NEEDS_TIDYING] = pa.array(fields.needs_tidying)
         return pa.table(columns)
 
     def _extract(self, messages: Sequence[bytes]) -> _Fields:
-        values: dict[str, list[Any]] = {name: [] for name in (*self.fields, self.timestamp)}
+        values: dict[str, list[Any]] = {name: [] for name in (*self.fields, *self._readers)}
         reasons: dict[int, str] = {}
         needs_tidying = np.zeros(len(messages), bool)
         for start in range(0, len(messages), _CHUNK):
@@ -163,19 +180,23 @@ class Decoder:
         return not names.isdisjoint(self.added)
 
     @cached_property
-    def _reader(self) -> TimeReader:
-        """It remembers what earlier messages settled, such as the order of day and month."""
-        return TimeReader(self.date_order, self.time_format, self.timestamp, self.time_zone)
+    def _readers(self) -> dict[str, TimeReader]:
+        """Each remembers what earlier messages settled, such as the order of day and month."""
+        names = [self.timestamp, self.issued] if self.issued else [self.timestamp]
+        return {
+            name: TimeReader(self.date_order, self.time_format, name, self.time_zone)
+            for name in names
+        }
 
-    def _check_times(self, stamps: list[Any]) -> tuple[RowCheck, np.ndarray]:
+    def _check_times(self, stamps: list[Any], name: str) -> tuple[RowCheck, np.ndarray]:
         """The reasons against the stamps, and their times in microseconds.
 
         An ambiguous time must not stop the messages around it, so halves are tried until it is
         alone with its like.
         """
-        check = RowCheck(pa.table({self.timestamp: _column(stamps)}))
+        check = RowCheck(pa.table({name: _column(stamps)}))
         try:
-            return check, check.times(self.timestamp, self._reader)
+            return check, check.times(name, self._readers[name])
         except Ambiguous as error:
             are_all_alike = stamps.count(stamps[0]) == len(stamps)
             if are_all_alike:
@@ -183,8 +204,8 @@ class Decoder:
                 return check, np.zeros(len(stamps), np.int64)
 
         half = len(stamps) // 2
-        first_check, first_times = self._check_times(stamps[:half])
-        second_check, second_times = self._check_times(stamps[half:])
+        first_check, first_times = self._check_times(stamps[:half], name)
+        second_check, second_times = self._check_times(stamps[half:], name)
         check.reasons = first_check.reasons
         for position, reason in second_check.reasons.items():
             check.reasons[half + position] = reason

@@ -1,6 +1,7 @@
 """The label join of bounded inputs, in which each bucket of ids is matched whole."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, Protocol
 
 import apache_beam as beam
@@ -34,6 +35,7 @@ class MatchWholeBuckets(beam.PTransform):
     Args:
         open_bucket: Puts a bucket's rows together, in whatever form they were sent.
         horizon: As in `match_labels`.
+        more_may_come: Likewise.
         fewest_rows: With fewer events or labels than this, the join may well match nothing.
             None lets any join match nothing.
     """
@@ -43,15 +45,16 @@ class MatchWholeBuckets(beam.PTransform):
         open_bucket: Callable[[Iterable[Any]], WholeBucket],
         *,
         horizon: int | None,
+        more_may_come: bool = False,
         fewest_rows: int | None = FEWEST_ROWS,
     ) -> None:
         super().__init__()
         self._open_bucket = open_bucket
-        self._horizon = horizon
+        self._rule = partial(match_labels, horizon=horizon, more_may_come=more_may_come)
         self._fewest_rows = fewest_rows
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
-        match = beam.FlatMap(_match, self._open_bucket, self._horizon)
+        match = beam.FlatMap(_match, self._open_bucket, self._rule)
         matched = (
             rows
             | "ByBucket" >> beam.GroupByKey()
@@ -66,11 +69,11 @@ class MatchWholeBuckets(beam.PTransform):
 def _match(
     keyed_rows: tuple[int, Iterable[Any]],
     open_bucket: Callable[[Iterable[Any]], WholeBucket],
-    horizon: int | None,
+    rule: Callable[[JoinSide, JoinSide], Matches],
 ) -> Iterator[Any]:
     _, rows = keyed_rows
     bucket = open_bucket(rows)
-    matches = match_labels(bucket.events, bucket.labels, horizon)
+    matches = rule(bucket.events, bucket.labels)
     wants_label = np.isnan(bucket.events.values)
     of_events = Overlap.of_events(bucket.events.keys, wants_label, matches.label_of_event)
     yield TaggedOutput(_OVERLAP, of_events)

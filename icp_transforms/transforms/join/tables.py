@@ -63,6 +63,7 @@ class JoinLabelTables(beam.PTransform):
         spill: A folder on the disk that all workers share. The rows then wait there and not in
             the runner, and their size decides the number of buckets.
         may_match_nothing: Otherwise the pipeline fails if next to nothing matches.
+        more_may_come: As in `match_labels`.
     """
 
     def __init__(
@@ -78,12 +79,14 @@ class JoinLabelTables(beam.PTransform):
         label_time: str | None = None,
         spill: Scratch | None = None,
         may_match_nothing: bool = False,
+        more_may_come: bool = False,
     ) -> None:
         super().__init__()
         self._labels = labels
         self._buckets = max(buckets, _FEWEST_BUCKETS)
         self._label_time = label_time
         self._spill = spill
+        self._more_may_come = more_may_come
         self._fewest_rows = None if may_match_nothing else 1
         key = IdColumn.pick(locals())
         self._event_columns = JoinColumns.of(key, label, timestamp, times or DateOrder())
@@ -110,7 +113,12 @@ class JoinLabelTables(beam.PTransform):
             label_columns=self._label_columns,
             label_time=self._label_time,
         )
-        match = MatchWholeBuckets(open_bucket, horizon=None, fewest_rows=self._fewest_rows)
+        match = MatchWholeBuckets(
+            open_bucket,
+            horizon=None,
+            more_may_come=self._more_may_come,
+            fewest_rows=self._fewest_rows,
+        )
         joined = by_bucket | match
         joined.element_type = pa.Table
         return with_outputs(joined, rejected=labels.rejected)

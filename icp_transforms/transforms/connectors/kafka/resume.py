@@ -224,7 +224,7 @@ class _Partition:
 
     def surely_reached(self) -> int | None:
         """An event time that the earlier job had surely passed, even if one time is wrong."""
-        times = self._times(before=self.sure_before(self.offset))
+        times = self._times(before=self.sure_before(self.offset), field=self.decoder.issued)
         return median_low(times[-_MEDIAN_MESSAGES:]) if times else None
 
     def _sampled(self, cut: int | None) -> PartitionProgress:
@@ -251,12 +251,12 @@ class _Partition:
         samples.append(Mark(min(self.first, self.offset), latest=None))
         return samples
 
-    def _times(self, before: int) -> list[int]:
+    def _times(self, before: int, field: str | None = None) -> list[int]:
         """The event times of a sample of messages that ends before an offset, in microseconds."""
         # A start that was chosen without these times could leave open windows short.
         records = self._records(before)
         table = decode_records(records, self.decoder, self._registry, patience=math.inf).table
-        return np.asarray(table[self.decoder.timestamp].cast(pa.int64())).tolist()
+        return np.asarray(table[field or self.decoder.timestamp].cast(pa.int64())).tolist()
 
     def _records(self, before: int) -> list["Message"]:
         span = range(max(before - _SAMPLE_MESSAGES, self.first), min(before, self.end))
