@@ -16,6 +16,7 @@ from icp_transforms.options.adapt import AdaptiveOptions
 from icp_transforms.values.times import iso_time
 
 _ALL_ROWS = slice(None)
+_TIME = pa.timestamp("us", "UTC")
 _SHOWN = (
     "coverage",
     "worst_level_coverage",
@@ -26,13 +27,18 @@ _SHOWN = (
 
 
 class LabelledEvents(NamedTuple):
-    """Labelled events in the order of time."""
+    """Labelled events in the order in which they were served. Times are in microseconds."""
 
-    times: np.ndarray  # in microseconds
+    times: np.ndarray
     predictions: np.ndarray
     labels: np.ndarray
     hints: dict[str, np.ndarray]  # "scale", or "band" with a row for each of its ends
     groups: np.ndarray | None = None  # by which the figures are broken down
+    issued: np.ndarray | None = None  # when each was made, if they are forecasts
+
+    @property
+    def served_at(self) -> np.ndarray:
+        return self.times if self.issued is None else self.issued
 
     def take(self, rows: np.ndarray | slice) -> "LabelledEvents":
         return LabelledEvents(
@@ -41,6 +47,7 @@ class LabelledEvents(NamedTuple):
             labels=self.labels[rows],
             hints={name: values[..., rows] for name, values in self.hints.items()},
             groups=None if self.groups is None else self.groups[rows],
+            issued=None if self.issued is None else self.issued[rows],
         )
 
     def arguments(self) -> dict[str, Any]:
@@ -81,13 +88,16 @@ class Backtest:
         if self._events.groups is not None:
             columns.insert(0, "group")
         times = self._events.times
-        first = iso_time(int(times[0]))
-        last = iso_time(int(times[-1]))
+        first = iso_time(int(times.min()))
+        last = iso_time(int(times.max()))
         stretches = len(self.coverage["fixed"].times)
+        fitted_by = "The rows before them"
+        if self._events.issued is not None:
+            fitted_by = "The labels that were known before they were issued"
         lines = [
             text_table(self.results, columns),
             f"\nThe last {len(times):,} rows, {first} to {last}, in {stretches} stretches. "
-            "The rows before them fitted the calibrator.",
+            f"{fitted_by} fitted the calibrator.",
         ]
         gain = self._gain()
         if np.isfinite(gain):
@@ -95,7 +105,18 @@ class Backtest:
             lines.append(
                 f"Adapting {verb} the interval score (lower is better) by {abs(gain):.0%}."
             )
+            if self._events.issued is not None:
+                lines.append(self._verdict(gain))
         return "\n".join(lines)
+
+    def _verdict(self, gain: float) -> str:
+        fixed, adaptive = self.results[:2]
+        better = "Adaptive" if gain > 0 else "Fixed"
+        return (
+            f"{better} intervals score better. Of the {1 - self._alpha:.0%} that was asked for, "
+            f"fixed ones cover {fixed['coverage']:.0%} "
+            f"and adaptive ones {adaptive['coverage']:.0%}."
+        )
 
     def _gain(self) -> float:
         """The share of the fixed interval score that adapting saves, or NaN if there is none."""
@@ -126,19 +147,20 @@ class Backtest:
 def _adaptive_bounds(
     calibrator: Calibrator, events: LabelledEvents, options: AdaptiveOptions
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each event's lower and upper bound, when each period is served and then learnt from."""
+    """Each event's lower and upper bound, when each period is served and then learnt from.
+
+    The calibrator holds each label back until the period in which it was known has ended.
+    """
     adaptive = AdaptiveCalibrator(calibrator, **options.as_dict())
     lower = np.empty(len(events.times))
     upper = np.empty(len(events.times))
-    for _, rows in positions_by_value(options.schedule().period_number(events.times)):
+    for _, rows in positions_by_value(options.schedule().period_number(events.served_at)):
         period = events.take(rows)
-        timestamps = pa.array(period.times, pa.timestamp("us", "UTC"))
-        intervals = adaptive.predict(
-            period.predictions, timestamps=timestamps, **period.arguments()
-        )
+        arguments = period.arguments() | {"timestamps": pa.array(period.times, _TIME)}
+        if period.issued is not None:
+            arguments["issued"] = pa.array(period.issued, _TIME)
+        intervals = adaptive.predict(period.predictions, **arguments)
         lower[rows] = intervals.lower
         upper[rows] = intervals.upper
-        adaptive.learn(
-            period.predictions, period.labels, timestamps=timestamps, **period.arguments()
-        )
+        adaptive.learn(period.predictions, period.labels, **arguments)
     return lower, upper

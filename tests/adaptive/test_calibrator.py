@@ -213,7 +213,7 @@ def test_a_file_that_is_damaged_foreign_absent_or_newer_is_refused(tmp_path):
         with pytest.raises(CalibratorFileError, match="not an adaptive state, or is damaged"):
             AdaptiveCalibrator.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", json.dumps({"version": 2}))
+        archive.writestr("header.json", json.dumps({"version": 3}))
     with pytest.raises(CalibratorFileError, match="Upgrade"):
         AdaptiveCalibrator.load(path)
 

@@ -10,6 +10,7 @@ import pytest
 from icp_transforms import AdaptiveCalibrator, Calibrator
 from icp_transforms.cli.main import main
 from icp_transforms.transforms.adapt import spills
+from tests.adaptive.runs import Scorer
 from tests.adaptive.streams import covered, day_of, events, fit, given, served
 from tests.streaming.streams import lines_in
 
@@ -20,24 +21,8 @@ NIGHTS = [DAYS < 5, DAYS.between(5, 6), DAYS > 6]
 
 @pytest.fixture
 def score(tmp_path, monkeypatch, capsys):
-    """Runs the command on frames, and gives the bounds. `score.said` is what it printed."""
     monkeypatch.chdir(tmp_path)
-    GROUPED.save("model.icp")
-
-    def run(frames, *flags, labels=None, status=0):
-        frames = frames if isinstance(frames, list) else [frames]
-        names = [f"events-{number}.csv" for number in range(len(frames))]
-        for name, frame in zip(names, frames, strict=True):
-            frame.to_csv(name, index=False)
-        if labels is not None:
-            labels.to_csv("labels.csv", index=False)
-            flags += ("--labels", "labels.csv")
-        files = ["--calibrator", "model.icp", "--output", "out.parquet", "--input", *names]
-        assert main(["score", *files, "--adapt", "1d", *flags]) == status
-        run.said = "".join(capsys.readouterr())
-        return None if status else pd.read_parquet("out.parquet")[["lower", "upper"]].to_numpy()
-
-    return run
+    return Scorer(GROUPED, capsys)
 
 
 def test_order_sharding_and_memory_change_nothing(score, monkeypatch):
@@ -71,7 +56,7 @@ def test_nights_give_one_long_run_and_a_rerun_learns_nothing_twice(score, tmp_pa
         assert (score(FRAME[night], *flags) == expected[night]).all()
     state = (tmp_path / "state.icp").read_bytes()
     assert (score(FRAME[NIGHTS[1]], *flags) == expected[NIGHTS[1]]).all()
-    assert "replaces that one" in score.said
+    assert "129 rows had been learnt from already" in score.said
     assert (score(FRAME[NIGHTS[0]], *flags) == expected[NIGHTS[0]]).all()
     assert "to 0 labels" in score.said
     assert (tmp_path / "state.icp").read_bytes() == state
@@ -97,7 +82,8 @@ def test_a_later_night_brings_the_labels_of_an_earlier_one(score):
 
 def test_rows_that_cannot_be_served_are_kept_with_their_reason(score):
     flags = ("--state", "state.icp", "--horizon", "2d")
-    score(FRAME[DAYS < 11], *flags)
+    score(FRAME[DAYS < 2], *flags)
+    score(FRAME[DAYS.between(2, 10)], *flags)
     night = pd.concat([FRAME[:1], FRAME[DAYS == 11]]).astype({"timestamp": object})
     night.iloc[1, 1], night.iloc[2, 2] = None, "new"
     assert len(score(night, *flags)) == len(night) - 3

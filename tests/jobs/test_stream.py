@@ -2,6 +2,7 @@
 
 import json
 import socket
+from operator import itemgetter
 from pathlib import Path
 
 import apache_beam as beam
@@ -17,6 +18,7 @@ from icp_transforms.jobs.stream.launch import run_stream
 from icp_transforms.jobs.stream.settings import StreamJob
 from icp_transforms.transforms.connectors.folder.source import FolderFeed
 from icp_transforms.values.json_text import to_json
+from tests.adaptive.runs import actuals_of, forecasts, live
 from tests.monitoring.events import draw, fit
 from tests.streaming.fake_kafka import FakeKafka
 from tests.streaming.streams import (
@@ -267,3 +269,28 @@ def test_a_stream_reports_and_adapts_by_local_months():
     ]
     assert [len(of_month) for of_month in uppers] == [1, 1, 1]
     assert len(set.union(*uppers)) == 3
+
+
+@pytest.mark.parametrize("adapt", [None, "1d"])
+def test_forecasts_are_served_when_issued_and_reported_by_the_time_that_they_are_for(adapt):
+    frame = forecasts(days=5, horizons=(1, 3))
+    actuals = actuals_of(frame)
+    as_text = {"orient": "records", "lines": True, "date_format": "iso"}
+    for day, issued in frame.drop(columns="label").groupby("day"):
+        issued.to_json(f"in/{day}", **as_text)
+    write_lines("labels/untimed", [{"store": "s0", "item": 0, "label": 1}])
+    actuals.to_json("labels/actuals", **as_text)
+    keys = {"id": ["store", "item"], "issued": "issued", "labels": "labels", "horizon": "1d"}
+    job = StreamJob(**SECTION | {"window": "1d"}, **keys, adapt=adapt)
+
+    run_until(job, lambda: len(lines_in(Path("out"))) == len(frame))
+    fullest = {each["window_start"]: each for each in reports_in(Path("reports"))}
+    by_target = frame.groupby("timestamp").size().tolist()
+    assert [(each["events"], each["labelled"]) for each in fullest.values()] == [
+        (size, size) for size in by_target
+    ]
+    assert [each["reason"] for each in lines_in(Path("dead"))] == ["timestamp is null"]
+    if adapt:
+        scored = sorted(lines_in(Path("out")), key=itemgetter("day", "store", "item", "h"))
+        expected = live(frame, Calibrator.load("model.icp"))
+        assert [[row["lower"], row["upper"]] for row in scored] == expected.tolist()

@@ -1,10 +1,13 @@
 """The job behind `icp evaluate --adapt`."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
 
+from icp_transforms.core.labels import twins
+from icp_transforms.core.labels.keys import id_keys
 from icp_transforms.errors import IcpError
 from icp_transforms.evaluation.backtest import Backtest, LabelledEvents
 from icp_transforms.evaluation.coverage_figure import coverage_figure
@@ -29,17 +32,20 @@ def run_backtest(job: EvaluateJob) -> Iterator[str]:
         job.input,
         job.read,
         numbers=number_columns(job),
-        timestamps=[job.timestamp],
+        timestamps=[job.timestamp, job.issued] if job.issued else [job.timestamp],
         required=[job.by] if job.by else [],
+        optional=[name for name in job.id_columns if name not in (job.timestamp, job.by)],
         only_named=True,
     )
     for assumption in plan.assumptions:
         yield f"Assumed: {assumption}"
     with_asked_names = as_asked(plan)
-    events = _labelled_events(job, with_asked_names(read_plan(plan)))
+    table = with_asked_names(read_plan(plan))
+    events = _labelled_events(job, table)
+    _warn_of_twins(job, table)
     options = AdaptiveOptions.pick(job.adapt_arguments())
-    first_tested = _first_tested_row(events.times, options, job.test_fraction)
-    past = events.take(slice(first_tested))
+    first_tested = _first_tested_row(events.served_at, options, job.test_fraction)
+    past = _known_before(events, first_tested, options)
     future = events.take(slice(first_tested, None))
     settings = FitOptions.pick(job).as_dict() | past.arguments()
     calibrator = Calibrator.fit(past.predictions, past.labels, **settings)
@@ -82,10 +88,36 @@ def _first_tested_row(times: np.ndarray, options: AdaptiveOptions, test_fraction
     return int(np.searchsorted(periods, first_period))
 
 
+def _known_before(events: LabelledEvents, row: int, options: AdaptiveOptions) -> LabelledEvents:
+    """The events before that row, but for forecasts whose labels came in its period or later."""
+    earlier = events.take(slice(row))
+    if events.issued is None:
+        return earlier
+    _, delay, _ = options.lengths()
+    cutoff = options.schedule().period_start(int(events.issued[row]))
+    is_known = earlier.times + delay < cutoff
+    if not is_known.any():
+        raise IcpError(
+            f"No label was known by {iso_time(cutoff)}, so there is nothing to fit on: choose a "
+            "smaller `test_fraction`."
+        )
+    return earlier.take(is_known)
+
+
+def _warn_of_twins(job: EvaluateJob, table: pa.Table) -> None:
+    if job.issued or not set(job.id_columns) <= set(table.column_names):
+        return
+    check = RowCheck(table)
+    sample = twins.sample_of([id_keys(check, job.id_columns)], check.times(job.timestamp))
+    if twins.has_twins(sample):
+        warnings.warn(twins.TWINS_WARNING, stacklevel=1)
+
+
 def _labelled_events(job: EvaluateJob, table: pa.Table) -> LabelledEvents:
-    """The rows that have a label, in order of time. Any unusable row is an error."""
+    """The rows that have a label, as they were served. Any unusable row is an error."""
     check = RowCheck(table)
     times = check.times(job.timestamp)
+    issued = check.times(job.issued) if job.issued else None
     predictions = check.numbers(job.prediction)
     labels = check.numbers(job.label, NULL, NAN)
     hints = {}
@@ -103,5 +135,5 @@ def _labelled_events(job: EvaluateJob, table: pa.Table) -> LabelledEvents:
     labelled = np.flatnonzero(~np.isnan(labels))
     if not len(labelled):
         raise IcpError(f"No row has a {job.label!r}, so there is nothing to test on.")
-    in_order = labelled[np.argsort(times[labelled], kind="stable")]
-    return LabelledEvents(times, predictions, labels, hints, groups).take(in_order)
+    events = LabelledEvents(times, predictions, labels, hints, groups, issued)
+    return events.take(labelled[np.argsort(events.served_at[labelled], kind="stable")])

@@ -59,7 +59,9 @@ class FileSteps:
             yield TaggedOutput("rejected", rejected)
         yield TaggedOutput("time_spans", self._clock.time_spans(placed.rows["time"]))
         # Without ids, a series too has one outcome at a time.
-        id_names = self._arguments.id_columns if has_ids else self._model.scorer.content.score.series
+        id_names = (
+            self._arguments.id_columns if has_ids else self._model.scorer.content.score.series
+        )
         sightings = None
         if id_names or self._has_state:
             joinable = self._reader.joinable(self._model, placed, with_ids=has_ids)
