@@ -93,7 +93,10 @@ class State(NamedTuple):
 
 
 def encode_state(state: State) -> bytes:
-    header: _Header = {"options": state.model.options.as_dict()}
+    options = state.model.options.as_dict()
+    if options["time_zone"] is None:  # Earlier releases refuse an option that they do not know.
+        del options["time_zone"]
+    header: _Header = {"options": options}
     members = {"calibrator.icp": state.model.calibrator.to_bytes()}
     snapshots = {"now": state.now}
     if state.leap:
