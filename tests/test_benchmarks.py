@@ -33,6 +33,11 @@ TINY = {
         "smooth, band # ns a row",
     ],
     "concepts_picture": ["--output picture.svg", "Wrote picture.svg"],
+    "counts": [
+        "--rows 300",
+        "| Poisson | auto | # points | # to # |",
+        "| auto | by class | # | # |",
+    ],
     "dashboard_speed": [
         "--windows 2 --groups 2 --files 4 --repeats 1",
         "icp report, 200 groups of 2 windows (# MB): # MB at most",

@@ -47,6 +47,7 @@ class AdaptiveCalibrator:
         method: The fixed intervals' method, as in `Calibrator.predict`.
         side: "symmetric" or "equal_tailed" to start from, or "lower" or "upper" for one bound.
         clip: The outcome's known range, such as `(0, None)`.
+        whole: For labels that are whole numbers, give whole bounds.
         unseen_group: With "pooled", the groups that the fit never saw adapt together as one.
         date_order: "dmy" or "mdy", for timestamps like 01/02/2024.
         time_format: How timestamps are written, where that cannot be told.
@@ -76,6 +77,7 @@ class AdaptiveCalibrator:
         method: str = "sicp",
         side: str = "symmetric",
         clip: tuple[float | None, float | None] | None = None,
+        whole: bool = False,
         unseen_group: str = "reject",
         date_order: str | None = None,
         time_format: str | None = None,

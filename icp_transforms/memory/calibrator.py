@@ -187,6 +187,7 @@ class Calibrator(FittedCalibrator):
         method: str = "sicp",
         side: str = "symmetric",
         clip: tuple[float | None, float | None] | None = None,
+        whole: bool = False,
         groups: Column | None = None,
         unseen_group: str = "reject",
         mean_range: bool = False,
@@ -195,6 +196,7 @@ class Calibrator(FittedCalibrator):
         quantiles: Sequence[float] = (),
         threshold: float | Column | None = None,
         label_set: bool = False,
+        by_class: bool = False,
         probability_range: bool = False,
         mark_out_of_range: bool = False,
         series: Column | None = None,
@@ -207,6 +209,7 @@ class Calibrator(FittedCalibrator):
             method: "sicp", "ticp", or "marginal" for plain split conformal prediction.
             side: "symmetric", "equal_tailed", or "lower" or "upper" for that bound alone.
             clip: The outcome's known range, such as `(0, None)`.
+            whole: For labels that are whole numbers, give whole bounds and quantiles.
             groups: Each row's key, if the calibrator has groups.
             unseen_group: "reject" raises on a key the fit never saw; "pooled" scores its rows
                 with the calibrator of all groups together, and flags them.
@@ -216,6 +219,7 @@ class Calibrator(FittedCalibrator):
             quantiles: Also give these quantiles of the label, such as `[0.1, 0.5, 0.9]`.
             threshold: Also give the probability that the label is above this number or column.
             label_set: For 0/1 labels, also give those that the interval holds.
+            by_class: Make those sets cover each class at the stated rate, in place of each level.
             probability_range: For 0/1 labels, also give TICP's range for the probability.
             mark_out_of_range: Put `out_of_range` among the columns of `to_arrow`.
             series: Each row's series, if the calibrator has series. One that the fit never saw
@@ -227,11 +231,13 @@ class Calibrator(FittedCalibrator):
             method=method,
             side=side,
             clip=clip,
+            whole=whole,
             unseen_group=unseen_group,
             mean_range=mean_range,
             quantiles=quantiles,
             threshold=threshold if threshold_column is None else _THRESHOLDS,
             label_set=label_set,
+            by_class=by_class,
             probability_range=probability_range,
             mark_out_of_range=mark_out_of_range,
         )
@@ -277,6 +283,7 @@ class Calibrator(FittedCalibrator):
         method: str = "sicp",
         side: str = "symmetric",
         clip: tuple[float | None, float | None] | None = None,
+        whole: bool = False,
         unseen_group: str = "reject",
         mean_range: bool = False,
     ) -> pa.Table:

@@ -42,6 +42,7 @@ class CoverageMonitor:
         alpha: Likewise. Of several, the first is monitored.
         side: Likewise.
         clip: Likewise.
+        whole: Likewise.
         unseen_group: Likewise.
 
     Attributes:
@@ -77,6 +78,7 @@ class CoverageMonitor:
         alpha: float | Sequence[float] | None = None,
         side: str = "symmetric",
         clip: tuple[float | None, float | None] | None = None,
+        whole: bool = False,
         unseen_group: str = "reject",
     ) -> None:
         given = MonitorSettings.pick(locals())

@@ -85,6 +85,7 @@ class BoundOptions(Options, title="intervals"):
         "symmetric", "the interval's shape; lower and upper give that bound only"
     )
     clip: _Range | None = option(None, "the outcome's known range", ("LOW", "HIGH"))
+    whole: bool = option(False, "for labels such as counts, give whole bounds and quantiles")
     unseen_group: Literal["reject", "pooled"] = option(
         "reject", "what a row gets when its group was not in the fit"
     )
@@ -104,6 +105,7 @@ class IntervalOptions(LevelOptions, title="more columns"):
         None, "add the probability that the label is above this number or column", "VALUE"
     )
     label_set: bool = option(False, "for 0/1 labels, add those that the interval holds")
+    by_class: bool = option(False, "make the label sets cover each class, however rare one is")
     probability_range: bool = option(False, "for 0/1 labels, add TICP's range for the probability")
     mark_out_of_range: bool = option(
         False, "add a column that marks predictions outside the calibration range"
@@ -114,6 +116,21 @@ class IntervalOptions(LevelOptions, title="more columns"):
         for name in ("mean_range", "probability_range"):
             if getattr(self, name) and self.method != "ticp":
                 raise ValueError(f'`{name}` is the range of TICP\'s means: use `method="ticp"`')
+        return self
+
+    @model_validator(mode="after")
+    def _classes_are_for_sets(self) -> Self:
+        if self.by_class and not self.label_set:
+            raise ValueError("`by_class` is for label sets: add `label_set=True`")
+        if self.by_class and (self.side != "symmetric" or self.method == "marginal"):
+            raise ValueError('`by_class` makes its own sets: drop `side` or `method="marginal"`')
+        return self
+
+    @model_validator(mode="after")
+    def _whole_bounds_have_a_whole_range(self) -> Self:
+        ends = self.clip or ()
+        if self.whole and any(end % 1 for end in ends if math.isfinite(end)):
+            raise ValueError("with `whole`, the ends of `clip` must be whole numbers too")
         return self
 
     def bound_columns(self) -> list[tuple[str, str]]:

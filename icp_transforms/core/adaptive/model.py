@@ -17,6 +17,7 @@ from icp_transforms.core.score.calibrator import FittedCalibrator, levels_of, sc
 from icp_transforms.core.score.guarantees import Guarantee
 from icp_transforms.core.score.intervals import Intervals
 from icp_transforms.core.score.scoring import POOLED_GROUP, Scorer
+from icp_transforms.core.score.whole_labels import WholeLabels
 from icp_transforms.options.adapt import AdaptiveOptions
 from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.values.calendars import ELAPSED
@@ -43,6 +44,7 @@ class Terms(NamedTuple):
     alpha: float
     aim: Aim
     sizes: np.ndarray  # each group's number of levels
+    whole_labels: WholeLabels | None = None
 
     def new_adapter(self, shard: int) -> Adapter:
         """The shard's state before any label."""
@@ -62,6 +64,9 @@ class Terms(NamedTuple):
             columns.STRETCH: served["stretch"],
         }
         packed = {name: np.ascontiguousarray(values) for name, values in added.items()}
+        if self.whole_labels:
+            bounds = self.whole_labels.bounds(packed["lower"].copy(), packed["upper"].copy())
+            packed["lower"], packed["upper"] = bounds
         return Intervals(packed, self.options, self.calibrator_id, GUARANTEES)
 
 
@@ -112,6 +117,7 @@ class AdaptiveModel:
             alpha=alpha,
             aim=aim,
             sizes=np.diff(self.scorer.table.starts),
+            whole_labels=self.scorer.builder.whole_labels,
         )
 
     def _starting_offsets(self) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from icp_transforms.core.fit.label_kinds import classes_note
 from icp_transforms.core.fit.point_errors import ErrorSums
 from icp_transforms.core.fitted.calibrator_file import Content
 from icp_transforms.core.fitted.levels import Levels
@@ -62,6 +63,9 @@ class _Comparison(NamedTuple):
 
 def harm_note(content: Content) -> str | None:
     """Says what the fit has made worse, and what mends it. A loaded calibrator cannot tell."""
+    mistaken_classes = classes_note(content.groups[None].few_labels)
+    if mistaken_classes:
+        return mistaken_classes
     groups = list(content.groups.values())
     if content.group_by:
         groups = groups[1:]  # By default no row is scored with the pooled one.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from icp_transforms.core.fit.label_kinds import LabelKinds
 from icp_transforms.core.fit.pairs import Pairs, copies_below
 from icp_transforms.core.fit.planning import RESIDUALS_PER_ROW, Plan, fair_share
 from icp_transforms.core.fit.point_errors import ErrorSums, sum_errors, without_rounding
@@ -46,9 +47,7 @@ class RangeSummary(NamedTuple):
     band_raw_residuals: np.ndarray
     cell_counts: np.ndarray
     outer_predictions: list[float]  # the lowest and the highest; none if there is no row
-    pairs: int  # distinct ones, in D1 and D2
-    pairs_labelled_0: int
-    pairs_labelled_1: int
+    label_kinds: LabelKinds  # in D1 and D2
     error_sums: np.ndarray  # (levels, sums)
     scaled_error_sums: np.ndarray  # the same in units of the scale; empty if there is none
 
@@ -84,7 +83,7 @@ def summarise(
 ) -> RangeSummary:
     """What the D2 rows among one range's distinct, sorted `rows` say about the levels.
 
-    The raw residuals, the cells and the counts of pairs take in its D1 rows too.
+    The raw residuals, the cells and the kinds of label take in its D1 rows too.
     """
     level = steps.level_of(rows.predictions)
     copies = _deal_copies(rows, level, sampling, seed, share_in_d1)
@@ -128,9 +127,7 @@ def summarise(
         band_raw_residuals=band_raw_residuals,
         cell_counts=_cell_counts(rows, plan.cell_edges),
         outer_predictions=rows.predictions[:1].tolist() + rows.predictions[-1:].tolist(),
-        pairs=rows.size,
-        pairs_labelled_0=int(np.count_nonzero(rows.labels == 0)),
-        pairs_labelled_1=int(np.count_nonzero(rows.labels == 1)),
+        label_kinds=LabelKinds.of(rows),
         error_sums=error_sums,
         scaled_error_sums=scaled_error_sums,
     )
@@ -171,6 +168,7 @@ def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Lev
         band_marginal_residuals = _joined([each.band_marginal_residuals for each in summaries])
 
     outer_predictions = [value for each in summaries for value in each.outer_predictions]
+    label_kinds = LabelKinds.merge([each.label_kinds for each in summaries])
     return Levels(
         edges=steps.edges,
         values=steps.values,
@@ -190,7 +188,9 @@ def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Lev
         band_marginal_residuals=band_marginal_residuals,
         band_raw_residuals=_joined([each.band_raw_residuals for each in summaries]),
         prediction_range=np.array([min(outer_predictions), max(outer_predictions)]),
-        label_values=np.array([0.0, 1.0] if _are_binary(summaries) else []),
+        label_values=np.array([0.0, 1.0] if label_kinds.are_binary else []),
+        whole_label_range=np.array(label_kinds.whole_range or [], np.float64),
+        few_labels=label_kinds.few_labels(),
         error_sums=flat_by_level([each.error_sums for each in summaries]),
         scaled_error_sums=scaled_error_sums,
     )
@@ -229,13 +229,6 @@ def _cell_counts(rows: Pairs, cell_edges: np.ndarray) -> np.ndarray:
     boundaries = np.concatenate([[0], rows.predictions.searchsorted(cell_edges), [rows.size]])
     rows_before = np.concatenate([[0], rows.weights.cumsum()])[boundaries]
     return rows_before[1:] - rows_before[:-1]
-
-
-def _are_binary(summaries: Sequence[RangeSummary]) -> bool:
-    """Whether the labels 0 and 1 both occur, and no other."""
-    zeros = sum(each.pairs_labelled_0 for each in summaries)
-    ones = sum(each.pairs_labelled_1 for each in summaries)
-    return zeros > 0 and ones > 0 and zeros + ones == sum(each.pairs for each in summaries)
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:

@@ -27,9 +27,16 @@ _ID_LENGTH = 16  # hexadecimal digits
 
 _FIELDS = [field.name for field in dataclasses.fields(Levels)]
 _BAND_FIELDS = [name for name in _FIELDS if name.startswith("band_")]
-_UNSAVED_FIELDS = ["error_sums", "scaled_error_sums"]
+_UNSAVED_FIELDS = ["few_labels", "error_sums", "scaled_error_sums"]
 # These are left out when empty.
-_OPTIONAL_FIELDS = [*_BAND_FIELDS, *_UNSAVED_FIELDS, "prediction_range", "label_values", "shifts"]
+_OPTIONAL_FIELDS = [
+    *_BAND_FIELDS,
+    *_UNSAVED_FIELDS,
+    "prediction_range",
+    "label_values",
+    "whole_label_range",
+    "shifts",
+]
 _SERIES_FIELDS = [field.name for field in dataclasses.fields(SeriesUnits)]
 _SERIES_PREFIX = "series_"  # before the name of each one's column
 _REQUIRED_FIELDS = [name for name in _FIELDS if name not in _OPTIONAL_FIELDS]
@@ -53,6 +60,11 @@ class Content:
     def binary(self) -> bool:
         """Whether the labels were 0 and 1 and no other."""
         return len(self.groups[None].label_values) == 2
+
+    @property
+    def whole(self) -> bool:
+        """Whether the labels are known to have been whole numbers, all of them."""
+        return self.binary or len(self.groups[None].whole_label_range) > 0
 
     @cached_property
     def id(self) -> str:
@@ -217,6 +229,7 @@ def _is_consistent(levels: Levels, score: Score) -> bool:
         and len(levels.shifts) in (0, len(levels.values))
         and len(levels.band_residuals) == band_length
         and len(levels.prediction_range) in (0, 2)
+        and len(levels.whole_label_range) in (0, 2)
     )
 
 

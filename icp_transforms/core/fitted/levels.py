@@ -100,7 +100,9 @@ class Levels(Steps):
     # Version 0.1 did not store these two, so they may be empty.
     prediction_range: np.ndarray  # the lowest and the highest
     label_values: np.ndarray  # 0 and 1, if the labels were those and no other
-    # For the fit's own warnings: see `point_errors`. No file stores them.
+    whole_label_range: np.ndarray  # the lowest and the highest, if all were whole; since 0.3
+    # For the fit's own warnings: see `label_kinds` and `point_errors`. No file stores them.
+    few_labels: np.ndarray
     error_sums: np.ndarray
     scaled_error_sums: np.ndarray
 

@@ -8,6 +8,7 @@ from icp_transforms.core.score import distribution
 from icp_transforms.core.score.distribution import DOWNWARD, UPWARD
 from icp_transforms.core.score.level_table import LevelTable
 from icp_transforms.core.score.methods import method_named
+from icp_transforms.core.score.whole_labels import WholeLabels
 from icp_transforms.options.intervals import IntervalOptions
 
 # Dividing by a scale and multiplying by it again round twice more. Four epsilons cover both.
@@ -29,14 +30,14 @@ class Limit:
         self, offsets: np.ndarray, outward: int, *, per_row: bool, is_scaled: bool
     ) -> None:
         self.offsets = _widened(offsets, outward, is_scaled) if per_row else offsets
-        self._outward = outward
+        self.outward = outward
         self._per_row = per_row
 
     def at(self, base: np.ndarray, slots: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
         distances = _distances(self.offsets, slots, scale)
         if self._per_row:
             return np.add(base, distances, out=distances)
-        return _closed_bound(base, distances, self._outward)
+        return _closed_bound(base, distances, self.outward)
 
 
 class ColumnBuilder:
@@ -45,6 +46,7 @@ class ColumnBuilder:
     Attributes:
         lower: The lower bound for each alpha. `upper` is alike, and `per_row` is as in `Limit`.
         gives_probabilities: Whether `calibrated` is the chance that a 0/1 label is 1.
+        whole_labels: None unless the labels are whole numbers.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class ColumnBuilder:
         self._options = options
         self._bound_names = options.bound_columns()
         self.gives_probabilities = content.binary and method_named(options.method).per_level
+        self.whole_labels = WholeLabels.of(content, options)
         self._has_mean_offsets = table.mean_offset.any()
         self._may_cross = (table.lower_offsets > table.upper_offsets).any()
         is_scaled = content.score.is_scaled
@@ -81,7 +84,7 @@ class ColumnBuilder:
         for index, (lower_name, upper_name) in enumerate(self._bound_names):
             columns[lower_name], columns[upper_name] = bounds_by_alpha[index]
         for name, quantile in self._quantiles.items():
-            columns[name] = self._clipped(quantile.at(anchors.center, slots, anchors.scale))
+            columns[name] = self._quantile(quantile, slots, anchors)
         if self._options.mean_range:
             columns["mean_lower"] = self._mean_with(lower, mean, slots)
             columns["mean_upper"] = self._mean_with(upper, mean, slots)
@@ -95,6 +98,9 @@ class ColumnBuilder:
     def _bounds(
         self, alpha_index: int, slots: np.ndarray, anchors: Anchors
     ) -> tuple[np.ndarray, np.ndarray]:
+        if self._table.class_bounds is not None:
+            bounds = self._table.class_bounds[alpha_index]
+            return bounds[slots, 0], bounds[slots, 1]
         lower = self.lower[alpha_index].at(anchors.low, slots, anchors.scale)
         upper = self.upper[alpha_index].at(anchors.high, slots, anchors.scale)
         if self._may_cross:
@@ -103,7 +109,15 @@ class ColumnBuilder:
             middle = lower[crossed] / 2 + upper[crossed] / 2
             lower[crossed] = middle
             upper[crossed] = middle
+        if self.whole_labels:
+            return self.whole_labels.bounds(self._clipped(lower), self._clipped(upper))
         return self._clipped(lower), self._clipped(upper)
+
+    def _quantile(self, limit: Limit, slots: np.ndarray, anchors: Anchors) -> np.ndarray:
+        values = limit.at(anchors.center, slots, anchors.scale)
+        if self.whole_labels:
+            values = self.whole_labels.quantiles(values, limit.outward)
+        return self._clipped(values)
 
     def _mean_with(
         self, label: np.ndarray | float, mean: np.ndarray, slots: np.ndarray

@@ -13,6 +13,8 @@ class Guarantee(StrEnum):
     ADAPTIVE = "adaptive"
     POOLED_ADAPTIVE = "pooled_adaptive"
     SMALL_ADAPTIVE = "small_adaptive"
+    CLASS = "class"
+    POOLED_CLASS = "pooled_class"
 
     @property
     def is_marginal(self) -> bool:
@@ -24,6 +26,8 @@ class Guarantee(StrEnum):
         """What it becomes for a row of a group or a series that the fit never saw."""
         if self.is_adaptive:
             return Guarantee.POOLED_ADAPTIVE
+        if self in CLASS_GUARANTEES:
+            return Guarantee.POOLED_CLASS
         return Guarantee.POOLED_MARGINAL if self.is_marginal else Guarantee.POOLED
 
     @property
@@ -32,4 +36,10 @@ class Guarantee(StrEnum):
 
 
 # Those of a calibrator that does not adapt. Code 0, the first, is what most rows get.
-FIXED_GUARANTEES = tuple(each for each in Guarantee if not each.is_adaptive)
+FIXED_GUARANTEES = (
+    Guarantee.LEVEL,
+    Guarantee.MARGINAL,
+    Guarantee.POOLED,
+    Guarantee.POOLED_MARGINAL,
+)
+CLASS_GUARANTEES = (Guarantee.CLASS, Guarantee.POOLED_CLASS)  # in their place, with `by_class`

@@ -120,7 +120,7 @@ class Intervals:
 
     @property
     def label_set(self) -> np.ndarray | None:
-        """With `label_set=True`, the labels inside the interval: "{}", "{0}", "{1}" or "{0,1}"."""
+        """With `label_set=True`, the labels inside the interval: "{0}", "{1}" or "{0,1}"."""
         codes = self._columns.get("label_set")
         return None if codes is None else np.array(LABEL_SETS, object)[codes]
 

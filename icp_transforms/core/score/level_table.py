@@ -17,7 +17,7 @@ from icp_transforms.core.score.sides import Side
 
 
 class LevelTable(NamedTuple):
-    """A level's position here is its slot. But for `starts`, each array's first axis is the slot.
+    """A level's position here is its slot. But for two, each array's first axis is the slot.
 
     Offsets are measured from a row's anchors, in units of its scale.
     """
@@ -33,6 +33,7 @@ class LevelTable(NamedTuple):
     lower_offsets: np.ndarray  # (slots, alphas)
     upper_offsets: np.ndarray  # (slots, alphas)
     quantile_offsets: np.ndarray  # (slots, quantiles)
+    class_bounds: np.ndarray | None = None  # with `by_class`, the bounds: (alphas, slots, 2)
 
 
 class Ranking(NamedTuple):

@@ -47,6 +47,7 @@ class RowScorer:
         self._scorer = scorer
         self._score = scorer.content.score
         self._gives_probabilities = scorer.builder.gives_probabilities
+        self._whole_labels = scorer.builder.whole_labels
         self._can_be_tabled = _can_be_tabled(scorer)
         self._has_series = bool(self._score.series)
         self._per_level = scorer.method.per_level
@@ -90,6 +91,8 @@ class RowScorer:
         upper = high + formula.upper_offset * scale
         if lower > upper:
             lower = upper = lower / 2 + upper / 2
+        if self._whole_labels and not self._whole_labels.any_between(lower, upper):
+            return self._score_as_arrays(np.array([prediction]), group, numbers or {})[0]
         if self._gives_probabilities:
             mean = min(max(mean, 0.0), 1.0)
         fields, flags = table.answers[piece]
@@ -162,4 +165,4 @@ def _can_be_tabled(scorer: Scorer) -> bool:
     if not scorer.per_row:
         return not scorer.number_columns
     has_more_columns = scorer.options.columns()[-1] != "calibrator_id"  # the last of the usual ones
-    return not has_more_columns and not scorer.options.clip
+    return not has_more_columns and not scorer.options.clip and not scorer.options.whole

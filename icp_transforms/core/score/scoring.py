@@ -12,13 +12,15 @@ from icp_transforms.core.fitted.ranks import rows_needed
 from icp_transforms.core.fitted.scores import IS_NEW, NO_NUMBERS, Anchors, NumberColumns
 from icp_transforms.core.score import distribution
 from icp_transforms.core.score.added_columns import ColumnBuilder
-from icp_transforms.core.score.guarantees import FIXED_GUARANTEES
+from icp_transforms.core.score.classes import with_class_bounds
+from icp_transforms.core.score.guarantees import CLASS_GUARANTEES, FIXED_GUARANTEES, Guarantee
 from icp_transforms.core.score.intervals import Intervals
 from icp_transforms.core.score.level_table import Ranking, build_level_table, ranking_of
 from icp_transforms.core.score.locating import Locator
 from icp_transforms.core.score.methods import method_named
 from icp_transforms.core.score.sides import SIDES
 from icp_transforms.core.score.small_levels import infinite_note
+from icp_transforms.core.score.whole_labels import between_labels
 from icp_transforms.errors import IcpError
 from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.values.keys import key_index, rows_by_code
@@ -26,8 +28,6 @@ from icp_transforms.values.keys import key_index, rows_by_code
 POOLED_GROUP = 0  # the index of the fit of all rows together, the only one if there are no groups
 REJECTED_GROUP = -1  # in place of an index
 
-# By the code of a level's guarantee, the code for a row of a new series.
-_WHEN_NEW = np.array([FIXED_GUARANTEES.index(each.when_pooled) for each in FIXED_GUARANTEES])
 
 _CHUNK = 1 << 16  # rows whose columns stay in the processor's cache together
 _ROWS_FOR_A_THREAD = 1_000_000  # Fewer are done too soon to repay starting one.
@@ -78,6 +78,14 @@ class Scorer:
         self.table = build_level_table(
             content.groups, self.method, self.side, self._alphas, options.quantiles
         )
+        self._guarantees: tuple[Guarantee, ...] = FIXED_GUARANTEES
+        if options.by_class:
+            self.table = with_class_bounds(self.table, content.groups, self._alphas)
+            self._guarantees = CLASS_GUARANTEES
+        # By the code of a level's guarantee, the code for a row of a new series.
+        self._when_new = np.array(
+            [self._guarantees.index(each.when_pooled) for each in self._guarantees]
+        )
         self.shifts = self._locator.shifts
         has_hints = bool(self._score.number_names)
         self.per_row = self._locator.has_lines or has_hints or not self.method.per_level
@@ -111,7 +119,7 @@ class Scorer:
         if self.options.threshold is not None:
             calibrated = columns["calibrated"]
             columns["exceedance"] = self._exceedance(predictions, groups, numbers, calibrated)
-        return Intervals(columns, self.options, self.content.id)
+        return Intervals(columns, self.options, self.content.id, self._guarantees)
 
     def place(
         self, predictions: np.ndarray, groups: np.ndarray | None, numbers: NumberColumns
@@ -259,7 +267,7 @@ class Scorer:
             self.table.guarantee.take(slots, out=columns["guarantee"], mode="clip")
         if self._score.series:
             new_rows = numbers[IS_NEW].nonzero()[0]
-            columns["guarantee"][new_rows] = _WHEN_NEW[columns["guarantee"][new_rows]]
+            columns["guarantee"][new_rows] = self._when_new[columns["guarantee"][new_rows]]
 
     @cached_property
     def _built_by_slot(self) -> dict[str, np.ndarray]:
@@ -284,7 +292,8 @@ class Scorer:
             return np.select([thresholds < 0, thresholds < 1], [1.0, calibrated], default=0.0)
 
         slots, anchors = self.place(predictions, groups, numbers)
-        as_residuals = anchors.residuals(thresholds)
+        cuts = between_labels(thresholds) if self.content.whole else thresholds
+        as_residuals = anchors.residuals(cuts)
         exceedance = np.empty(len(predictions))
         for rows, ranking in self._rows_by_ranking(slots, groups):
             exceedance[rows] = distribution.exceedance(ranking.sample.residuals, as_residuals[rows])
@@ -324,7 +333,12 @@ def _check_support(content: Content, options: IntervalOptions) -> None:
     if not content.binary and (options.label_set or options.probability_range):
         raise IcpError(
             "`label_set` and `probability_range` need a calibrator whose labels were 0 and 1, "
-            "fitted by version 0.2 or later."
+            "fitted by version 0.2 or later. For two other values, fit with `positive`."
+        )
+    if options.whole and not content.whole:
+        raise IcpError(
+            "`whole` needs a calibrator whose labels were all whole numbers, fitted by version "
+            "0.3 or later. For any others, rounding would cost coverage."
         )
     if options.mark_out_of_range and not len(content.groups[None].prediction_range):
         raise IcpError(

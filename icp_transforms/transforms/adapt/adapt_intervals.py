@@ -71,6 +71,7 @@ class AdaptIntervals(beam.PTransform):
         method: As in `AdaptiveCalibrator`.
         side: As in `AdaptiveCalibrator`.
         clip: As in `AdaptiveCalibrator`.
+        whole: As in `AdaptiveCalibrator`.
         unseen_group: As in `AdaptiveCalibrator`.
         prefix: Put before each added name. An input field is never overwritten.
         refresh: How often workers reread a calibrator path. A new calibrator starts from its own
@@ -115,6 +116,7 @@ class AdaptIntervals(beam.PTransform):
         method: str = "sicp",
         side: str = "symmetric",
         clip: tuple[float | None, float | None] | None = None,
+        whole: bool = False,
         unseen_group: str = "reject",
         prefix: str = "",
         refresh: str | timedelta | float | None = None,

@@ -67,6 +67,7 @@ class MonitorCoverage(beam.PTransform):
         alpha: Likewise. Of several, the first is monitored.
         side: Likewise.
         clip: Likewise.
+        whole: Likewise.
         unseen_group: Likewise.
 
     Examples:
@@ -103,6 +104,7 @@ class MonitorCoverage(beam.PTransform):
         alpha: float | Sequence[float] | None = None,
         side: str = "symmetric",
         clip: tuple[float | None, float | None] | None = None,
+        whole: bool = False,
         unseen_group: str = "reject",
     ) -> None:
         super().__init__()

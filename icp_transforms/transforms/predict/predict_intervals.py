@@ -36,10 +36,12 @@ class PredictIntervals(beam.PTransform):
         alpha: As in `Calibrator.predict`.
         side: As in `Calibrator.predict`.
         clip: As in `Calibrator.predict`.
+        whole: As in `Calibrator.predict`.
         unseen_group: As in `Calibrator.predict`.
         mean_range: As in `Calibrator.predict`.
         quantiles: As in `Calibrator.predict`.
         label_set: As in `Calibrator.predict`.
+        by_class: As in `Calibrator.predict`.
         probability_range: As in `Calibrator.predict`.
         mark_out_of_range: As in `Calibrator.predict`.
         threshold: A number, or the field that holds one. Adds the probability of a label above it.
@@ -66,6 +68,7 @@ class PredictIntervals(beam.PTransform):
         alpha: float | Sequence[float] | None = None,
         side: str = "symmetric",
         clip: tuple[float | None, float | None] | None = None,
+        whole: bool = False,
         unseen_group: str = "reject",
         mean_range: bool = False,
         prefix: str = "",
@@ -73,6 +76,7 @@ class PredictIntervals(beam.PTransform):
         quantiles: Sequence[float] = (),
         threshold: float | str | None = None,
         label_set: bool = False,
+        by_class: bool = False,
         probability_range: bool = False,
         mark_out_of_range: bool = False,
     ) -> None:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from icp_transforms.core.adaptive.columns import ALPHA, SHIFT, STRETCH
 from icp_transforms.core.monitor.counting.grid import EVERY_ROW, Selection
 from icp_transforms.core.monitor.settings import MonitorSettings
-from icp_transforms.core.score.guarantees import Guarantee
+from icp_transforms.core.score.guarantees import CLASS_GUARANTEES, Guarantee
 from icp_transforms.errors import IcpError
 from icp_transforms.values import numbers
 from icp_transforms.values.columns import Column
@@ -73,6 +73,7 @@ class ScoredRows(NamedTuple):
     upper: np.ndarray
     came_scored: np.ndarray  # If not, its bounds are infinite until the monitor scores it.
     is_marginal: np.ndarray  # whether the marginal method gave its interval
+    is_by_class: np.ndarray  # It too is promised nothing within its level.
     is_adaptive: np.ndarray
     is_label_only: np.ndarray  # It brings the label of an event that is counted by another row.
     adaptation: Mapping[str, np.ndarray]  # the columns that it adds; empty if no row is adaptive
@@ -90,6 +91,7 @@ class ScoredRows(NamedTuple):
             upper=self.upper[rows],
             came_scored=self.came_scored[rows],
             is_marginal=self.is_marginal[rows],
+            is_by_class=self.is_by_class[rows],
             is_adaptive=self.is_adaptive[rows],
             is_label_only=self.is_label_only[rows],
             adaptation={name: column[rows] for name, column in self.adaptation.items()},
@@ -153,6 +155,7 @@ class Batch(RowCheck):
             upper=upper,
             came_scored=came_scored,
             is_marginal=guarantees.is_one_of(_MARGINAL_GUARANTEES),
+            is_by_class=guarantees.is_one_of(CLASS_GUARANTEES),
             is_adaptive=is_adaptive,
             is_label_only=self._texts(self.optional(LABEL_ONLY)).is_one_of(_TRUE_TEXTS),
             adaptation=self._adaptation(is_adaptive) if is_adaptive.any() else {},

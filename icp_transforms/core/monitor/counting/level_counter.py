@@ -69,6 +69,9 @@ class LevelCounter:
         self._level_scorer = self.scorer
         if not self.scorer.method.per_level:
             self._level_scorer = scorer_of(calibrator, IntervalOptions())
+        # Where bounds are the same throughout a level, rounding them passes no residual.
+        self._calibrator_rounds = self.scorer.content.whole and self.scorer.per_row
+        self._exact_scorer = scorer_of(calibrator, options.model_copy(update={"whole": False}))
         self._fits = list(levels_of(calibrator).values())
         self.groups = [key or "" for key in levels_of(calibrator)]
         self.fit_names = np.array([f"{calibrator.id}/{group}" for group in self.groups], object)
@@ -242,7 +245,9 @@ class LevelCounter:
     def _add_served_ranks(self, grid: Grid, labelled: _Labelled, is_miss: np.ndarray) -> Promises:
         """Adds up the rank k behind each interval. Gives what each row was promised."""
         selection, rows, slots, anchors = labelled
-        is_marginal = self._is_served_marginally(rows, slots)
+        if self._calibrator_rounds:
+            rows = self._before_rounding(rows, slots)
+        is_marginal = self._is_served_marginally(rows, slots) | rows.is_by_class
         promises = Promises.none(len(slots))
         fixed = select(~(is_marginal | rows.is_adaptive))
         promises.put(
@@ -270,8 +275,33 @@ class LevelCounter:
     def _marginal_promises_of(self, slots: np.ndarray, rows: ScoredRows) -> Promises:
         """The marginal method builds on the raw prediction, with one sample for a whole fit."""
         anchors = score_of(self._calibrator).anchors(rows.predictions, rows.hints)
-        fits = self._level_scorer.table.starts.searchsorted(slots, "right") - 1
-        return self._marginal_promises.read(fits, anchors, rows.lower, rows.upper)
+        fits = self._fits_of(slots)
+        promises = self._marginal_promises.usual(fits)
+        own = select(~rows.is_by_class)
+        read = self._marginal_promises.read
+        promises.put(own, read(fits[own], anchors.take(own), rows.lower[own], rows.upper[own]))
+        return promises
+
+    def _before_rounding(self, rows: ScoredRows, slots: np.ndarray) -> ScoredRows:
+        """Whole bounds hide their promise. Those of the monitor's own options can be undone."""
+        lower = rows.lower
+        upper = rows.upper
+        is_whole = (lower == np.ceil(lower)) & (upper == np.floor(upper))
+        candidates = np.flatnonzero(is_whole & ~rows.is_adaptive)
+        if not len(candidates):
+            return rows
+        whole = rows.take(candidates)
+        exact = self._exact_scorer.score(
+            whole.predictions, self._fits_of(slots[candidates]), whole.hints
+        )
+        is_own = (np.ceil(exact.lower) == whole.lower) & (np.floor(exact.upper) == whole.upper)
+        rows = rows._replace(lower=lower.copy(), upper=upper.copy())
+        rows.lower[candidates[is_own]] = exact.lower[is_own]
+        rows.upper[candidates[is_own]] = exact.upper[is_own]
+        return rows
+
+    def _fits_of(self, slots: np.ndarray) -> np.ndarray:
+        return self._level_scorer.table.starts.searchsorted(slots, "right") - 1
 
     def _add_effects(self, grid: Grid, labelled: _Labelled, residuals: np.ndarray) -> None:
         selection, rows, slots, anchors = labelled

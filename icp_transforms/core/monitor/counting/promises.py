@@ -99,6 +99,11 @@ class PromiseReader:
         from_high = SortedArrays.of([sample.from_high for sample in samples])
         return cls(from_low, from_high, alpha)
 
+    def usual(self, samples: np.ndarray) -> Promises:
+        """What the monitor's own alpha promises, for intervals whose bounds cannot show it."""
+        coverage = np.full(len(samples), 1 - self._alpha)
+        return Promises(self._usual_ranks[samples], coverage, np.zeros(len(samples), bool))
+
     def read(
         self, samples: np.ndarray, anchors: Anchors, lower: np.ndarray, upper: np.ndarray
     ) -> Promises:
