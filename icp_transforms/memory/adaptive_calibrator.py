@@ -18,8 +18,9 @@ from icp_transforms.memory.arguments import checked_inputs
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.memory.state_files import load_state, save_state
 from icp_transforms.options.adapt import AdaptiveOptions
+from icp_transforms.values.classes import as_outcomes, parse_labels
 from icp_transforms.values.columns import Column
-from icp_transforms.values.numbers import NAN, NULL, parse_numbers
+from icp_transforms.values.numbers import NAN, NULL
 
 # A leap in time is believed once this many periods near each other have made it. With fewer, a
 # mistyped date or two would move the state on, and all later labels would count as too late.
@@ -48,6 +49,7 @@ class AdaptiveCalibrator:
         side: "symmetric" or "equal_tailed" to start from, or "lower" or "upper" for one bound.
         clip: The outcome's known range, such as `(0, None)`.
         whole: For labels that are whole numbers, give whole bounds.
+        positive: For two classes such as "yes" and "no", the label that counts as 1.
         unseen_group: With "pooled", the groups that the fit never saw adapt together as one.
         date_order: "dmy" or "mdy", for timestamps like 01/02/2024.
         time_format: How timestamps are written, where that cannot be told.
@@ -78,6 +80,7 @@ class AdaptiveCalibrator:
         side: str = "symmetric",
         clip: tuple[float | None, float | None] | None = None,
         whole: bool = False,
+        positive: str | float | None = None,
         unseen_group: str = "reject",
         date_order: str | None = None,
         time_format: str | None = None,
@@ -171,7 +174,7 @@ class AdaptiveCalibrator:
         """
         inputs = checked_inputs(self._model.scorer, predictions, groups, scale, band, series)
         size = len(inputs.predictions)
-        values = _read_labels(labels, size)
+        values = _read_labels(labels, size, self._model.options.positive)
         if timestamps is not None:
             times = self._read_times(timestamps, size)
         else:
@@ -300,15 +303,15 @@ class AdaptiveCalibrator:
         return count
 
 
-def _read_labels(labels: Column, size: int) -> np.ndarray:
+def _read_labels(labels: Column, size: int, positive: str | None) -> np.ndarray:
     """As float64, with NaN for a label that is null or NaN."""
     _check_length("labels", labels, size)
-    values, problems = parse_numbers(labels)
+    values, problems = parse_labels(labels, positive)
     if problems is not None:
         is_unreadable = (problems != 0) & (problems != NULL) & (problems != NAN)
         if is_unreadable.any():
             raise IcpError(f"labels[{is_unreadable.argmax()}] is not a finite number.")
-    return values
+    return as_outcomes(values, positive)
 
 
 def _check_length(name: str, column: Column, size: int) -> None:

@@ -1,5 +1,7 @@
 """Checks the columns that callers pass in memory, and turns them into arrays."""
 
+import warnings
+from collections import Counter
 from collections.abc import Sequence, Sized
 from dataclasses import replace
 from typing import TypeAlias
@@ -14,8 +16,16 @@ from icp_transforms.core.fitted.scores import NumberColumns, Score, score_for
 from icp_transforms.core.fitted.series import series_ids
 from icp_transforms.core.score.row_inputs import ScoringInputs
 from icp_transforms.core.score.scoring import REJECTED_GROUP, Scorer
-from icp_transforms.errors import IcpError
+from icp_transforms.errors import HarmfulFitWarning, IcpError
+from icp_transforms.options.columns import PositiveLabel
 from icp_transforms.options.fit import Grouping
+from icp_transforms.values.classes import (
+    ASK_FOR_POSITIVE,
+    ClassNames,
+    as_outcomes,
+    parse_labels,
+    rows_by_class,
+)
 from icp_transforms.values.keys import encode_groups, joined_keys
 from icp_transforms.values.numbers import finite_numbers
 
@@ -56,13 +66,30 @@ def labelled_rows(predictions: Column, labels: Column, prefix: str = "") -> Pair
     """Finite columns of one length. Errors put `prefix`, such as "d1_", before their names."""
     rows = Pairs(
         finite_numbers(predictions, f"{prefix}predictions"),
-        finite_numbers(labels, f"{prefix}labels"),
+        finite_numbers(labels, f"{prefix}labels", if_all_are_words=ASK_FOR_POSITIVE),
     )
     if len(rows.predictions) != rows.size:
         raise IcpError(
             f"There are {len(rows.predictions):,} {prefix}predictions but {rows.size:,} labels."
         )
     return rows
+
+
+def declared_outcomes(columns: Sequence[Column], positive: object) -> Sequence[Column]:
+    """A fit's columns of labels, as 1 and 0 if the `positive` class is named."""
+    name = PositiveLabel.pick({"positive": positive}).positive
+    if name is None:
+        return columns
+    rows_of: Counter[str] = Counter()
+    for column in columns:
+        rows_of.update(rows_by_class(column))
+    names = ClassNames.of(rows_of, name)
+    if not names.positives or not names.others:
+        raise IcpError(f"With `positive`, the fit needs rows of both classes: it has {names}.")
+    if names.has_strays:
+        message = f"The labels are of more than two kinds, and count as {names}."
+        warnings.warn(message, HarmfulFitWarning, stacklevel=3)
+    return [as_outcomes(parse_labels(column, name).values, name) for column in columns]
 
 
 def numbers_for(column: Column, name: str, rows: int) -> np.ndarray:

@@ -35,6 +35,7 @@ from icp_transforms.memory.arguments import (
     checked_inputs,
     chosen_score,
     column_names,
+    declared_outcomes,
     group_codes,
     hints_for,
     labelled_rows,
@@ -89,6 +90,7 @@ class Calibrator(FittedCalibrator):
         hint_columns: str | Sequence[str] | None = None,
         series: Column | None = None,
         series_columns: str | Sequence[str] | None = None,
+        positive: str | float | None = None,
     ) -> "Calibrator":
         """Fits on rows that the model was not trained on. Their order does not matter.
 
@@ -120,10 +122,12 @@ class Calibrator(FittedCalibrator):
                 `center="model"` or `"auto"`.
             series_columns: Those that hold the series in rows scored on Beam. The default is the
                 column's or the frame's own, or "series".
+            positive: For two classes such as "yes" and "no", the label that counts as 1.
         """
         options = FitOptions.pick(locals())
         group_columns = Grouping.pick({"group_by": group_by}).group_by
         score = with_series(chosen_score(scale, band, hint_columns), series, series_columns)
+        [labels] = declared_outcomes([labels], positive)
         rows = _with_hints(_calibration_rows(predictions, labels), score, scale, band, series)
         if groups is None:
             if group_columns:
@@ -161,6 +165,7 @@ class Calibrator(FittedCalibrator):
         hint_columns: str | Sequence[str] | None = None,
         series: Column | None = None,
         series_columns: str | Sequence[str] | None = None,
+        positive: str | float | None = None,
     ) -> "Calibrator":
         """As `fit`, on a split of your own: D1 fits the levels and D2 gives the intervals.
 
@@ -168,6 +173,7 @@ class Calibrator(FittedCalibrator):
         """
         options = FitOptions.pick(locals())
         score = with_series(chosen_score(scale, band, hint_columns), series, series_columns)
+        d1_labels, d2_labels = declared_outcomes([d1_labels, d2_labels], positive)
         d1 = _calibration_rows(d1_predictions, d1_labels, prefix="d1_")
         d2 = labelled_rows(d2_predictions, d2_labels, prefix="d2_")
         both = _with_hints(concatenate([d1, d2]), score, scale, band, series)

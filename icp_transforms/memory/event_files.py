@@ -61,6 +61,7 @@ def plan_events(
             paths,
             read,
             numbers=[settings.prediction, settings.label, *hints, *scored_numbers],
+            labels=settings,
             timestamps=[timestamp],
             required=needed,
             optional=[name for name in wanted if name not in needed],

@@ -10,6 +10,7 @@ from icp_transforms.options.columns import (
     AddedColumns,
     IdColumn,
     LabelColumn,
+    PositiveLabel,
     PredictionColumn,
     TimeColumn,
 )
@@ -29,7 +30,7 @@ _HORIZON = option(
 )
 
 
-class AdaptiveOptions(BoundOptions, DateOrder):
+class AdaptiveOptions(BoundOptions, DateOrder, PositiveLabel):
     """Those of `AdaptiveCalibrator`."""
 
     period: Duration = option("1d", "how often the intervals change", "LENGTH")

@@ -1,5 +1,6 @@
 """The names of the columns that are read, and of those that are added."""
 
+from numbers import Real
 from typing import Annotated
 
 from pydantic import PlainValidator
@@ -15,7 +16,23 @@ class PredictionColumn(Options, title="columns"):
     prediction: str = option("prediction", "the column of the model's predictions", "COLUMN")
 
 
-class LabelColumn(Options, title="columns"):
+def _one_label(given: object) -> str | None:
+    if given is None:
+        return None
+    if not isinstance(given, str | Real) and str(given) not in ("True", "False"):
+        raise ValueError(f"takes one label, such as yes or 1, not {given!r:.80}")
+    if not str(given).strip():
+        raise ValueError("takes one label, such as yes or 1, and not an empty one")
+    return str(given).strip()
+
+
+class PositiveLabel(Options, title="columns"):
+    positive: Annotated[str | None, PlainValidator(_one_label)] = option(
+        None, "for two classes such as yes and no, or -1 and 1, the label that counts as 1", "VALUE"
+    )
+
+
+class LabelColumn(PositiveLabel, title="columns"):
     label: str = option("label", "the column of true outcomes", "COLUMN")
 
 

@@ -95,15 +95,19 @@ def parse_numbers(column: Column) -> Numbers:
     return _parse_each(column)
 
 
-def finite_numbers(column: Column, name: str) -> np.ndarray:
-    """The column as float64, or an error that names its first unusable value."""
+def finite_numbers(column: Column, name: str, if_all_are_words: str = "") -> np.ndarray:
+    """The column as float64, or an error that names its first unusable value and a remedy."""
     values, problems = parse_numbers(column)
     if problems is not None:
         bad = np.flatnonzero(problems)
+        remedy = (
+            "Drop those rows, or use the Beam transforms, which set them aside with their reasons."
+        )
+        if if_all_are_words and (problems == NOT_A_NUMBER).all():
+            remedy = if_all_are_words
         raise IcpError(
             f"{name}[{bad[0]}] {PROBLEMS[problems[bad[0]]]} ({len(bad):,} of {len(values):,} "
-            "values are unusable). Drop those rows, or use the Beam transforms, which set them "
-            "aside with their reasons."
+            f"values are unusable). {remedy}"
         )
     return values
 

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from icp_transforms.values.classes import parse_labels
 from icp_transforms.values.columns import Column, missing_column
 from icp_transforms.values.keys import encode_groups, group_key
-from icp_transforms.values.numbers import NULL, PROBLEMS, parse_number, parse_numbers
+from icp_transforms.values.numbers import NULL, PROBLEMS, Numbers, parse_number, parse_numbers
 from icp_transforms.values.times import EARLIEST, LATEST, TimeReader
 
 Rows: TypeAlias = pa.Table | Sequence[Mapping[str, Any]]
@@ -51,7 +52,14 @@ class RowCheck:
         """As float64, with NaN for every problem. Those that are `allowed` cost no row."""
         if column is None:
             column = self.required(name)
-        values, problems = parse_numbers(column)
+        return self._checked(name, parse_numbers(column), allowed)
+
+    def labels(self, name: str, positive: str | None, *allowed: int) -> np.ndarray:
+        """As `numbers`, with the values of `parse_labels`."""
+        return self._checked(name, parse_labels(self.required(name), positive), allowed)
+
+    def _checked(self, name: str, numbers: Numbers, allowed: Sequence[int]) -> np.ndarray:
+        values, problems = numbers
         if problems is not None:
             for code, text in enumerate(PROBLEMS):
                 if code and code not in allowed:

@@ -50,6 +50,7 @@ _ADAPTERS_SCHEMA = pa.schema(
 )
 _NUMBER = np.dtype("<f8")
 _FASTEST_COMPRESSION = 1
+_OPTIONS_SINCE_0_3 = ("time_zone", "whole", "positive")
 
 
 class Ledger(NamedTuple):
@@ -94,8 +95,9 @@ class State(NamedTuple):
 
 def encode_state(state: State) -> bytes:
     options = state.model.options.as_dict()
-    if options["time_zone"] is None:  # Earlier releases refuse an option that they do not know.
-        del options["time_zone"]
+    for name in _OPTIONS_SINCE_0_3:
+        if not options[name]:  # Earlier releases refuse an option that they do not know.
+            del options[name]
     header: _Header = {"options": options}
     members = {"calibrator.icp": state.model.calibrator.to_bytes()}
     snapshots = {"now": state.now}

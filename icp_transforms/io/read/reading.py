@@ -8,12 +8,15 @@ from typing import Any
 import pyarrow as pa
 
 from icp_transforms.errors import IcpError
+from icp_transforms.io.read.classes import class_notes
 from icp_transforms.io.read.folders import find_files
 from icp_transforms.io.read.formats.base import Request
 from icp_transforms.io.read.inspection import FileInspector, settle_spellings
 from icp_transforms.io.read.splits import Split, read_split
 from icp_transforms.io.read.type_inference import infer_column_types
+from icp_transforms.options.columns import LabelColumn
 from icp_transforms.options.reading import ReadOptions
+from icp_transforms.values.classes import ASK_FOR_POSITIVE, is_word
 from icp_transforms.values.rows import Rejected
 from icp_transforms.values.schemas import common_schema, conform
 
@@ -53,6 +56,7 @@ def plan_input(
     options: ReadOptions | None = None,
     numbers: Sequence[str] = (),
     *,
+    labels: LabelColumn | None = None,
     timestamps: Sequence[str] = (),
     required: Sequence[str] = (),
     optional: Sequence[str] = (),
@@ -68,6 +72,7 @@ def plan_input(
         patterns: Files, folders and globs.
         options: What the user said about the files.
         numbers: Columns to read as numbers.
+        labels: Which of those holds the labels. If its classes are words, it stays as it is.
         timestamps: Columns to read as times.
         required: Other columns that must be there.
         optional: Columns that may be absent, even if they are named above.
@@ -86,11 +91,16 @@ def plan_input(
         added=tuple(added),
     )
     files, folder_notes = find_files(patterns, asked)
+    if labels and is_word(labels.positive):
+        numbers = [name for name in numbers if name != labels.label]
     inspector = FileInspector(request, files, numbers=numbers, times=timestamps)
     whole_files = inspector.inspect_all()
     spelling_notes = settle_spellings(whole_files)
+    label = inspector.columns.get(labels.label) if labels else None  # as the files spell it
     if not inspector.has_usable_rows:
-        _refuse_if_none_is_usable(whole_files)
+        _refuse_if_none_is_usable(whole_files, label)
+    if label and labels and labels.positive:
+        spelling_notes += class_notes(whole_files, label, labels.positive)
     whole_files, type_notes = infer_column_types(
         whole_files, numbers=numbers_if_clean, all_columns=infer_types
     )
@@ -135,7 +145,7 @@ def read_plan(plan: InputPlan) -> pa.Table:
     return pa.concat_tables(conform(table, schema) for table in tables)
 
 
-def _refuse_if_none_is_usable(whole_files: list[Split]) -> None:
+def _refuse_if_none_is_usable(whole_files: list[Split], label: str | None) -> None:
     """Otherwise a job would only say that it got no rows."""
     rows_of_reason: Counter[str] = Counter()
     example_of_reason: dict[str, object] = {}
@@ -150,10 +160,13 @@ def _refuse_if_none_is_usable(whole_files: list[Split]) -> None:
     commonest = [reason for reason, _ in rows_of_reason.most_common(_REASONS_SHOWN)]
     listed = "; ".join(f"{reason} ({rows_of_reason[reason]:,})" for reason in commonest)
     rows = rows_of_reason.total()
-    raise IcpError(
+    message = (
         f"{rows:,} of {rows:,} rows were rejected, so nothing was written: {listed}. "
         f"One is {example_of_reason[commonest[0]]!s:.300}"
     )
+    if commonest[0] == f"{label} is not a number":
+        message += f". {ASK_FOR_POSITIVE}"
+    raise IcpError(message)
 
 
 def _can_keep_lines(split: Split) -> bool:

@@ -43,7 +43,7 @@ class _Fit(BatchJob[FitSummary]):
         job = self._job
         scratch = self.output.scratch
         tables = pipeline | ReadTables(self._plan)
-        numbers = [job.prediction, job.label]
+        numbers = [job.prediction] if job.positive else [job.prediction, job.label]
         self.describe(tables, Overview(self._plan, scratch, numbers=numbers, group_by=job.group_by))
         calibrators = tables | self._fit
         calibrators | "Save" >> beam.Map(_save_candidate, scratch)
@@ -52,6 +52,9 @@ class _Fit(BatchJob[FitSummary]):
     def count_used_rows(self, counters: Mapping[str, int]) -> int:
         self._candidate_bytes = self.output.scratch.read(_CANDIDATE)
         self._candidate = Calibrator.from_bytes(self._candidate_bytes)
+        if self._job.positive and not self._candidate.binary:
+            found = "; ".join(self._plan.assumptions)
+            raise IcpError(f"With `positive`, the fit needs rows of both classes: {found}")
         pooled_levels = levels_of(self._candidate)[None]
         return int(pooled_levels.cell_counts.sum())
 
@@ -75,6 +78,7 @@ def _plan(job: FitJob) -> InputPlan:
         job.input,
         job.read,
         numbers=[job.prediction, job.label, *score_for(job.scale, job.band).columns],
+        labels=job,
         required=[*job.group_by, *job.series],
         optional=["timestamp"],  # for the summary's time span
         only_named=True,

@@ -133,7 +133,7 @@ class _Monitor(BatchJob[MonitorSummary]):
         overview = Overview(
             plan,
             self.output.scratch,
-            numbers=[self._job.prediction, self._job.label],
+            numbers=[self._job.prediction, *([] if self._job.positive else [self._job.label])],
             group_by=self._calibrator.group_by,
             timestamp=self._job.timestamp,
             name=name,

@@ -87,6 +87,7 @@ class _Score(BatchJob[str]):
             job.input,
             job.read,
             numbers=columns.numbers,
+            labels=job,
             timestamps=columns.timestamps,
             required=columns.required,
             optional=optional,

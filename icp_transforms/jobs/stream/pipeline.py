@@ -172,7 +172,7 @@ class Stream(beam.PTransform):
             labels,
             horizon=parse_delay(job.horizon),
             key=IdColumn.pick(job),
-            label=job.label,
+            label=job,
             timestamp=job.timestamp,
             pace=self._pace,
             times=DateOrder.pick(job),

@@ -59,6 +59,7 @@ class AdaptIntervals(beam.PTransform):
         state: For a stream, a folder that keeps what was learnt, and from which a new job resumes.
         prediction: The field that holds the model's raw prediction.
         label: The field that holds the label, in events and in `labels`.
+        positive: For two classes such as "yes" and "no", the label that counts as 1.
         id: The field that joins a label to its event, or several.
         timestamp: The field that holds the event time, or None for the element's own.
         issued: For forecasts, the field that says when each was made, which a stream's elements
@@ -106,6 +107,7 @@ class AdaptIntervals(beam.PTransform):
         state: str | os.PathLike[str] | None = None,
         prediction: str = "prediction",
         label: str = "label",
+        positive: str | float | None = None,
         id: str | Sequence[str] = "id",
         timestamp: str | None = "timestamp",
         issued: str | None = None,
@@ -190,7 +192,7 @@ class AdaptIntervals(beam.PTransform):
             labels,
             horizon=horizon,
             key=arguments,
-            label=arguments.label,
+            label=arguments,
             timestamp=arguments.timestamp or EVENT_TIME,
             times=arguments,
             keep_of_labels=None,

@@ -18,9 +18,10 @@ from icp_transforms.errors import IcpError
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.adapt import AdaptArguments
 from icp_transforms.transforms.common.counters import increase
+from icp_transforms.values.classes import as_outcomes, parse_labels
 from icp_transforms.values.columns import overwrite_reason
 from icp_transforms.values.keys import key_column
-from icp_transforms.values.numbers import NAN, NULL, parse_numbers
+from icp_transforms.values.numbers import NAN, NULL
 from icp_transforms.values.rows import Rejected, RowCheck
 
 CALIBRATOR = "icp.calibrator"  # the id of the one that serves an event
@@ -40,6 +41,7 @@ class Placed(NamedTuple):
     rows: np.ndarray
     numbers: Mapping[str, np.ndarray]
     times: np.ndarray  # their timestamps, which for forecasts are not the times in `rows`
+    labels: np.ndarray  # as a join passes them on, which for two classes need not be 0 and 1
 
 
 class EventReader:
@@ -75,9 +77,11 @@ class EventReader:
         if issued is not None:
             issued = issued[usable]
         times = times[usable]
-        rows = model.place(predictions[usable], groups, numbers, times, labels[usable], issued)
+        labels = labels[usable]
+        outcomes = as_outcomes(labels, self.arguments.positive)
+        rows = model.place(predictions[usable], groups, numbers, times, outcomes, issued)
         own_names = (self.arguments.prediction, *model.scorer.number_columns)  # not a series' units
-        return Placed(check, rows, {name: numbers[name] for name in own_names}, times)
+        return Placed(check, rows, {name: numbers[name] for name in own_names}, times, labels)
 
     def joinable(self, model: AdaptiveModel, placed: Placed, *, with_ids: bool = True) -> pa.Table:
         """As little of each event as it takes to place it again when its label comes."""
@@ -91,7 +95,7 @@ class EventReader:
         columns[self.timestamp] = pa.array(placed.times, _TIME)
         if self.arguments.issued:
             columns[self.arguments.issued] = pa.array(rows["time"], _TIME)
-        columns[self.arguments.label] = pa.array(rows["label"], from_pandas=True)  # NaN is null.
+        columns[self.arguments.label] = pa.array(placed.labels, from_pandas=True)  # NaN is null.
         columns[_WAITS] = np.isnan(rows["label"])
         codes = np.zeros(len(rows), np.int8)
         columns[CALIBRATOR] = pa.DictionaryArray.from_arrays(codes, [model.calibrator.id])
@@ -162,7 +166,7 @@ class EventReader:
         column = check.optional(self.arguments.label)
         if column is None:
             return np.full(check.size, np.nan)
-        labels, problems = parse_numbers(column)
+        labels, problems = parse_labels(column, self.arguments.positive)
         if problems is not None:
             is_read_or_absent = np.isin(problems, (0, NULL, NAN))
             count("unreadable_labels", ~is_read_or_absent)

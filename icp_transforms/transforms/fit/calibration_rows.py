@@ -1,5 +1,6 @@
 """Gathers calibration elements of any kind into large NumPy batches."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -16,9 +17,11 @@ from icp_transforms.core.fit.series import SERIES
 from icp_transforms.core.fitted.scores import NumberColumns, Score
 from icp_transforms.core.fitted.series import series_id
 from icp_transforms.core.score.row_inputs import numbers_in, read_numbers, read_series
+from icp_transforms.options.columns import LabelColumn
 from icp_transforms.transforms.common.batcher import Batcher, ElementBatch
 from icp_transforms.transforms.common.counters import increase
 from icp_transforms.transforms.common.elements import Fields
+from icp_transforms.values.classes import as_outcomes, parse_labels
 from icp_transforms.values.keys import check_group_count
 from icp_transforms.values.rows import RowCheck, key_in, null_key_reason
 
@@ -29,10 +32,13 @@ _NO_CODES = np.empty(0, int)
 class BatchCalibrationRows(beam.DoFn):
     """Gives `KeyedPairs`, each from one window."""
 
-    def __init__(self, prediction: str, label: str, group_by: Sequence[str], score: Score) -> None:
+    def __init__(
+        self, prediction: str, label: LabelColumn, group_by: Sequence[str], score: Score
+    ) -> None:
         self._prediction = prediction
-        self._label = label
-        self._number_names = (prediction, label, *score.columns)
+        self._label = label.label
+        self._positive = label.positive
+        self._number_names = (prediction, label.label, *score.columns)
         self._hint_names = (*score.columns, SERIES) if score.series else score.columns
         self._group_by = group_by
         self._score = score
@@ -82,7 +88,10 @@ class BatchCalibrationRows(beam.DoFn):
 
     def _read_table(self, check: RowCheck) -> KeyedPairs:
         """The usable rows. The others get their reasons in `check`."""
-        numbers = read_numbers(check, self._number_names, self._score)
+        predictions = check.numbers(self._prediction)
+        labels = as_outcomes(check.labels(self._label, self._positive), self._positive)
+        numbers = {self._prediction: predictions, self._label: labels}
+        numbers |= read_numbers(check, self._score.columns, self._score)
         if self._score.series:
             numbers[SERIES] = read_series(check, self._score.series)
         pairs = self._pairs(numbers)
@@ -100,6 +109,8 @@ class BatchCalibrationRows(beam.DoFn):
         series_columns = self._score.series
         keys: list[str] = []
         values: list[list[float]] = []
+        if self._positive:
+            rows = self._with_outcomes(rows)
         for position, fields in enumerate(rows):
             numbers = numbers_in(fields, self._number_names, self._score)
             key = key_in(fields, self._group_by) if self._group_by else POOLED
@@ -121,6 +132,15 @@ class BatchCalibrationRows(beam.DoFn):
         if not self._group_by:
             return KeyedPairs(pairs, _NO_CODES, [])
         return KeyedPairs(pairs, np.arange(len(keys)), keys)  # `join` merges the repeated keys.
+
+    def _with_outcomes(self, rows: Sequence[Fields]) -> list[Fields]:
+        """A label that is missing stays as it is, and so keeps its reason."""
+        labels = parse_labels([fields.get(self._label) for fields in rows], self._positive)
+        outcomes = as_outcomes(labels.values, self._positive).tolist()
+        return [
+            fields if math.isnan(outcome) else {**fields, self._label: outcome}
+            for fields, outcome in zip(rows, outcomes, strict=True)
+        ]
 
     def _pairs(self, numbers: NumberColumns) -> Pairs:
         hints = {name: numbers[name] for name in self._hint_names}

@@ -26,6 +26,7 @@ from icp_transforms.core.score.calibrator import content_of
 from icp_transforms.core.score.small_levels import infinite_note_of_fit
 from icp_transforms.errors import IcpError
 from icp_transforms.memory.calibrator import Calibrator
+from icp_transforms.options.columns import LabelColumn
 from icp_transforms.options.fit import FitArguments, FitOptions
 from icp_transforms.transforms.common.outputs import REJECTED, with_outputs
 from icp_transforms.transforms.fit.calibration_rows import BatchCalibrationRows
@@ -57,6 +58,7 @@ class FitCalibrator(beam.PTransform):
     Args:
         prediction: The field that holds the model's prediction.
         label: The field that holds the true outcome.
+        positive: For two classes such as "yes" and "no", the label that counts as 1.
         group_by: A field or several, for one calibrator a key. A keyed pair's key is "key".
         scale: The field that holds each row's difficulty. A row is rejected unless it is above 0.
         band: The two fields that hold each row's low and high quantile.
@@ -81,6 +83,7 @@ class FitCalibrator(beam.PTransform):
         *,
         prediction: str = "prediction",
         label: str = "label",
+        positive: str | float | None = None,
         group_by: str | Sequence[str] | None = None,
         alpha: float = 0.1,
         min_level_size: int | str = "auto",
@@ -97,7 +100,7 @@ class FitCalibrator(beam.PTransform):
         self._options = FitOptions.pick(arguments)
         self._group_by = arguments.group_by
         self._prediction = prediction
-        self._label = label
+        self._label = LabelColumn.pick(arguments)
         self._score = score_for(arguments.scale, arguments.band, arguments.series)
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:

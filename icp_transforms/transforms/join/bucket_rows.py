@@ -146,7 +146,7 @@ class LabelsToBuckets(_ToBuckets):
     """Unusable labels go to the output "rejected"."""
 
     def _read(self, check: RowCheck) -> dict[str, np.ndarray]:
-        return {VALUE: check.numbers(self._columns.label)}
+        return {VALUE: self._columns.labels(check)}
 
     def _bucket_rows(self, table: pa.Table) -> BucketRows:
         return self._ticks.after(table[TIME].to_numpy()), _ROWS_CODER.encode({"labels": table})

@@ -11,12 +11,12 @@ from apache_beam.pvalue import TaggedOutput
 from icp_transforms.core.labels.buckets import bucket_of
 from icp_transforms.core.labels.keys import id_keys, with_times
 from icp_transforms.core.labels.matching import NO_TIME, REASONS, REASONS_BY_TIME, Outcome
-from icp_transforms.options.columns import IdColumn
+from icp_transforms.options.columns import IdColumn, LabelColumn
 from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.common import arrow_coder  # noqa: F401  (registers the coder)
 from icp_transforms.transforms.common.counters import increase
+from icp_transforms.values.classes import parse_labels
 from icp_transforms.values.keys import rows_by_code
-from icp_transforms.values.numbers import parse_numbers
 from icp_transforms.values.rows import Rejected, RowCheck
 from icp_transforms.values.times import EARLIEST, LATEST, TimeReader
 
@@ -37,15 +37,18 @@ class JoinColumns:
     timestamp: str | None
     time_reader: TimeReader = field(default_factory=TimeReader)
     by_time: bool = False
+    positive: str | None = None
 
     @classmethod
-    def of(cls, key: IdColumn, label: str, timestamp: str | None, times: DateOrder) -> Self:
+    def of(
+        cls, key: IdColumn, labels: LabelColumn, timestamp: str | None, times: DateOrder
+    ) -> Self:
         key.check_issued(timestamp)
         by_time = key.joins_by_time(timestamp)
         ids = key.id_columns
         if by_time:  # The two sides may spell one time in two ways, so it is no text to join on.
             ids = tuple(name for name in ids if name != timestamp) or ids
-        return cls(ids, label, timestamp, times.time_reader(), by_time)
+        return cls(ids, labels.label, timestamp, times.time_reader(), by_time, labels.positive)
 
     @property
     def plain_id(self) -> str | None:
@@ -64,12 +67,16 @@ class JoinColumns:
         check.reasons = time_check.reasons | check.reasons
         return with_times(keys, times, has_time=time_check.usable())
 
+    def labels(self, check: RowCheck) -> np.ndarray:
+        """Of rows that bring nothing else, so one that has none is rejected."""
+        return check.labels(self.label, self.positive)
+
     def own_labels(self, check: RowCheck) -> np.ndarray:
         """The labels that events came with, and NaN for the others."""
         column = check.optional(self.label)
         if column is None:
             return np.full(check.size, np.nan)
-        return parse_numbers(column).values
+        return parse_labels(column, self.positive).values
 
     def times(self, check: RowCheck) -> np.ndarray:
         """In microseconds. A row without a usable one has `NO_TIME`: its id may be enough.

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from icp_transforms.errors import IcpError
 from icp_transforms.options.buckets import JoinPace
-from icp_transforms.options.columns import IdColumn
+from icp_transforms.options.columns import IdColumn, LabelColumn
 from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.common.batcher import count_rejected
 from icp_transforms.transforms.common.elements import Unpaired, fields_of
@@ -39,6 +39,7 @@ class JoinLabels(beam.PTransform):
         horizon: How far apart in event time a label and its event may be. State is kept that long.
         id: The field that joins them, or several.
         label: The field that holds the label.
+        positive: As in `MonitorCoverage`, which needs it too. A copy has 1 or 0 for a word.
         timestamp: The field with each row's time, which tables usually need. A row without one has
             its element's time.
         issued: For forecasts, the field that says when each was made. `timestamp` is then the time
@@ -67,6 +68,7 @@ class JoinLabels(beam.PTransform):
         horizon: str | float | timedelta,
         id: str | Sequence[str] = "id",
         label: str = "label",
+        positive: str | float | None = None,
         timestamp: str | None = None,
         issued: str | None = None,
         date_order: str | None = None,
@@ -80,7 +82,7 @@ class JoinLabels(beam.PTransform):
             labels,
             horizon=parse_duration(horizon),
             key=IdColumn.pick(locals()),
-            label=label,
+            label=LabelColumn.pick(locals()),
             timestamp=timestamp,
             times=DateOrder.pick(locals()),
             keep_of_labels=None,

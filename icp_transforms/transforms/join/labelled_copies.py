@@ -15,7 +15,7 @@ from icp_transforms.core.labels.buckets import hash_keys
 from icp_transforms.core.labels.held import IS_LABELLED, KEY, TIME, VALUE, concatenate
 from icp_transforms.core.labels.matching import NO_TIME, NOTHING, JoinSide, Matches, Outcome
 from icp_transforms.options.buckets import JoinPace
-from icp_transforms.options.columns import IdColumn
+from icp_transforms.options.columns import IdColumn, LabelColumn
 from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.common.outputs import REJECTED, with_outputs
 from icp_transforms.transforms.join.bounded import MatchWholeBuckets
@@ -69,7 +69,7 @@ class LabelledCopies(beam.PTransform):
         *,
         horizon: int,
         key: IdColumn,
-        label: str,
+        label: LabelColumn,
         timestamp: str | None,
         pace: JoinPace,
         times: DateOrder,

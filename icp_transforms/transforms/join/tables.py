@@ -15,7 +15,7 @@ from icp_transforms.core.labels.buckets import bucket_of
 from icp_transforms.core.labels.held import KEY
 from icp_transforms.core.labels.matching import NO_TIME, NOTHING, JoinSide, Matches, Outcome
 from icp_transforms.io.scratch import Scratch
-from icp_transforms.options.columns import IdColumn
+from icp_transforms.options.columns import IdColumn, LabelColumn
 from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.common.counters import NAMESPACE
 from icp_transforms.transforms.common.outputs import with_outputs
@@ -56,6 +56,7 @@ class JoinLabelTables(beam.PTransform):
         id: The column that joins them, or several.
         label: The column that holds the label.
         buckets: At least how many parts to join apart. One part must fit in memory.
+        positive: As in `JoinLabels`.
         timestamp: The column of times, on either side that has it. They tell repeated ids apart.
         issued: As in `JoinLabels`.
         times: How those that are still text are written.
@@ -73,6 +74,7 @@ class JoinLabelTables(beam.PTransform):
         id: str | Sequence[str],
         label: str,
         buckets: int,
+        positive: str | None = None,
         timestamp: str | None = None,
         issued: str | None = None,
         times: DateOrder | None = None,
@@ -89,8 +91,9 @@ class JoinLabelTables(beam.PTransform):
         self._more_may_come = more_may_come
         self._fewest_rows = None if may_match_nothing else 1
         key = IdColumn.pick(locals())
-        self._event_columns = JoinColumns.of(key, label, timestamp, times or DateOrder())
-        self._label_columns = JoinColumns.of(key, label, timestamp, times or DateOrder())
+        outcome = LabelColumn.pick(locals())
+        self._event_columns = JoinColumns.of(key, outcome, timestamp, times or DateOrder())
+        self._label_columns = JoinColumns.of(key, outcome, timestamp, times or DateOrder())
 
     def expand(self, events: beam.PCollection) -> beam.PCollection:
         hashes = HASHES if self._spill else self._buckets
@@ -134,7 +137,7 @@ def _hashed_labels(
     table: pa.Table, columns: JoinColumns, hashes: int
 ) -> Iterator[HashedRows | TaggedOutput]:
     check = RowCheck(table)
-    values = check.numbers(columns.label)
+    values = columns.labels(check)
     keys = columns.keys(check)
     for rejected in check.rejected():
         yield TaggedOutput("rejected", rejected)

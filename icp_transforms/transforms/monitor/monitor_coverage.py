@@ -58,6 +58,7 @@ class MonitorCoverage(beam.PTransform):
         false_alarm_rate: The chance that a healthy window has any alert.
         prediction: The column of the model's predictions.
         label: The column of true outcomes, which may be null or absent.
+        positive: For two classes such as "yes" and "no", the label that counts as 1.
         date_order: "dmy" or "mdy", for dates like 01/02/2024.
         time_format: How times are spelt, where they do not show it: see the input files' page.
         time_zone: Such as "Europe/London", for local days and for times that have no zone.
@@ -94,6 +95,7 @@ class MonitorCoverage(beam.PTransform):
         false_alarm_rate: float = 0.01,
         prediction: str = "prediction",
         label: str = "label",
+        positive: str | float | None = None,
         timestamp: str | None = "timestamp",
         date_order: str | None = None,
         time_format: str | None = None,

@@ -12,6 +12,7 @@ from icp_transforms.core.monitor.settings import MonitorSettings
 from icp_transforms.core.score.guarantees import CLASS_GUARANTEES, Guarantee
 from icp_transforms.errors import IcpError
 from icp_transforms.values import numbers
+from icp_transforms.values.classes import as_outcomes
 from icp_transforms.values.columns import Column
 from icp_transforms.values.keys import encode_groups, group_key
 from icp_transforms.values.rows import RowCheck, Rows
@@ -139,7 +140,7 @@ class Batch(RowCheck):
             self._prefix = settings.prefix
 
         predictions = self.numbers(settings.prediction)
-        labels = self._labels(settings.label)
+        labels = self._labels(settings.label, settings.positive)
         if isinstance(times, TimeReader):
             times = self.times(times.name, times)
         self.id_codes, self.ids = self._texts(self._added("calibrator_id"))
@@ -179,12 +180,11 @@ class Batch(RowCheck):
         pairs = zip(self.rows, self._row_prefixes, strict=True)
         return [row.get(prefix + name) for row, prefix in pairs]
 
-    def _labels(self, name: str) -> np.ndarray:
-        column = self.optional(name)
-        if column is None:
+    def _labels(self, name: str, positive: str | None) -> np.ndarray:
+        if name not in self._names:
             return np.full(self.size, np.nan)
         # pandas spells a missing label NaN.
-        return self.numbers(name, numbers.NULL, numbers.NAN, column=column)
+        return as_outcomes(self.labels(name, positive, numbers.NULL, numbers.NAN), positive)
 
     def _bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The lower and the upper bounds, and which rows came with an interval."""
