@@ -12,7 +12,7 @@ from icp_transforms.core.adaptive.adjustment import SERVED
 from icp_transforms.core.adaptive.model import AdaptiveModel, kept_periods
 from icp_transforms.core.adaptive.state import Snapshot, State
 from icp_transforms.core.score.calibrator import content_of
-from icp_transforms.core.score.intervals import Intervals
+from icp_transforms.core.score.intervals import Intervals, with_index_of
 from icp_transforms.errors import IcpError
 from icp_transforms.memory.arguments import checked_inputs
 from icp_transforms.memory.calibrator import Calibrator
@@ -144,7 +144,7 @@ class AdaptiveCalibrator:
             inputs.predictions, inputs.groups, inputs.numbers, times, issued=issue_times
         )
         served = self._serve_and_learn(rows, are_forecasts=issued is not None)
-        return self._model.terms.intervals(rows, served)
+        return with_index_of(predictions, self._model.terms.intervals(rows, served))
 
     def learn(
         self,

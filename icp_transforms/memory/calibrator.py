@@ -18,7 +18,7 @@ from icp_transforms.core.fitted import calibrator_file
 from icp_transforms.core.fitted.calibrator_file import Content
 from icp_transforms.core.fitted.scores import Score
 from icp_transforms.core.score.calibrator import FittedCalibrator
-from icp_transforms.core.score.intervals import Intervals
+from icp_transforms.core.score.intervals import Intervals, with_index_of
 from icp_transforms.core.score.scoring import Scorer
 from icp_transforms.core.score.small_levels import infinite_note_of_fit
 from icp_transforms.errors import (
@@ -259,7 +259,7 @@ class Calibrator(FittedCalibrator):
             finite_numbers(inputs.predictions, "predictions")  # It names the first that is not.
             raise
         _warn_of_doubtful_rows(scorer, result)
-        return result
+        return with_index_of(predictions, result)
 
     def p_values(
         self,

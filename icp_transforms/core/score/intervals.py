@@ -1,6 +1,7 @@
 """The result of scoring."""
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,10 @@ from icp_transforms.core.score.guarantees import FIXED_GUARANTEES, Guarantee
 from icp_transforms.core.score.methods import method_named
 from icp_transforms.core.score.sides import SIDES
 from icp_transforms.options.intervals import IntervalOptions
+
+if TYPE_CHECKING:  # Neither is a requirement.
+    import pandas
+    import polars
 
 LABEL_SETS = ("{}", "{0}", "{1}", "{0,1}")
 
@@ -30,6 +35,8 @@ class Intervals:
         >>> result.upper.tolist(), result.quantiles.tolist(), result.exceedance.tolist()
         ([18.0], [[10.0]], [0.225])
     """
+
+    _index: "pandas.Index | None" = None  # of the column that was scored
 
     def __init__(
         self,
@@ -131,6 +138,19 @@ class Intervals:
             columns[name] = pa.DictionaryArray.from_arrays(columns[name], texts, safe=False)
         return pa.table({name: columns[name] for name in self._names()})
 
+    def to_pandas(self) -> "pandas.DataFrame":
+        """`to_arrow` as a frame. If a pandas column was scored, the frame has its index."""
+        frame = self.to_arrow().to_pandas()
+        if self._index is not None:
+            frame.index = self._index
+        return frame
+
+    def to_polars(self) -> "polars.DataFrame":
+        """`to_arrow` as a frame, in the order of the rows that were scored."""
+        import polars
+
+        return polars.DataFrame(self.to_arrow())
+
     def _names(self) -> list[str]:
         """The added columns in order: those that the options ask for, then adaptation's."""
         asked_for = self._options.columns()
@@ -149,6 +169,15 @@ class Intervals:
 
     def __repr__(self) -> str:
         return f"<Intervals for {len(self):,} rows, by calibrator {self.calibrator_id}>"
+
+
+def with_index_of(predictions: object, intervals: Intervals) -> Intervals:
+    """Lets the intervals remember the index of a pandas column."""
+    if hasattr(predictions, "iloc") and hasattr(
+        predictions, "index"
+    ):  # A list has only the second.
+        intervals._index = predictions.index
+    return intervals
 
 
 def flags_of(intervals: Intervals) -> dict[str, np.ndarray]:
