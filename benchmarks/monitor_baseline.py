@@ -1,7 +1,7 @@
 """False alarms and power with a baseline, on real streams and made-up ones, beside two peers.
 
 Kolmogorov-Smirnov compares a window's raw values with the baseline's, column by column, at the
-rate over the number of columns. The three-deviation rule, as in NannyML, alarms when one of the
+rate over the number of columns. The three-deviation rule alarms when one of the
 window's metrics leaves the mean plus or minus three deviations of the baseline's windows.
 """
 
@@ -15,7 +15,6 @@ from pyarrow import csv
 from scipy import signal, stats
 
 from icp_transforms import Calibrator, CoverageMonitor
-from icp_transforms.core.monitor.incidents.incidents import IncidentLog
 from icp_transforms.core.monitor.shape import Report
 from icp_transforms.evaluation.paper.synthetic import generate, train_model
 
@@ -169,10 +168,6 @@ def true_order(data: Path, deals: int) -> None:
             print("  alerts on", *days[found["baseline"]])
     for year in ("2011", "2012"):
         show(f"bike, {year}", [{k: v[np.char.startswith(days, year)] for k, v in found.items()}])
-    log = IncidentLog()
-    for report in reports:
-        log.add(report)
-    print(*log.lines(), sep="\n")
 
 
 def watched_features(data: Path, deals: int) -> None:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         IcpError,
         InfiniteIntervalWarning,
         OutOfRangeWarning,
+        RejectedRowsWarning,
     )
     from icp_transforms.evaluation.compare import evaluate
     from icp_transforms.memory.adaptive_calibrator import AdaptiveCalibrator
@@ -42,6 +43,7 @@ __all__ = [
     "MonitorCoverage",
     "OutOfRangeWarning",
     "PredictIntervals",
+    "RejectedRowsWarning",
     "evaluate",
 ]
 
@@ -59,6 +61,7 @@ _MODULES = {
     "JoinLabels": "transforms.join.join_labels",
     "MonitorCoverage": "transforms.monitor.monitor_coverage",
     "OutOfRangeWarning": "errors",
+    "RejectedRowsWarning": "errors",
     "PredictIntervals": "transforms.predict.predict_intervals",
     "evaluate": "evaluation.compare",
 }

@@ -75,3 +75,19 @@ class OutOfRangeWarning(UserWarning):
         Traceback (most recent call last):
         icp_transforms.errors.OutOfRangeWarning: ...
     """
+
+
+class RejectedRowsWarning(UserWarning):
+    """A `CoverageMonitor` has set rows aside. Its `rejected` holds each, with the reason.
+
+    Examples:
+        To treat it as an error:
+
+        >>> import warnings
+        >>> from icp_transforms import Calibrator, CoverageMonitor
+        >>> monitor = CoverageMonitor(Calibrator.fit(range(200), range(200)), window="1d")
+        >>> with warnings.catch_warnings(action="error", category=RejectedRowsWarning):
+        ...     monitor.update([{"timestamp": "soon", "prediction": 1}])  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        icp_transforms.errors.RejectedRowsWarning: Set aside 1 row...
+    """

@@ -45,9 +45,11 @@ TINY = {
     ],
     "grouped_fit": ["--groups 3 --repeats 1", ": # CPU seconds"],
     "incidents": [
-        "--data DATA --streams taxi --deals 1",
-        "taxi, with a baseline, true order: #% of days alert",
-        "taxi, in a fault: #% and #%; ends # days after",
+        "--data DATA --streams taxi --deals 1 --groups 2 --days 25",
+        "incidents with a baseline: of # harmful faults #% in 30 days, #% in 14; days dealt #",
+        "14-day rule: of # harmful faults",
+        "taxi, true order: # incidents",
+        "2 groups without, residuals grown by 20%: rolling coverage #%, red on #% of days",
     ],
     "join_memory": ["--rows 2000", "# rows: # MB, # s of CPU"],
     "join_speed": [

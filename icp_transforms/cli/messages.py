@@ -4,8 +4,10 @@ import argparse
 
 from icp_transforms.options.spelling import as_config, as_flags
 
-# The monitor's advice names it, though it is a flag of `icp score`.
-_FLAGS_OF_OTHER_COMMANDS = {"adapt"}
+FAILED = 1  # the exit status of a job that ran, and found what it was told to fail on
+
+# The monitor's advice names them, though they are flags of `icp score`.
+_FLAGS_OF_OTHER_COMMANDS = {"adapt", "label_set", "by_class"}
 
 
 def print_summary(summary: object, args: argparse.Namespace) -> None:

@@ -3,11 +3,9 @@
 import argparse
 
 from icp_transforms.cli.flags import add_flags, from_flags
-from icp_transforms.cli.messages import print_summary
+from icp_transforms.cli.messages import FAILED, print_summary
 from icp_transforms.errors import IcpError
 from icp_transforms.options.monitor import MonitorJob
-
-_ALERTED = 1  # the exit status
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,10 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from icp_transforms.jobs.batch.monitor import run_monitor
 
-    summary = run_monitor(from_flags(MonitorJob, args), args.beam_args)
+    job = from_flags(MonitorJob, args)
+    summary = run_monitor(job, args.beam_args)
     print_summary(summary, args)
-    if not args.fail_on_alert:
-        return 0
-    if not summary.reports:
+    if args.fail_on_alert and not summary.reports:
         raise IcpError("Nothing was monitored, so --fail-on-alert cannot vouch for the input.")
-    return _ALERTED if summary.alerted else 0
+    if args.fail_on_alert and summary.alerted:
+        return FAILED
+    return FAILED if job.fail_on_incident and summary.has_incident() else 0

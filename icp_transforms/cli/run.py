@@ -2,7 +2,7 @@
 
 import argparse
 
-from icp_transforms.cli.messages import print_summary
+from icp_transforms.cli.messages import FAILED, print_summary
 from icp_transforms.options.stream import LOOPBACK
 
 
@@ -29,14 +29,18 @@ def run(args: argparse.Namespace) -> int:
         host_flags.append(f"--loopback_host={Host.resolve(args.host).address}")
     config = load_config(args.config)
     beam_args = [*config.beam, *args.beam_args, *host_flags]
+    status = 0
     if config.fit:
         print_summary(run_fit(config.fit, beam_args), args)
     if config.score:
         print_summary(run_score(config.score, beam_args), args)
     if config.monitor:
-        print_summary(run_monitor(config.monitor, beam_args), args)
+        monitored = run_monitor(config.monitor, beam_args)
+        print_summary(monitored, args)
+        if config.monitor.fail_on_incident and monitored.has_incident():
+            status = FAILED
     if config.stream:
         from icp_transforms.jobs.stream.launch import run_stream
 
         print_summary(run_stream(config.stream, beam_args), args)
-    return 0
+    return status

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import orjson
 
+from icp_transforms.core.monitor.incidents.log import IncidentLog
 from icp_transforms.dashboard.metrics import Sample, render_metrics, render_samples
 from icp_transforms.dashboard.page import group_data
 from icp_transforms.dashboard.report_source import ReportSource
 from icp_transforms.dashboard.status import Json, status_data
-from icp_transforms.dashboard.tracker import GroupStatus
+from icp_transforms.dashboard.tracker import Status
 from icp_transforms.io.heartbeat import last_event_at
 from icp_transforms.options.dashboard import PageOptions
 
@@ -22,11 +23,11 @@ class Refreshed(NamedTuple):
     """What the files held at one refresh."""
 
     version: str  # changes whenever they do
-    groups: Sequence[GroupStatus]  # the worst first
+    status: Status
     metrics: bytes
 
 
-_NOTHING_READ = Refreshed(version="", groups=(), metrics=b"")
+_NOTHING_READ = Refreshed(version="", status=Status(IncidentLog(), []), metrics=b"")
 
 
 class LiveReports:
@@ -59,9 +60,9 @@ class LiveReports:
     def refresh(self) -> None:
         has_changed = self._source.refresh()
         if has_changed or self._snapshot is _NOTHING_READ:
-            groups = self._source.tracker.groups()
-            metrics = render_metrics(groups, self._source.problem_count)
-            self._snapshot = Refreshed(uuid.uuid4().hex[:16], groups, metrics)
+            status = self._source.tracker.status()
+            metrics = render_metrics(status, self._source.problem_count)
+            self._snapshot = Refreshed(uuid.uuid4().hex[:16], status, metrics)
         heartbeats = [last_event_at(pattern) for pattern in self._patterns]
         self._last_event_at = max((at for at in heartbeats if at), default=None)
 
@@ -95,14 +96,16 @@ class LiveReports:
             return self._last_refresh
 
     def _data(self, wanted: Sequence[str] | None) -> Json:
-        groups = self._snapshot.groups
+        status = self._snapshot.status
+        groups = status.groups
         if wanted is None:
             drawn = groups[: self._options.max_groups]
         else:
             drawn = [group for group in groups if (group.health.name or "") in wanted]
-        details = [group_data(self._source.tracker, each.health, self._options) for each in drawn]
+        tracker = self._source.tracker
+        details = [group_data(tracker, status.log, each.health, self._options) for each in drawn]
         problems = self._source.problems
-        return status_data(groups) | {
+        return status_data(status) | {
             "groups": [orjson.Fragment(json) for json in details],
             "problem_count": self._source.problem_count,
             "first_problem": problems[0] if problems else None,

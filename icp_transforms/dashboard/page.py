@@ -10,17 +10,19 @@ from string import Template
 
 import orjson
 
-from icp_transforms.core.monitor.incidents.health import GroupHealth, Incident
+from icp_transforms.core.monitor.incidents.health import GroupHealth
+from icp_transforms.core.monitor.incidents.log import IncidentLog
+from icp_transforms.core.monitor.incidents.wording import zone_of
 from icp_transforms.core.monitor.shape import Report
 from icp_transforms.dashboard.report_source import ReportSource
-from icp_transforms.dashboard.status import Json, incident_data, run_data, status_data
-from icp_transforms.dashboard.tracker import GroupStatus, HealthTracker
+from icp_transforms.dashboard.status import Json, incident_data, standing_checks, status_data
+from icp_transforms.dashboard.tracker import HealthTracker, Status
 from icp_transforms.errors import IcpError
 from icp_transforms.extras import import_extra
 from icp_transforms.io import storage
 from icp_transforms.options.dashboard import PageOptions
 
-_SCRIPTS = ("format.js", "charts.js", "overview.js", "page.js")
+_SCRIPTS = ("format.js", "charts.js", "trends.js", "overview.js", "page.js")
 _GZIP_LEVEL = 3  # A higher one makes the page a little smaller, and slower to write.
 _DRAWN_LEVEL_FIELDS = (
     "level",
@@ -39,10 +41,8 @@ _DRAWN_LEVEL_FIELDS = (
 )
 
 
-def write_page(
-    patterns: Sequence[str], output: str, options: PageOptions | None = None
-) -> list[GroupStatus]:
-    """Writes the page for some report files, and returns their groups, worst first."""
+def write_page(patterns: Sequence[str], output: str, options: PageOptions | None = None) -> Status:
+    """Writes the page for some report files, and gives their status."""
     import_extra("plotly.offline", "dashboard")  # before the reading, which may be long
     options = options or PageOptions()
     with ReportSource(patterns) as source:
@@ -51,14 +51,19 @@ def write_page(
             raise IcpError(source.problems[0])
         if source.unmatched:
             raise IcpError(f"no file matches {source.unmatched[0]}")
-        groups = source.tracker.groups()
-        if not groups:
+        status = source.tracker.status()
+        if not status.groups:
             raise IcpError(f"no reports in {', '.join(patterns)}; `icp monitor` writes them")
-        drawn = groups[: options.max_groups]
-        details = (group_data(source.tracker, group.health, options) for group in drawn)
         with storage.create(output) as file:
-            file.writelines(render_page(status_data(groups), options.title, details))
-    return groups
+            file.writelines(page_of(source.tracker, status, options))
+    return status
+
+
+def page_of(tracker: HealthTracker, status: Status, options: PageOptions) -> Iterator[bytes]:
+    """The whole page, in pieces, with charts for the worst groups."""
+    drawn = status.groups[: options.max_groups]
+    details = (group_data(tracker, status.log, group.health, options) for group in drawn)
+    return render_page(status_data(status), options.title, details)
 
 
 def render_page(
@@ -92,38 +97,48 @@ def render_page(
     yield Template(after_details).substitute(texts).encode()
 
 
-def group_data(tracker: HealthTracker, health: GroupHealth, options: PageOptions) -> bytes:
+def group_data(
+    tracker: HealthTracker, log: IncidentLog, health: GroupHealth, options: PageOptions
+) -> bytes:
     """What the charts of one group draw, as JSON."""
     reports = tracker.reports(health.name, options.max_windows)
-    latest_first = sorted(health.ended, key=lambda run: run.end, reverse=True)
+    trends = []
+    spans: dict[tuple[str, datetime], Json] = {}  # by check and onset, as each last stood
+    for then in tracker.history(health.name):
+        if then.totals.windows > health.totals.windows - len(reports):
+            trends.append(_trend_data(then))
+            for check, (onset, peak) in then.detector.spans().items():
+                spans[check, onset.time] = {"name": check, "start": onset.time, "end": peak.time}
+
+    ended = [each for each in log.ended if each.group == health.name and not each.is_shared]
+    bands = health.detector.bands.values()
+    pairs = zip(reports, trends, strict=True)
     return orjson.dumps(
         {
             "name": health.name,
             "judged": bool(health.results),
-            "standing": [run_data(run) for run in health.standing],
-            "ended": [incident_data(run, standing=False) for run in latest_first],
-            "spans": [run_data(run) for run in _runs_to_shade(reports, health)],
-            "windows": [_window_data(report) for report in reports],
+            "standing": standing_checks(health),
+            "ended": [incident_data(each, zone_of(log)) for each in reversed(ended)],
+            "spans": list(spans.values()),
+            "bands": {str(band.number): [band.low, band.high] for band in bands},
+            "windows": [_window_data(report) | trend for report, trend in pairs],
             "change_points": tracker.change_points(health.name, since=reports[0]["window_start"]),
         }
     )
 
 
-def _runs_to_shade(reports: Sequence[Report], whole: GroupHealth) -> Iterable[Incident]:
-    """Each check's runs of several alerts among the drawn reports, and those that still stand.
-
-    The reports are played through again, since the `whole` health remembers only its longest runs.
-    """
-    runs: dict[tuple[str, datetime], Incident] = {}  # by check and start, as each last stood
-    health = GroupHealth(reports[0])
-    for report in reports[1:]:
-        health.add(report)
-        for run in health.standing:
-            if run.alerts > 1:
-                runs[run.check, run.start] = run
-    for run in whole.standing:
-        runs[run.check, run.start] = run._replace(end=whole.end)
-    return runs.values()
+def _trend_data(health: GroupHealth) -> Json:
+    """What the windows up to its newest add up to."""
+    detector = health.detector
+    rolling = detector.rolling()
+    by_band = detector.rolling_by_band()
+    return {
+        "evidence": detector.progress(),
+        "rolling_coverage": rolling.coverage,
+        "rolling_target": rolling.target,
+        "rolling_labels": round(rolling.events),
+        "rolling_by_band": {str(number): tally.coverage for number, tally in by_band.items()},
+    }
 
 
 def _window_data(report: Report) -> Json:

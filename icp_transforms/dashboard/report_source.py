@@ -14,7 +14,13 @@ from icp_transforms.dashboard.store import Origin
 from icp_transforms.dashboard.tracker import HealthTracker
 from icp_transforms.errors import IcpError
 from icp_transforms.io import storage
-from icp_transforms.io.read.reports import NotJsonError, StoredRow, parse_row, rows_by_file
+from icp_transforms.io.read.reports import (
+    INCIDENTS_SUFFIX,
+    NotJsonError,
+    StoredRow,
+    parse_row,
+    rows_by_file,
+)
 
 _SUFFIXES = (".jsonl", ".parquet")
 # Output that is still staged, and rows that were set aside.
@@ -116,6 +122,8 @@ class ReportSource:
 
     def _holds_reports(self, path: str, pattern: str) -> bool:
         """Whether a file that matches is meant, and is not just in the same folder."""
+        if path.endswith(INCIDENTS_SUFFIX):  # even if it is named, as a shell's glob would
+            return False
         if path in self._files or path == pattern:
             return True
         _, _, extension = path.rpartition(".")

@@ -92,7 +92,7 @@ class _Handler(BaseHTTPRequestHandler):
         return host
 
     def _send_page(self) -> None:
-        status = status_data(self.server.reports.snapshot().groups)
+        status = status_data(self.server.reports.snapshot().status)
         page = render_page(status, self.server.job.title, poll_seconds=self.server.poll_seconds)
         self._send(b"".join(page), "text/html; charset=utf-8")
 

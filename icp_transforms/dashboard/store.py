@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 import orjson
 import pyarrow as pa
 
+from icp_transforms.core.monitor.incidents.observing import Window
 from icp_transforms.core.monitor.report_times import epoch_seconds
 from icp_transforms.core.monitor.shape import DETAIL_FIELDS, ChangePoint, Report
 from icp_transforms.errors import IcpError
@@ -19,15 +20,16 @@ _CODEC = pa.Codec("zstd", 1)
 _TABLES = """
     PRAGMA journal_mode = OFF;
     CREATE TABLE windows (
-        file, grp, end, start, revision, modified, summary, details_length, details
+        file, grp, end, start, revision, rows, modified, summary, bands, details_length, details
     );
-    CREATE INDEX in_order ON windows (grp, end, start, revision, modified);
+    CREATE INDEX of_group ON windows (grp, end, start, revision, rows, modified);
+    CREATE INDEX in_order ON windows (end, start, grp, revision, rows, modified);
     CREATE INDEX windows_of_file ON windows (file);
     CREATE TABLE points (file, grp, time, point);
     CREATE INDEX points_of_group ON points (grp, time);
     CREATE INDEX points_of_file ON points (file);
 """
-_END_AND_START = itemgetter(0, 1)  # of a selected row: all the versions of a window share them
+_WINDOW_OF_ROW = itemgetter(0, 1, 2)  # its end, start and group, which all its versions share
 
 
 class Origin(NamedTuple):
@@ -47,7 +49,8 @@ class Edit(NamedTuple):
 class ReportStore:
     """Groups go by their name, or "" for none. Times are in epoch seconds.
 
-    Of several reports of a window, the highest revision counts, and then the one written last.
+    Of several reports of a window, the highest revision counts, then the one with the most events
+    and labels, and then the one written last.
     """
 
     def __init__(self) -> None:
@@ -82,27 +85,34 @@ class ReportStore:
         self._db.execute("DELETE FROM points WHERE file = ?", file)
         return edits
 
-    def summaries(self, group: str, after: float) -> Iterator[Report]:
-        """The reports that end after that time, oldest first, without levels or prediction mix."""
+    def windows_after(self, end: float) -> Iterator[Window]:
+        """Those of all groups that end later, by time and then by group."""
+        return self._windows("end > ?", end)
+
+    def windows_of(self, group: str) -> Iterator[Window]:
+        """Oldest first."""
+        return self._windows("grp = ?", group)
+
+    def _windows(self, condition: str, value: str | float) -> Iterator[Window]:
         rows = self._db.execute(
-            "SELECT end, start, summary FROM windows WHERE grp = ? AND end > ?"
-            " ORDER BY end, start, revision, modified, rowid",
-            (group, after),
+            f"SELECT end, start, grp, summary, bands FROM windows WHERE {condition}"
+            " ORDER BY end, start, grp, revision, rows, modified, rowid",
+            (value,),
         )
-        for _, versions in groupby(rows, key=_END_AND_START):
-            _, _, summary = list(versions)[-1]
-            yield orjson.loads(summary)
+        for _, versions in groupby(rows, key=_WINDOW_OF_ROW):
+            *_, summary, bands = list(versions)[-1]
+            yield Window.from_json(summary, bands)
 
     def newest_first(self, group: str, until: float = END_OF_TIME) -> Iterator[Report]:
         """The whole reports that end by that time."""
         rows = self._db.execute(
-            "SELECT end, start, summary, details_length, details FROM windows"
+            "SELECT end, start, grp, summary, details_length, details FROM windows"
             " WHERE grp = ? AND end <= ?"
-            " ORDER BY end DESC, start DESC, revision DESC, modified DESC, rowid DESC",
+            " ORDER BY end DESC, start DESC, revision DESC, rows DESC, modified DESC, rowid DESC",
             (group, until),
         )
-        for _, versions in groupby(rows, key=_END_AND_START):
-            _, _, summary, length, compressed = next(versions)
+        for _, versions in groupby(rows, key=_WINDOW_OF_ROW):
+            *_, summary, length, compressed = next(versions)
             details = _CODEC.decompress(compressed, length, asbytes=True)
             yield orjson.loads(summary) | orjson.loads(details)
 
@@ -124,18 +134,19 @@ class ReportStore:
     def _add_report(self, report: Report, origin: Origin) -> Edit:
         group = report["group"] or ""
         end = epoch_seconds(report["window_end"])
-        summary = dict(report)
-        details = orjson.dumps({name: summary.pop(name) for name in DETAIL_FIELDS})
+        fields = dict(report)
+        details = orjson.dumps({name: fields[name] for name in DETAIL_FIELDS})
         row = (
             origin.file,
             group,
             end,
             epoch_seconds(report["window_start"]),
             float(report["revision"]),  # SQLite's integers end at 64 bits.
+            float(report["events"] + report["labelled"]),
             origin.modified,
-            orjson.dumps(summary),
+            *Window.of(report).to_json(),
             len(details),
             _CODEC.compress(details, asbytes=True),
         )
-        self._db.execute("INSERT INTO windows VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
+        self._db.execute("INSERT INTO windows VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
         return Edit(group, end)

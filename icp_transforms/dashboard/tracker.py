@@ -1,19 +1,20 @@
-"""Each group's health now, worked out again only from the first window that changed."""
+"""Every group's health now, worked out again only from the first window that changed."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
 from icp_transforms.core.monitor.incidents.health import GroupHealth
-from icp_transforms.core.monitor.report_times import epoch_seconds
+from icp_transforms.core.monitor.incidents.log import IncidentLog, Ruling, by_time, time_of
+from icp_transforms.core.monitor.report_times import epoch_seconds, parse_time
 from icp_transforms.core.monitor.shape import ChangePoint, Report
 from icp_transforms.dashboard.store import END_OF_TIME, Edit, Origin, ReportStore
 
-# More checkpoints take more memory. A revision that is older than them all replays its whole group.
+# More checkpoints take more memory. A revision that is older than them all replays every report.
 _WINDOWS_A_CHECKPOINT = 16
-_CHECKPOINTS_A_GROUP = 12
+_CHECKPOINTS = 12
 
 
 class _Severity(NamedTuple):
@@ -21,9 +22,15 @@ class _Severity(NamedTuple):
 
     has_incident: bool
     lost_coverage: float
-    standing_runs: int
-    recent_lone_alerts: int
+    evidence: int  # in whole quarters, so that the order does not change with every window
     alerted_share: float  # of all its windows
+
+
+class _Details(NamedTuple):
+    """What a group's health does not hold."""
+
+    level_coverage: dict[int, float | None]  # by level, in the newest window with labels
+    change_times: dict[str, float]  # by signal, of its newest change point, in epoch seconds
 
 
 @dataclass(frozen=True)
@@ -31,39 +38,39 @@ class GroupStatus:
     """What the page's overview and the metrics show of one group."""
 
     health: GroupHealth
-    level_coverage: dict[int, float | None]  # by level, in the newest window with labels
-    change_times: dict[str, float]  # by signal, of its newest change point, in epoch seconds
+    details: _Details
 
     def severity(self) -> _Severity:
         health = self.health
-        standing = health.standing
-        lost_coverage = 0.0
-        if standing:
-            lost_coverage = max(run.totals.shortfall for run in standing)
-        elif health.since_incidents.is_clearly_short:
-            lost_coverage = health.since_incidents.shortfall
         return _Severity(
-            has_incident=bool(standing),
-            lost_coverage=lost_coverage,
-            standing_runs=len(standing),
-            recent_lone_alerts=len(health.unconfirmed),
+            has_incident=bool(health.incidents),
+            lost_coverage=max((each.totals.shortfall for each in health.incidents), default=0),
+            evidence=int(4 * max(health.detector.progress().values(), default=0)),
             alerted_share=health.totals.alerted / health.totals.windows,
         )
+
+
+class Status(NamedTuple):
+    """Of all the reports at one moment. Later ones do not change it."""
+
+    log: IncidentLog
+    groups: list[GroupStatus]  # the worst first, and by name among equals
 
 
 class HealthTracker:
     """Takes records in any order, and gives them up again by the file that they came from.
 
-    `GroupHealth` needs its reports in order, so they are stored and replayed. Each of a group's
-    checkpoints is its health after all the windows that end by some time, and no others.
+    `IncidentLog` needs its reports in order, so they are stored and replayed. Each checkpoint is
+    the log after all the windows that end by some time, and no others.
     """
 
     def __init__(self) -> None:
         self._store = ReportStore()
-        # All by the group's name, "" for none.
-        self._statuses: dict[str, GroupStatus] = {}
-        self._checkpoints: dict[str, deque[GroupHealth]] = {}  # the oldest first
-        self._stale_from: dict[str, float] = {}  # the earliest `Edit` that its status lacks
+        self._log = IncidentLog()
+        self._checkpoints: deque[IncidentLog] = deque(maxlen=_CHECKPOINTS)  # the oldest first
+        self._rulings: dict[tuple[str, str], Ruling] = {}  # by `time_of` their windows
+        self._stale_from = END_OF_TIME  # the earliest `Edit` that the log lacks
+        self._details: dict[str, _Details] = {}  # by the name of each group that has had no edit
 
     def close(self) -> None:
         self._store.close()
@@ -76,17 +83,28 @@ class HealthTracker:
         for edit in self._store.drop(origin):
             self._mark_stale(edit)
 
-    def groups(self) -> list[GroupStatus]:
-        """Worst first, and by name among equals."""
-        while self._stale_from:
-            group, stale_from = self._stale_from.popitem()
-            health = self._replay(group, stale_from)
-            if health is None:
-                self._statuses.pop(group, None)
-            else:
-                self._statuses[group] = self._status(group, health)
-        by_name = (self._statuses[name] for name in sorted(self._statuses))
-        return sorted(by_name, key=GroupStatus.severity, reverse=True)
+    def status(self) -> Status:
+        if self._stale_from < END_OF_TIME:
+            self._log = self._replay()
+            self._stale_from = END_OF_TIME
+        groups = []
+        for name, health in sorted(self._log.groups.items()):
+            if name not in self._details:
+                self._details[name] = self._details_of(name, health)
+            groups.append(GroupStatus(health, self._details[name]))
+        return Status(self._log, sorted(groups, key=GroupStatus.severity, reverse=True))
+
+    def history(self, group: str | None) -> Iterator[GroupHealth]:
+        """The group's health after each of its windows, as of the last `status`.
+
+        It is one object, which changes from one to the next.
+        """
+        health = None
+        for window in self._store.windows_of(group or ""):
+            health = health or GroupHealth.before(window.report)
+            company, bars = self._rulings[time_of(window)]
+            health.decide(health.add(window, company), bars)
+            yield health
 
     def reports(self, group: str | None, most: int) -> list[Report]:
         """The group's newest reports, oldest first."""
@@ -99,38 +117,35 @@ class HealthTracker:
         return list(self._store.change_points(group or "", epoch_seconds(since)))
 
     def _mark_stale(self, edit: Edit) -> None:
-        earlier = self._stale_from.get(edit.group, END_OF_TIME)
-        self._stale_from[edit.group] = min(earlier, edit.window_end)
+        self._stale_from = min(self._stale_from, edit.window_end)
+        self._details.pop(edit.group, None)
 
-    def _replay(self, group: str, stale_from: float) -> GroupHealth | None:
-        """The group's health, from its last checkpoint that still holds. None with no report."""
-        checkpoints = self._checkpoints.setdefault(group, deque(maxlen=_CHECKPOINTS_A_GROUP))
-        while checkpoints and checkpoints[-1].end.timestamp() >= stale_from:
+    def _replay(self) -> IncidentLog:
+        """From the last checkpoint that still holds."""
+        checkpoints = self._checkpoints
+        while checkpoints and _end_of(checkpoints[-1]) >= self._stale_from:
             checkpoints.pop()
-        health = None
-        replay_after = -END_OF_TIME
-        if checkpoints:
-            health = checkpoints[-1].copy()
-            replay_after = health.end.timestamp()
+        log = checkpoints[-1].copy() if checkpoints else IncidentLog()
 
-        for number, report in enumerate(self._store.summaries(group, replay_after), start=1):
-            if health is None:
-                health = GroupHealth(report)
-                continue
+        times = by_time(self._store.windows_after(_end_of(log)))
+        for number, windows in enumerate(times, start=1):
             # Windows of different lengths can end together, and a checkpoint must not part them.
-            ends_later = report["window_end"] != health.newest["window_end"]
+            ends_later = parse_time(windows[0].report["window_end"]) != log.end
             if number % _WINDOWS_A_CHECKPOINT == 0 and ends_later:
-                checkpoints.append(health.copy())
-            health.add(report)
-        return health
+                checkpoints.append(log.copy())
+            self._rulings[time_of(windows[0])] = log.add(windows)
+        return log
 
-    def _status(self, group: str, health: GroupHealth) -> GroupStatus:
+    def _details_of(self, group: str, health: GroupHealth) -> _Details:
         level_coverage = {}
         if health.newest_labelled is not None:
-            # The health holds only the report's summary, without its levels.
             end = epoch_seconds(health.newest_labelled["window_end"])
             report = next(self._store.newest_first(group, until=end))
             level_coverage = {level["level"]: level["coverage"] for level in report["levels"]}
         points = self._store.change_points(group)
         change_times = {point["signal"]: epoch_seconds(point["time"]) for point in points}
-        return GroupStatus(health, level_coverage, change_times)
+        return _Details(level_coverage, change_times)
+
+
+def _end_of(log: IncidentLog) -> float:
+    return -END_OF_TIME if log.end is None else log.end.timestamp()

@@ -1,20 +1,39 @@
 """The monitor in memory."""
 
+import warnings
+from collections import Counter
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import pyarrow as pa
 
 from icp_transforms.core.monitor.change_points import find_change_points, scores_by_group
 from icp_transforms.core.monitor.counting.batch_counter import BatchCounter
 from icp_transforms.core.monitor.counting.batches import as_rows
 from icp_transforms.core.monitor.counts.counts import RunningSum
 from icp_transforms.core.monitor.counts.windows import Block
+from icp_transforms.core.monitor.incidents.log import IncidentLog
+from icp_transforms.core.monitor.incidents.wording import incident_records
 from icp_transforms.core.monitor.judge import Judge
 from icp_transforms.core.monitor.settings import MonitorSettings
-from icp_transforms.core.monitor.shape import ChangePoint, Report
-from icp_transforms.errors import IcpError
+from icp_transforms.core.monitor.shape import ChangePoint, IncidentRecord, Report
+from icp_transforms.errors import IcpError, RejectedRowsWarning
+from icp_transforms.memory import frames
 from icp_transforms.memory.baseline_source import build_judge
 from icp_transforms.memory.calibrator import Calibrator
+from icp_transforms.options.dashboard import PageOptions
 from icp_transforms.options.kinds import Duration
 from icp_transforms.values.rows import Rejected
+
+if TYPE_CHECKING:
+    import pandas
+    import polars
+
+    from icp_transforms.dashboard.notebook import Page
+
+Records: TypeAlias = Literal["reports", "incidents", "change_points"]
+
+_REASONS_SHOWN = 3
 
 
 class CoverageMonitor:
@@ -30,6 +49,9 @@ class CoverageMonitor:
             are taken to be independent, which those of most real streams are not.
         watch: Input columns to test against the baseline, for the `feature_shift` alert.
         false_alarm_rate: The chance that a healthy window has any alert.
+        tolerated_loss: How far coverage may stay below its target without an incident, such as
+            0.025. Unless given, a quarter of alpha, or more with few calibration rows.
+        patience: At worst, one false incident comes in about so many windows.
         prediction: The column of the model's predictions.
         label: The column of true outcomes, which may be null or absent.
         positive: For two classes such as "yes" and "no", the label that counts as 1.
@@ -67,6 +89,8 @@ class CoverageMonitor:
         baseline: object = None,
         watch: str | Sequence[str] | None = None,
         false_alarm_rate: float = 0.01,
+        tolerated_loss: float | None = None,
+        patience: int = 50,
         prediction: str = "prediction",
         label: str = "label",
         positive: str | float | None = None,
@@ -95,17 +119,20 @@ class CoverageMonitor:
         if given.has_baseline():
             find = self._calibrators.get
             self._judge, self.rejected = build_judge(self._settings, baseline, find)
+            _warn_of(self.rejected)
 
     def update(self, events: object) -> None:
-        """Counts more events, which may come in any order.
+        """Counts more events, which may come in any order. It warns of any that it sets aside.
 
         Args:
             events: An Arrow table, a data frame, a dict of columns or a list of dicts.
         """
         rows = as_rows(events)
+        earlier = len(self.rejected)
         for counted in self._counter.count_all(rows, self._calibrators.get, self._judge.watch):
             self._counts.add(counted.counts)
             self.rejected += counted.batch.rejected()
+        _warn_of(self.rejected[earlier:])
 
     def reports(self) -> list[Report]:
         """One report for each window and group that has rows, by time and then group."""
@@ -114,6 +141,15 @@ class CoverageMonitor:
             reports += self._judge.reports(windows)
         return reports
 
+    def incidents(self) -> list[IncidentRecord]:
+        """The faults that have lasted, by when they were raised.
+
+        Each is a dict of `check`, `group`, `start` (when the fault seems to have begun), `raised`
+        (the end of the window at which it first stood), `ended` (of the first at which it no
+        longer did, or None), `coverage`, `message` and `advice`.
+        """
+        return incident_records(IncidentLog.of(self.reports()))
+
     def change_points(self) -> list[ChangePoint]:
         """Where a group's coverage, labels or predictions moved against its earlier periods."""
         slices = self._counts.total()
@@ -121,6 +157,57 @@ class CoverageMonitor:
         for group, scores in scores_by_group(slices, self._judge.scores(slices)):
             points += find_change_points(group, [scores], self._settings.change_detector)
         return sorted(points, key=lambda point: (point["time"], point["group"] or ""))
+
+    def to_pandas(self, records: Records = "reports") -> "pandas.DataFrame":
+        """The reports, the incidents or the change points as a flat frame. It needs pandas.
+
+        A nested field becomes a column such as `p_values_bias`, and a list of texts one text.
+        A report's levels, prediction mix, watched columns and correlation are left out.
+        """
+        return self._table(records).to_pandas()
+
+    def to_polars(self, records: Records = "reports") -> "polars.DataFrame":
+        """As `to_pandas`, for Polars."""
+        import polars
+
+        return polars.DataFrame(self._table(records))
+
+    def page(
+        self, *, title: str = "Coverage report", max_windows: int = 500, max_groups: int = 50
+    ) -> "Page":
+        """The page of `icp report`. It shows in a notebook's cell, and `.save(path)` writes it.
+
+        It needs the `dashboard` extra.
+
+        Args:
+            title: The words above the headline.
+            max_windows: How many of each group's newest windows are drawn.
+            max_groups: How many of the worst groups get charts.
+        """
+        options = PageOptions.pick(locals())
+        from icp_transforms.dashboard.notebook import Page
+
+        return Page([*self.reports(), *self.change_points()], options)
+
+    def _table(self, records: Records) -> pa.Table:
+        match records:
+            case "reports":
+                return frames.reports_table(self.reports())
+            case "incidents":
+                return frames.incidents_table(self.incidents())
+            case "change_points":
+                return frames.change_points_table(self.change_points())
+        raise IcpError(f"records must be reports, incidents or change_points, not {records!r}")
+
+
+def _warn_of(rejected: Sequence[Rejected]) -> None:
+    if not rejected:
+        return
+    commonest = Counter(reason for _, reason in rejected).most_common(_REASONS_SHOWN)
+    reasons = "; ".join(f"{reason} ({rows:,})" for reason, rows in commonest)
+    rows = "1 row" if len(rejected) == 1 else f"{len(rejected):,} rows"
+    message = f"Set aside {rows}, which the monitor's `rejected` holds: {reasons}"
+    warnings.warn(message, RejectedRowsWarning, stacklevel=3)
 
 
 def calibrators_by_id(given: Calibrator | Sequence[Calibrator]) -> dict[str | None, Calibrator]:

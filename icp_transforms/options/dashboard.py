@@ -28,6 +28,7 @@ class ReportJob(_ReportFiles):
     """The flags of `icp report`."""
 
     output: str = option("report.html", "the page", "PATH")
+    fail_on_incident: bool = option(False, "exit with 1 while an incident stands")
 
     @field_validator("output")
     @classmethod

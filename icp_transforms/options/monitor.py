@@ -15,9 +15,11 @@ from icp_transforms.options.columns import (
     TimeColumn,
 )
 from icp_transforms.options.intervals import BoundOptions, CalibratorFile
-from icp_transforms.options.kinds import Delay, Duration, OneOrMore, Proportion
+from icp_transforms.options.kinds import Delay, Duration, OneOrMore, Proportion, whole_number
 from icp_transforms.options.reading import DateOrder, InputFiles, TimeZone
 from icp_transforms.values.schedule import Schedule
+
+USUAL_PATIENCE = 50
 
 _MOST_SLICES = 10_000  # in one window
 _LEAST_FALSE_ALARM_RATE = 1e-8  # Shared among the checks, it must stay above the least p-value.
@@ -58,6 +60,20 @@ class WindowOptions(TimeZone, title="windows"):
         return self
 
 
+class IncidentOptions(Options, title="incidents"):
+    tolerated_loss: Proportion | None = option(
+        None,
+        "how far coverage may stay below its target without an incident, such as 0.025 for 87.5% "
+        "against 90% (default: a quarter of alpha, or more with few calibration rows)",
+        "SHARE",
+    )
+    patience: Annotated[int, whole_number(2)] = option(
+        USUAL_PATIENCE,
+        "at worst, one false incident in about N windows; more is quieter and slower",
+        "N",
+    )
+
+
 class BaselineOptions(Options, title="baseline"):
     baseline: OneOrMore = option(
         (),
@@ -79,7 +95,13 @@ class BaselineOptions(Options, title="baseline"):
 
 
 class MonitorOptions(
-    BoundOptions, BaselineOptions, WindowOptions, AddedColumns, LabelColumn, PredictionColumn
+    BoundOptions,
+    IncidentOptions,
+    BaselineOptions,
+    WindowOptions,
+    AddedColumns,
+    LabelColumn,
+    PredictionColumn,
 ):
     """What the monitor takes at every entry point. Bounds are made for rows that have none."""
 
@@ -109,3 +131,4 @@ class MonitorJob(MonitorOptions, IdColumn, TimeColumn, InputFiles, CalibratorFil
     earlier_calibrators: OneOrMore = option(
         (), "other calibrators that scored some of the rows", "PATH"
     )
+    fail_on_incident: bool = option(False, "exit with 1 while an incident stands")

@@ -122,6 +122,7 @@ def test_a_baseline_file_gives_the_reports_of_the_in_memory_monitor(calibrator, 
     assert rounded(read_reports(output)) == rounded(expected.reports())
     printed = capsys.readouterr().out
     assert "feature_shift 80" in printed
+    assert "Watched: age as numbers, town as categories" in printed
     assert "99 windows would do" in printed
     assert "in the baseline, prediction is null (1)" in printed
     assert "Monitored 2,400 rows" in printed
@@ -190,3 +191,14 @@ def test_reports_come_in_order_and_once_from_many_runs(tmp_path, monkeypatch):
         run_pipeline(lambda p: p | beam.Create(lines) | gathered)
         assert list(gathered.read()) == sorted(set(lines))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("rows", "status"), [(200, 0), (400, 1)])
+def test_incidents_go_beside_the_reports_and_can_fail_the_run(calibrator, table, rows, status):
+    pq.write_table(table[:rows], "events.parquet")
+    assert monitor("--input events.parquet --output out/r.jsonl --fail-on-incident") == status
+    with open("out/r.incidents.jsonl") as file:
+        written = [json.loads(line) for line in file]
+    assert written == monitored(calibrator, table[:rows]).incidents()
+    assert len(written) == status
+    assert main(["report", "--input", "out", "out/r.incidents.jsonl"]) == 0

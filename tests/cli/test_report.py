@@ -29,8 +29,10 @@ def test_report_takes_a_pipe_and_an_empty_folder(tmp_path, capsys):
 
 
 def test_report_says_when_groups_are_left_out(tmp_path, capsys):
-    assert main(["report", "--input", "r.jsonl", "--max-groups", "2"]) == 0
-    assert "Incidents in 1 of 3 groups.\nThe worst 2 groups have charts." in capsys.readouterr().out
+    assert main(["report", "--input", "r.jsonl", "--max-groups", "2", "--fail-on-incident"]) == 1
+    printed = capsys.readouterr().out
+    assert "Windows: 12." in printed
+    assert "Incidents in 1 of 3 groups.\nThe worst 2 groups have charts." in printed
     assert (tmp_path / "report.html").read_text("utf-8").count('<script class="packed"') == 2
 
 

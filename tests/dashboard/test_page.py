@@ -68,6 +68,11 @@ def test_the_worst_group_is_shown_first_with_no_network(page, tmp_path):
         south[-1]["messages"]
     )
     assert drawn(page, "coverage", "coverage")["y"] == [report["coverage"] for report in south]
+    assert drawn(page, "evidence", "undercoverage")["y"][2:] == [1, 1]
+    assert drawn(page, "rolling", "all predictions")["y"][-1] == pytest.approx(
+        np.mean([report["coverage"] for report in south])
+    )
+    assert drawn(page, "errors", "expected")["y"] == [report["expected_mae"] for report in south]
     assert drawn(page, "coverage", "bias")["x"] == [f"2025-01-01T0{h}:30:00.000" for h in (2, 3)]
     assert drawn(page, "steps", "calibrated")["y"][::2] == [v["value"] for v in south[-1]["levels"]]
     assert sum(drawn(page, "mix", "this window")["y"]) == pytest.approx(1, abs=1e-3)
@@ -109,10 +114,11 @@ def test_a_lone_alert_does_not_look_like_an_incident(page, tmp_path):
     alert = {"alerts": ["bias"], "messages": ["moved"], "p_values": {"bias": 1e-4}}
     hours = [
         at_hour(healthy | (alert if mark == "#" else {}), hour)
-        for hour, mark in enumerate("##....#")
+        for hour, mark in enumerate("##" + "." * 14 + "#")
     ]
     open_report(page, tmp_path, hours)
-    expect(page.locator("h1")).to_contain_text("No incident now; 1 ended. 1 recent lone alert")
+    expect(page.locator("h1")).to_contain_text("No incident now; 1 ended")
+    expect(page.locator("#standing")).to_contain_text("A lone alert")
     assert drawn(page, "coverage", "bias")["marker"]["symbol"] == [
         "square",
         "square",
@@ -181,3 +187,43 @@ def test_the_live_page_follows_the_folder_and_says_when_the_server_is_gone(page,
         expect(page.locator("#problems")).to_contain_text("b.jsonl:7")
         expect(page.locator("#offline")).to_be_hidden()
     expect(page.locator("#offline")).to_be_visible()
+
+
+def test_a_level_is_red_just_when_it_is_in_alert(page, tmp_path):
+    report = reports("north")[0]
+    wide = {"coverage": 0.0, "expected_low": 0.0, "alert": True}
+    report["levels"][0] |= wide
+    report["levels"][1] |= {"coverage": 0.0, "alert": False}
+    open_report(page, tmp_path, [report])
+    first, second, *_ = page.evaluate("document.getElementById('levels').data[0].z")
+    assert (first[1], second[1]) == (-2, -1.2)
+
+
+def test_the_table_of_groups_fits_a_phone(page, tmp_path):
+    page.set_viewport_size({"width": 390, "height": 800})
+    open_report(page, tmp_path, reports())
+    expect(page.locator("th:visible")).to_have_text(["Group", "State", "Rolling"])
+    assert page.evaluate(
+        "[...document.querySelectorAll('td')].every(c => c.scrollWidth <= c.clientWidth)"
+    )
+    assert page.evaluate("document.querySelector('.scroll').scrollWidth") < 390
+
+
+def test_times_are_shown_in_the_reports_zone(page, tmp_path):
+    open_report(page, tmp_path, [r | {"time_zone": "America/New_York"} for r in reports("north")])
+    assert drawn(page, "coverage", "coverage")["x"][0] == "2024-12-31T19:30:00.000"
+    expect(page.locator("#window option:checked")).to_contain_text("2024-12-31 22:00 to")
+
+
+def test_two_pages_in_a_notebook_leave_it_and_each_other_alone(page, tmp_path):
+    labels = np.random.default_rng(0).normal(size=500)
+    monitor = CoverageMonitor(Calibrator.fit([1] * 500, labels), window="1h")
+    monitor.update({"prediction": [1] * 500, "label": labels, "timestamp": ["2025-01-01"] * 500})
+    cells = [monitor.page(title=title)._repr_html_() for title in (MARKUP, "second")]
+    (tmp_path / "notebook.html").write_text(f"<h1>Mine</h1>{''.join(cells)}", "utf-8")
+    page.goto((tmp_path / "notebook.html").as_uri())
+    for position, title in enumerate((MARKUP, "second")):
+        frame = page.frame_locator("iframe").nth(position)
+        expect(frame.locator("#title")).to_have_text(title)
+        expect(frame.locator("#coverage .point")).not_to_have_count(0)
+    assert page.evaluate("[typeof Plotly, document.body.children.length]") == ["undefined", 3]

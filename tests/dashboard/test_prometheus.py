@@ -74,7 +74,8 @@ def test_every_rule_is_raised_by_its_cause_and_every_panel_has_data(tmp_path):
                 "p_values": {"feature_shift": 1e-9},
                 "features": [moved],
                 "adaptation": {"share": 1.0, "shift": 2.5, "width_ratio": 1.5},
-                "probability": {"observed": 0.3, "predicted": 0.2, "brier": 0.1},
+                "probability": {"observed": 0.3, "predicted": 0.2, "brier": 0.1}
+                | dict.fromkeys(["expected_ones", "expected_brier", "coverage_of_ones"], 0.9),
             }
             later = [passing | lone, passing | {"group": "south"}, passing | lone | everything]
             write_lines(folder / "c.jsonl", later)
@@ -91,6 +92,10 @@ def test_every_rule_is_raised_by_its_cause_and_every_panel_has_data(tmp_path):
                 assert prometheus.query(query.replace("$group", ".*")), query
             (coverage,) = prometheus.query('icp_coverage_ratio{group="south"}')
             assert float(coverage["value"][1]) == passing["coverage"]
+
+            few = passing | {"group": "new", "labelled": 5}
+            write_lines(folder / "f.jsonl", [few])
+            raised |= {("IcpTooFewLabels", "new"), ("IcpReportsStale", "new")}
 
             ranks = {"mean": 0.5, "error": 0.03, "clustering": 3.0}
             alike = passing | {"correlation": {"labels": ranks, "predictions": ranks}}

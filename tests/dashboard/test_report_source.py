@@ -20,7 +20,7 @@ def read(*paths, **options):
 
 
 def window_count(source):
-    return sum(group.health.totals.windows for group in source.tracker.groups())
+    return sum(group.health.totals.windows for group in source.tracker.status().groups)
 
 
 def test_parquet_and_json_lines_give_the_same_history(tmp_path):
@@ -49,12 +49,12 @@ def test_only_the_file_that_changed_is_read_again(tmp_path, monkeypatch):
         write_lines(tmp_path / f"{hour}.jsonl", reports("south", hours=[hour]))
     source, opened = read(tmp_path), []
     monkeypatch.setattr(storage, "open_raw", lambda path: opened.append(path) or open(path, "rb"))  # noqa: SIM115
-    assert source.tracker.groups()[0].health.totals.events == 2400
+    assert source.tracker.status().groups[0].health.totals.events == 2400
     revised = write_lines(tmp_path / "1.jsonl", [reports("south")[1] | {"events": 1600}])
     (tmp_path / "0.jsonl").unlink()
     source.refresh()
     assert opened == [revised]
-    assert source.tracker.groups()[0].health.totals.events == 2800
+    assert source.tracker.status().groups[0].health.totals.events == 2800
 
 
 @pytest.mark.parametrize("step", ["match", "open_raw"])
@@ -112,7 +112,11 @@ def test_change_points_beside_a_file_are_read(tmp_path):
         tmp_path / "r.change_points.jsonl", [point | {"direction": "up", "message": "moved"}]
     )
     tracker = read(write_lines(tmp_path / "r.jsonl", reports())).tracker
-    assert [list(group.change_times) for group in tracker.groups()] == [["bias"], [], []]
+    assert [list(group.details.change_times) for group in tracker.status().groups] == [
+        ["bias"],
+        [],
+        [],
+    ]
     assert tracker.change_points("south", point["time"])[0]["message"] == "moved"
     assert tracker.change_points("south", "2025-01-01T03:00:00Z") == []
 

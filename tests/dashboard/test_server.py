@@ -161,3 +161,20 @@ def test_files_and_other_host_names_are_not_served(tmp_path):
 def test_a_taken_port_is_a_clear_error(tmp_path):
     with serving(tmp_path) as server, pytest.raises(IcpError, match="another `port`"):
         DashboardServer(ServeJob(input=str(tmp_path), port=server.server_port))
+
+
+def test_the_evidence_rolling_coverage_and_errors_have_gauges(tmp_path):
+    short = [at_hour(reports("north")[0] | {"coverage": 0.8}, hour) for hour in range(4, 9)]
+    write_lines(tmp_path / "a.jsonl", [*reports(), *short])
+    with serving(tmp_path) as server:
+        samples = scrape(server)
+    coverages = [report["coverage"] for report in [*reports("north"), *short]]
+    assert samples["icp_rolling_coverage_ratio", "north"] == pytest.approx(sum(coverages) / 9)
+    assert samples["icp_rolling_target_ratio", "north"] == pytest.approx(0.9)
+    assert samples["icp_rolling_band_coverage_ratio", "3", "south"] < 0.7
+    assert 0.1 < samples["icp_evidence_ratio", "north", "undercoverage"] < 0.9
+    assert samples["icp_evidence_ratio", "south", "undercoverage"] == 1
+    assert samples["icp_incident", "(all)", "undercoverage"] == 0
+    assert samples["icp_too_few_labels", "north"] == 0
+    for name in ("mae", "rmse", "raw_mae", "expected_mae", "interval_score"):
+        assert samples[f"icp_{name}", "south"] == reports("south")[-1][name]

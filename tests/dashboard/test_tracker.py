@@ -1,6 +1,7 @@
 from itertools import count, permutations
 
 import numpy as np
+import pytest
 
 from icp_transforms.dashboard.metrics import render_metrics
 from icp_transforms.dashboard.status import status_data
@@ -16,12 +17,12 @@ def tracker_of(records):
 
 
 def alerting(*records):
-    (group,) = tracker_of(records).groups()
+    (group,) = tracker_of(records).status().groups
     return {check for check, result in group.health.results.items() if result.alert}
 
 
 def test_the_worst_group_comes_first():
-    groups = tracker_of(reports()).groups()
+    groups = tracker_of(reports()).status().groups
     assert [group.health.name for group in groups] == ["south", MARKUP, "north"]
 
 
@@ -30,14 +31,16 @@ def test_the_highest_revision_wins_in_any_order():
     for order in permutations(revisions):
         tracker = tracker_of(order)
         assert [report["events"] for report in tracker.reports("north", 9)] == [102]
-        assert tracker.groups()[0].health.totals.events == 102
+        assert tracker.status().groups[0].health.totals.events == 102
 
 
-def test_of_equal_revisions_the_one_written_last_wins():
+def test_of_equal_revisions_the_fuller_wins_and_then_the_one_written_last():
     tracker, report = HealthTracker(), reports("north")[0]
-    tracker.add([report | {"events": 2}], Origin(0, modified=20.0))
-    tracker.add([report | {"events": 1}], Origin(1, modified=10.0))
-    assert tracker.groups()[0].health.totals.events == tracker.reports("north", 9)[0]["events"] == 2
+    tracker.add([report | {"coverage": 0.37}], Origin(0, modified=20.0))
+    tracker.add([report], Origin(1, modified=10.0))
+    tracker.add([without_labels(report)], Origin(2, modified=30.0))
+    assert tracker.status().log.totals().coverage == pytest.approx(0.37)
+    assert tracker.reports("north", 9)[0]["coverage"] == 0.37
 
 
 def test_the_newest_windows_are_drawn_but_an_incident_dates_from_before_them():
@@ -45,7 +48,7 @@ def test_the_newest_windows_are_drawn_but_an_incident_dates_from_before_them():
     for order in permutations(broken):
         tracker = tracker_of(order)
         assert tracker.reports("south", 2) == broken[2:]
-        assert {run.start.hour for run in tracker.groups()[0].health.standing} == {0}
+        assert {each.start.hour for each in tracker.status().log.standing()} == {0}
 
 
 def test_a_window_that_waits_for_labels_clears_no_label_alert():
@@ -72,19 +75,26 @@ def test_files_that_come_and_go_in_any_order_give_what_a_fresh_reading_does():
     def write(hour):
         origin = Origin(number := next(numbers), number)
         report = at_hour(kinds[int(rng.random() < 0.3)], hour, hours=int(rng.choice([1, 1, 2])))
-        files[origin] = report
+        files[origin] = report = report | {"group": str(rng.integers(2))}
         tracker.add([report], origin)
 
     for hour in range(250):
         write(hour)
     for step in range(40):
-        tracker.groups()
+        tracker.status()
         write(250 + step - int(rng.choice([0, rng.integers(40), rng.integers(250)])))
         if step % 2:
             gone = list(files)[-int(rng.integers(1, 60))]
             tracker.drop(gone)
             del files[gone]
-        followed, fresh = tracker.groups(), tracker_of(files.values()).groups()
-        assert followed[0].health.totals == fresh[0].health.totals
+        followed, fresh = tracker.status(), tracker_of(files.values()).status()
+        assert followed.log == fresh.log
         assert status_data(followed) == status_data(fresh)
         assert render_metrics(followed, 0) == render_metrics(fresh, 0)
+
+
+def test_a_groups_history_ends_with_its_health_among_the_others():
+    tracker = tracker_of(reports())
+    for group in tracker.status().groups:
+        *_, last = tracker.history(group.health.name)
+        assert last == group.health

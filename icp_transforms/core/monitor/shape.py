@@ -77,6 +77,7 @@ class Probability(TypedDict):
     expected_brier: NotRequired[float | None]
     coverage_of_ones: NotRequired[float | None]
     coverage_of_zeros: NotRequired[float | None]
+    warning: NotRequired[str | None]
 
 
 class Ranks(TypedDict):
@@ -103,8 +104,9 @@ class _Heading(TypedDict):
     false_alarm_rate: float
 
 
-@with_config(ConfigDict(allow_inf_nan=False))
-class Report(_Heading, Measures):
+class Summary(_Heading, Measures):
+    """A report without its `DETAIL_FIELDS`."""
+
     p_values: dict[str, float | None]
     alerts: list[str]
     messages: list[str]
@@ -130,8 +132,28 @@ class Report(_Heading, Measures):
     expected_rmse: NotRequired[float | None]
     interval_score: NotRequired[float | None]
     watched: NotRequired[list[Watched] | None]
+    tolerated_loss: NotRequired[float | None]
+    overlap: NotRequired[float | None]
+    patience: NotRequired[int | None]
+
+
+@with_config(ConfigDict(allow_inf_nan=False))
+class Report(Summary):
     levels: list[Level]
     prediction_mix: PredictionMix
+
+
+class IncidentRecord(TypedDict):
+    """docs/monitoring.md says what each field means."""
+
+    check: str
+    group: str | None
+    start: Time
+    raised: Time
+    ended: Time | None
+    coverage: float | None
+    message: str
+    advice: str
 
 
 class ChangePoint(TypedDict):

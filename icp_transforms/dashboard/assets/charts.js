@@ -5,11 +5,12 @@ const BLUE = "#2563eb", RED = "#dc2626", GREY = "#64748b", PURPLE = "#7c3aed";
 const BAND = "rgba(37, 99, 235, 0.14)";
 const NEUTRAL = "#e8ecf1";
 const IS_NARROW = innerWidth < 760;
-const TIME_MARGIN = { l: 140, r: IS_NARROW ? 5 : 90, t: 28, b: 44 };
+const TIME_MARGIN = { l: IS_NARROW ? 62 : 140, r: IS_NARROW ? 5 : 90, t: 28, b: 44 };
 
 const plain = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 const middle = (w) => (Date.parse(w.window_start) + Date.parse(w.window_end)) / 2;
-const middles = ({ windows }) => windows.map((w) => utc(middle(w)));
+const middles = ({ windows }) => windows.map((w) => wall(middle(w)));
+const shortened = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
 function span(from, to) {
@@ -50,9 +51,9 @@ function band(name, x, low, high) {
 
 function timeLayout(group, selected) {
   const { windows } = group;
-  const range = [windows[0].window_start, windows.at(-1).window_end].map(utc);
+  const range = [windows[0].window_start, windows.at(-1).window_end].map(wall);
   const outline = {
-    type: "rect", x0: utc(selected.window_start), x1: utc(selected.window_end),
+    type: "rect", x0: wall(selected.window_start), x1: wall(selected.window_end),
     yref: "paper", y0: 0, y1: 1, line: { color: GREY, width: 1 },
   };
   return {
@@ -65,7 +66,7 @@ function timeLayout(group, selected) {
 function namedRows(names, x, yaxis) {
   const axis = {
     range: [names.length - 0.5, -0.5], fixedrange: true, zeroline: false,
-    tickvals: names.map((_, i) => i), ticktext: names.map(plain),
+    tickvals: names.map((_, i) => i), ticktext: names.map((name) => plain(IS_NARROW ? shortened(name, 8) : name)),
   };
   return [axis, { x: [x[0]], y: [0], yaxis, opacity: 0, showlegend: false, hoverinfo: "skip" }];
 }
@@ -78,7 +79,7 @@ function alertRow(group, name, row) {
   const shared = { yaxis: "y2", showlegend: false };
   return [
     {
-      ...shared, x: spans.flatMap(({ start, end }) => [utc(start), utc(end), null]), y: spans.flatMap(() => [row, row, null]),
+      ...shared, x: spans.flatMap(({ start, end }) => [wall(start), wall(end), null]), y: spans.flatMap(() => [row, row, null]),
       mode: "lines", line: { color: "#fecaca", width: 13 }, hoverinfo: "skip",
     },
     {
@@ -92,6 +93,7 @@ function alertRow(group, name, row) {
   ];
 }
 
+const checksOf = ({ windows }) => [...new Set(windows.flatMap((w) => Object.keys(w.p_values)))];
 const markerSize = ({ windows }) => (windows.length > 150 ? 4 : 6);
 
 function series(group, name, y, check) {
@@ -102,6 +104,7 @@ function series(group, name, y, check) {
   };
 }
 
+const curve = (name, x, y, color, width = 1.5) => ({ name, x, y, mode: x.length > 1 ? "lines" : "markers", line: { color, width } });
 const guide = (name, x, y) => ({ name, x, y, mode: "lines", line: { color: "#334155", width: 1, dash: "dash" }, hoverinfo: "skip" });
 
 function drawCoverage(group, selected) {
@@ -114,9 +117,9 @@ function drawCoverage(group, selected) {
       `${percent(w.coverage)} of ${number(w.labelled)} labels<br>` +
       `expected ${percent(w.expected_low)} to ${percent(w.expected_high)}`),
   };
-  const checks = [...new Set(windows.flatMap((w) => Object.keys(w.p_values)))];
+  const checks = checksOf(group);
   const changes = {
-    name: "change point", x: group.change_points.map((point) => utc(point.time)),
+    name: "change point", x: group.change_points.map((point) => wall(point.time)),
     y: group.change_points.map(() => checks.length), yaxis: "y2", mode: "markers",
     marker: { symbol: "diamond", size: 9, color: PURPLE }, showlegend: false, hoverinfo: "x+name",
   };
@@ -136,7 +139,8 @@ function drawCoverage(group, selected) {
 function drawRates(group, selected) {
   const rate = (name) => group.windows.map((w) => w.probability?.[name] ?? null);
   const observed = series(group, "observed", rate("observed"), data.checks.rates);
-  return draw("rates", [observed, { ...guide("predicted", observed.x, rate("predicted")), hoverinfo: "all" }], {
+  const predicted = group.windows.map((w) => w.probability?.predicted ?? w.probability?.expected_ones ?? null);
+  return draw("rates", [observed, { ...guide("predicted", observed.x, predicted), hoverinfo: "all" }], {
     ...timeLayout(group, selected), yaxis: { tickformat: ".1~%", zeroline: false },
   });
 }
@@ -146,11 +150,11 @@ function drawFeatures(group, selected) {
   const moves = group.windows.flatMap((w) => (w.features ?? []).filter(({ alert }) => alert).map((feature) => ({ ...feature, w })));
   const symbols = { up: "triangle-up", down: "triangle-down" };
   const marks = {
-    name: "moved", x: moves.map(({ w }) => utc(middle(w))), y: moves.map(({ column }) => columns.indexOf(column)),
+    name: "moved", x: moves.map(({ w }) => wall(middle(w))), y: moves.map(({ column }) => columns.indexOf(column)),
     mode: "markers", marker: { size: 9, color: RED, symbol: moves.map(({ direction }) => symbols[direction] ?? "square") },
     hoverinfo: "x+text", hovertext: moves.map(({ column, direction }) => plain(`${column}: ${direction}`)),
   };
-  const short = columns.map((name) => (name.length > 20 ? `${name.slice(0, 19)}…` : name));
+  const short = columns.map((name) => shortened(name, 20));
   const [yaxis, frame] = namedRows(short, middles(group), "y");
   byId("features").style.height = `${60 + 20 * columns.length}px`;
   return draw("features", [marks, frame], {
@@ -161,7 +165,7 @@ function drawFeatures(group, selected) {
 function drawAdaptation(group, selected) {
   const x = middles(group);
   const moved = (name) => group.windows.map((w) => w.adaptation?.[name] ?? null);
-  const line = (name, y, color) => ({ name, x, y, mode: x.length > 1 ? "lines" : "markers", line: { color, width: 1.5 } });
+  const line = (name, y, color) => curve(name, x, y, color);
   const layout = timeLayout(group, selected);
   return draw("adaptation", [
     line("mean error of the model", group.windows.map((w) => w.bias), "#cbd5e1"),
@@ -175,13 +179,16 @@ function drawAdaptation(group, selected) {
   });
 }
 
-// 0 is the expected coverage, and -1 and 1 are the ends of the expected range.
+// 0 is the expected coverage, and -1 and 1 are the ends of the expected range. With a baseline an
+// alert is not decided by that range, so only the alert itself makes a level red.
+const IN_ALERT = -2, BELOW_RANGE = -1.2;
 function departure(levels, i) {
+  if (levels.alert[i]) return IN_ALERT;
   const [coverage, expected] = [levels.coverage[i] ?? null, levels.expected_coverage[i] ?? null];
   if (coverage === null) return null;
   const end = coverage < expected ? levels.expected_low[i] : levels.expected_high[i];
   if (expected === null || end === null) return 0;
-  return (coverage - expected) / Math.max(Math.abs(end - expected), 1e-9);
+  return Math.max((coverage - expected) / Math.max(Math.abs(end - expected), 1e-9), BELOW_RANGE);
 }
 
 // The heat map's columns, with empty ones beside a gap in time, which a cell would else stretch over.
@@ -189,7 +196,11 @@ function timeColumns(windows) {
   const times = windows.map(middle);
   const length = Date.parse(windows[0].window_end) - Date.parse(windows[0].window_start);
   const step = Math.min(length, ...times.slice(1).map((time, i) => time - times[i] || length));
-  const columns = new Map(times.flatMap((time) => [[time - step, null], [time + step, null]]));
+  const columns = new Map([[times[0] - step, null], [times.at(-1) + step, null]]);
+  for (let i = 1; i < times.length; i++) {
+    // Months differ in length, and are no gap for that.
+    if (times[i] - times[i - 1] > 1.5 * step) columns.set(times[i - 1] + step, null).set(times[i] - step, null);
+  }
   times.forEach((time, i) => columns.set(time, windows[i].levels));
   return [...columns].sort(([a], [b]) => a - b);
 }
@@ -206,11 +217,11 @@ function drawLevels(group, selected) {
   const columns = timeColumns(windows);
   const cells = {
     type: "heatmap", y, zmin: -2, zmax: 2, hoverinfo: "text", hoverongaps: false, showscale: !IS_NARROW,
-    x: columns.map(([time]) => utc(time)),
+    x: columns.map(([time]) => wall(time)),
     z: y.map((i) => columns.map(([, levels]) => levels && departure(levels, i))),
     text: y.map((i) => columns.map(([, levels]) => levels && describe(levels, i))),
-    colorscale: [[0, RED], [0.24, "#fca5a5"], [0.245, NEUTRAL], [0.755, NEUTRAL], [0.76, "#dbeafe"], [1, "#93c5fd"]],
-    colorbar: { thickness: 10, outlinewidth: 0, xpad: 4, tickvals: [-1.5, 0, 1.5], ticktext: ["below", "within", "above"] },
+    colorscale: [[0, "#ef4444"], [0.1, "#ef4444"], [0.105, "#fde68a"], [0.24, "#fde68a"], [0.245, NEUTRAL], [0.755, NEUTRAL], [0.76, "#dbeafe"], [1, "#93c5fd"]],
+    colorbar: { thickness: 10, outlinewidth: 0, xpad: 4, tickvals: [-1.8, -1.3, 0, 1.5], ticktext: ["alert", "below", "within", "above"] },
   };
   const flagged = windows.flatMap((w, j) => y.filter((i) => w.levels.alert[i]).map((i) => [x[j], i]));
   const crosses = {

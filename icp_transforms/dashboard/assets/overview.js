@@ -2,20 +2,23 @@
 "use strict";
 
 function groupState(row) {
-  if (row.standing.length) return ["alerting", row.standing.map(({ name }) => name).join(", ")];
+  if (row.standing.length) return ["alerting", row.incident.name];
   if (row.short) return ["doubtful", "low coverage"];
   if (!row.judged) return ["unknown", "no verdict"];
+  if (row.too_few_labels) return ["unknown", row.coverage === null ? "no labels" : "too few labels"];
   if (row.unconfirmed.length) return ["unknown", "lone alert"];
   return ["healthy", row.ended_count ? "recovered" : "healthy"];
 }
 
-const since = (row) => (row.standing.length ? Math.min(...row.standing.map(({ start }) => Date.parse(start))) : null);
+const since = (row) => (row.incident ? Date.parse(row.incident.start) : null);
 const pill = ([tone, text]) => element(`span.${tone}`, text);
 // `key` sorts, and the first click on a column puts what needs a look first.
 const COLUMNS = [
   { title: "Group", key: groupName, show: (row) => element("button", groupName(row)) },
   { title: "State", key: (row) => data.overview.indexOf(row), show: (row) => pill(groupState(row)) },
   { title: "Since", key: since, show: (row) => (since(row) === null ? "" : day(since(row))) },
+  { title: "Rolling", key: (row) => row.rolling_coverage, show: (row) => percent(row.rolling_coverage) },
+  { title: "Evidence", key: (row) => -row.evidence, show: (row) => `${Math.round(100 * row.evidence)}%` },
   { title: "Coverage", key: (row) => row.coverage, show: (row) => percent(row.coverage) },
   { title: "Newest", key: (row) => row.newest_coverage, show: (row) => percent(row.newest_coverage) },
   { title: "Target", key: (row) => row.target, show: (row) => percent(row.target) },

@@ -18,6 +18,8 @@ function showStatus() {
   document.title = `${data.headline} · ${byId("title").textContent}`;
   showFigures("facts", data.facts);
   byId("warnings").replaceChildren(...data.warnings.map((text) => element("p.notice", text)));
+  byId("together").hidden = !data.shared.length;
+  byId("shared").replaceChildren(...data.shared.map((each) => (each.stands ? incidentCard(each, "alerting", nextStep(each)) : incidentCard(each, "unknown"))));
   byId("problems").hidden = !data.problem_count;
   byId("problems").textContent =
     `${plural(data.problem_count ?? 0, "record")} could not be read. The first: ${data.first_problem}`;
@@ -28,11 +30,12 @@ function incidentCard({ title, when, name, details: lines }, tone, ...more) {
   return element(`li.${tone}`, heading, ...lines.map((line) => element("p", line)), ...more);
 }
 
+const nextStep = ({ advice }) => (advice ? element("p", element("b", "Next: "), advice) : "");
+
 function standingCard({ incident, standing }) {
-  const next = incident.advice ? element("p", element("b", "Next: "), incident.advice) : "";
   const lastAlert = ({ name, start, end, message }) => element("p.muted",
-    element("code", name), ` since ${day(start)}, last in the window up to ${day(end)}: `, element("span.message", message));
-  return incidentCard(incident, "alerting", next, element("details", element("summary", "Each check's last alert"), ...standing.map(lastAlert)));
+    element("code", name), ` since ${day(start)}, last seen in the window up to ${day(end)}. `, element("span.message", message));
+  return incidentCard(incident, "alerting", nextStep(incident), element("details", element("summary", "Each check, and its last alert"), ...standing.map(lastAlert)));
 }
 
 function loneCard({ name, start, message }) {
@@ -45,12 +48,12 @@ function showIncidents(row) {
   const label = (other) => `${groupName(other)} · ${other.incident ? "incident" : groupState(other)[1]}`;
   showOptions("group", data.overview.map(label), data.overview.indexOf(row));
   const wasOpen = document.querySelector("#standing details")?.open ?? false; // a live update keeps it so
-  byId("standing").replaceChildren(...(row.incident ? [standingCard(row)] : []), ...row.unconfirmed.map(loneCard));
+  const others = row.other_incidents.map((incident) => incidentCard(incident, "alerting", nextStep(incident)));
+  byId("standing").replaceChildren(...(row.incident ? [standingCard(row)] : []), ...others, ...row.unconfirmed.map(loneCard));
   document.querySelector("#standing details")?.toggleAttribute("open", wasOpen);
   const ended = details?.ended ?? [];
   byId("past").hidden = !ended.length;
-  byId("past-count").textContent = plural(row.ended_count, "ended incident") +
-    (ended.length < row.ended_count ? `; the longest ${ended.length} are listed` : "");
+  byId("past-count").textContent = plural(row.ended_count, "ended incident");
   byId("ended").replaceChildren(...ended.map((incident) => incidentCard(incident, "unknown")));
   byId("undrawn").hidden = Boolean(details);
 }
@@ -64,11 +67,16 @@ function showWindow(selected) {
     labelled: number(selected.labelled),
     ...(rates && { observed: percent(rates.observed), predicted: percent(rates.predicted), "Brier score": number(rates.brier) }),
     coverage: percent(selected.coverage),
+    ...(rates && { "of ones": percent(rates.coverage_of_ones ?? null), "of zeros": percent(rates.coverage_of_zeros ?? null) }),
     expected: selected.expected_low === null ? "–" : `${percent(selected.expected_low)} to ${percent(selected.expected_high)}`,
     "mean width": number(selected.mean_width),
     ...(adaptation && { "moved by": signed(adaptation.shift), "width, over fixed": number(adaptation.width_ratio) }),
     infinite: percent(selected.infinite_share),
     "calibration error": number(selected.calibration_error),
+    ...(selected.expected_mae != null && {
+      MAE: number(selected.mae), "expected MAE": number(selected.expected_mae), "raw MAE": number(selected.raw_mae),
+      RMSE: number(selected.rmse), "interval score": number(selected.interval_score),
+    }),
   });
   showMessages("messages", selected.alerts.map((name, i) => [name, selected.messages[i]]));
 }
@@ -85,7 +93,10 @@ async function showCharts(row) {
   const charts = {
     rates: isBinary && drawRates,
     reliability: isBinary && drawReliability,
+    rolling: windows.some((w) => w.rolling_labels) && drawRolling,
+    evidence: drawEvidence,
     coverage: drawCoverage,
+    errors: windows.some((w) => w.expected_mae != null) && drawErrors,
     features: windows.some((w) => w.features?.length) && drawFeatures,
     adaptation: windows.some((w) => w.adaptation) && drawAdaptation,
     levels: drawLevels,
@@ -143,7 +154,7 @@ function chooseWindow(index) {
 function chooseNearestWindow({ points }) {
   const text = String(points[0].x).replace(" ", "T");
   const at = Date.parse(text.includes("T") ? `${text}Z` : text);
-  const distances = details.windows.map((w) => Math.abs(middle(w) - at));
+  const distances = details.windows.map((w) => Math.abs(Date.parse(`${wall(middle(w))}Z`) - at));
   chooseWindow(distances.indexOf(Math.min(...distances)));
 }
 

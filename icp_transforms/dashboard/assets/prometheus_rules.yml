@@ -1,6 +1,6 @@
 # Alerts on the metrics of `icp serve`. The monitor has already done the statistics, so the first
-# rules have no threshold: tune its false_alarm_rate instead. They follow incidents, which one
-# chance alert does not start and one passing window does not end.
+# rules have no threshold: tune its tolerated_loss and patience instead. They follow incidents, which
+# add up the evidence of many windows. The group "(all)" is a loss that all groups share.
 groups:
   - name: icp
     rules:
@@ -39,7 +39,13 @@ groups:
         labels: {severity: info}
         annotations:
           summary: One window raised {{ $labels.alert }}{{ with $labels.group }} in {{ . }}{{ end }}
-          description: It may be chance. A second alert soon after makes it an incident.
+          description: It may be chance. icp_evidence_ratio shows how near an incident is.
+      - alert: IcpTooFewLabels
+        expr: icp_too_few_labels == 1
+        labels: {severity: info}
+        annotations:
+          summary: Too few labels to judge coverage{{ with $labels.group }} in {{ . }}{{ end }}
+          description: A fault would take long to show. Use longer windows, or label more events.
       - alert: IcpCorrelatedEvents
         expr: icp_correlated_events == 1
         labels: {severity: info}

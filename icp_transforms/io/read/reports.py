@@ -18,6 +18,8 @@ from icp_transforms.io import storage
 
 StoredRow: TypeAlias = bytes | dict[str, Any]  # unchecked: a line of JSON, or a row of Parquet
 
+INCIDENTS_SUFFIX = ".incidents.jsonl"  # after the stem of a file of reports
+
 _PARQUET_ROWS_AT_ONCE = 256  # A report is large once it is a dict.
 _LARGEST_PREFETCHED = 1 << 20  # bytes; a larger file is streamed, to bound the memory
 _FETCHES_AT_ONCE = 16

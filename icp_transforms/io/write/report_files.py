@@ -51,7 +51,12 @@ def write_lines(lines: Iterable[bytes], file: IO[bytes]) -> None:
 
 def report_schema(checks: Iterable[str]) -> pa.Schema:
     """The Arrow schema of reports that have a p-value for each of these checks."""
-    return pa.schema(_arrow_type(Report, list(checks)))
+    return record_schema(Report, checks)
+
+
+def record_schema(shape: type, checks: Iterable[str] = ()) -> pa.Schema:
+    """That of any of the monitor's kinds of record."""
+    return pa.schema(_arrow_type(shape, list(checks)))
 
 
 def _arrow_type(hint: object, checks: list[str]) -> pa.DataType:

@@ -8,14 +8,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import apache_beam as beam
-import orjson
 
 from icp_transforms.core.monitor.counting.batches import scored_prefix
-from icp_transforms.core.monitor.incidents.incidents import IncidentLog
+from icp_transforms.core.monitor.incidents.log import IncidentLog, time_of
+from icp_transforms.core.monitor.incidents.observing import Window
+from icp_transforms.core.monitor.incidents.wording import incident_records, summary_lines
 from icp_transforms.core.monitor.settings import MonitorSettings
-from icp_transforms.core.monitor.shape import DETAIL_FIELDS, Report
+from icp_transforms.core.monitor.shape import DETAIL_FIELDS
 from icp_transforms.errors import IcpError
 from icp_transforms.io.read.reading import InputPlan
+from icp_transforms.io.read.reports import INCIDENTS_SUFFIX
 from icp_transforms.io.scratch import publish, replacing
 from icp_transforms.io.write.output import StagedOutput
 from icp_transforms.io.write.report_files import write_report_lines
@@ -48,18 +50,34 @@ class MonitorSummary:
     notes: list[str] = field(default_factory=list)
     log: IncidentLog = field(default_factory=IncidentLog)
 
-    def add(self, report: Report) -> None:
-        self.reports += 1
-        if report["alerts"]:
-            self.alerted += 1
-        self.alerts.update(report["alerts"])
-        self.log.add(report)
+    def add(self, windows: Sequence[Window]) -> None:
+        """Takes those of one time."""
+        for report, _ in windows:
+            self.reports += 1
+            if report["alerts"]:
+                self.alerted += 1
+            self.alerts.update(report["alerts"])
+        self.log.add(windows)
+
+    def has_incident(self) -> bool:
+        """Whether one stands. With nothing monitored, no answer can be given."""
+        if not self.log.groups:
+            raise IcpError(
+                "Nothing was monitored, so `fail_on_incident` cannot vouch for the input."
+            )
+        return bool(self.log.standing())
 
     def __str__(self) -> str:
         rows = counted(self.rows, "row")
         reports = counted(self.reports, "report")
         headline = f"Monitored {rows}. Wrote {reports} to {self.output}"
-        lines = [headline, *self.read_lines, self._alerts_line(), *self.log.lines(), *self.notes]
+        lines = [
+            headline,
+            *self.read_lines,
+            self._alerts_line(),
+            *summary_lines(self.log),
+            *self.notes,
+        ]
         return "\n".join(lines)
 
     def _alerts_line(self) -> str:
@@ -122,6 +140,7 @@ class _Monitor(BatchJob[MonitorSummary]):
         with replacing(self.output.path) as draft:
             write_report_lines(_unpack_and_add(self._reports.read(), summary), draft)
         summary.notes += result.rejected_lines
+        summary.notes += self._publish_incidents(summary.log)
         summary.notes += self._publish_change_points()
         if self._job.labels:
             summary.notes.append(self._label_join.publish(result.counters["unmatched_labels"]))
@@ -162,6 +181,13 @@ class _Monitor(BatchJob[MonitorSummary]):
         watch = find_watch(settings, self._plans.baseline or [], by_id.get)
         return monitor.in_one_process(scratch.subfolder("counts"), watch)
 
+    def _publish_incidents(self, log: IncidentLog) -> list[str]:
+        """Gives the summary's line on them, if there are any."""
+        records = incident_records(log)
+        stem, _ = posixpath.splitext(self.output.path)
+        publish(stem + INCIDENTS_SUFFIX, json_lines(records))
+        return [f"Incidents: {len(records):,}, in {stem}{INCIDENTS_SUFFIX}"] if records else []
+
     def _publish_change_points(self) -> list[str]:
         """Gives the summary's line on them, if there are any."""
         points = self._change_points.read()
@@ -196,26 +222,32 @@ def _plan(job: MonitorJob, calibrator: Calibrator) -> _Plans:
     return _Plans(events, plan_labels(job), baseline)
 
 
-def _pack(report: dict[str, Any]) -> bytes:
-    """A line with tabs between a key, the report's short fields and its long ones.
+def _pack(report: Any) -> bytes:
+    """A line with tabs between a key, the report's `Window` and its long fields.
 
-    The keys sort by window and then by group. The launcher need parse only the short fields.
+    The keys sort by window and then by group. The launcher need not parse the long fields.
     """
     # With its Z, a whole second would sort after the fractions that follow it.
     start = report["window_start"].removesuffix("Z")
     group_in_hex = (report["group"] or "").encode().hex()  # A group may hold a tab.
     key = f"{start} {group_in_hex}".encode()
-    short_fields = dict(report)
-    long_fields = {name: short_fields.pop(name) for name in DETAIL_FIELDS}
-    return b"%b\t%b\t%b\n" % (key, to_json(short_fields), to_json(long_fields))
+    long_fields = to_json({name: report[name] for name in DETAIL_FIELDS})
+    return b"\t".join([key, *Window.of(report).to_json(), long_fields]) + b"\n"
 
 
 def _unpack_and_add(packed: Iterable[bytes], summary: MonitorSummary) -> Iterator[bytes]:
     """Gives each report as a line of JSON, and adds it to the summary on the way."""
+    same_time: list[Window] = []
     for line in packed:
-        _, short_fields, long_fields = line.split(b"\t", 2)
-        summary.add(orjson.loads(short_fields))
+        _, short_fields, bands, long_fields = line.split(b"\t", 3)
+        window = Window.from_json(short_fields, bands)
+        if same_time and time_of(window) != time_of(same_time[0]):
+            summary.add(same_time)
+            same_time = []
+        same_time.append(window)
         yield b"%b,%b" % (short_fields.removesuffix(b"}"), long_fields.removeprefix(b"{"))
+    if same_time:
+        summary.add(same_time)
 
 
 def _notes_on_columns(job: MonitorJob, events: InputPlan, summary: MonitorSummary) -> Iterator[str]:
@@ -228,6 +260,9 @@ def _notes_on_columns(job: MonitorJob, events: InputPlan, summary: MonitorSummar
         yield f"Judged the input's own {prefix}lower and {prefix}upper as the served intervals"
     elif prefix and not has_bounds:
         yield f"The input has no {prefix}lower and {prefix}upper, so its rows were scored here"
+    for health in list(summary.log.groups.values())[:1]:
+        if watched := health.newest.get("watched"):
+            yield "Watched: " + ", ".join(f"{each['column']} as {each['kind']}" for each in watched)
     if summary.reports and not summary.log.totals().labelled:
         tested = "prediction_shift and feature_shift were" if job.watch else "prediction_shift was"
         yield f"No row has a {job.label!r}, so only {tested} tested"

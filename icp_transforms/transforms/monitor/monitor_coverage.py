@@ -56,6 +56,9 @@ class MonitorCoverage(beam.PTransform):
             only the number that it was saved with.
         timestamp: The column of event times. With None, a row's time is its element's.
         false_alarm_rate: The chance that a healthy window has any alert.
+        tolerated_loss: How far coverage may stay below its target without an incident, such as
+            0.025. Unless given, a quarter of alpha, or more with few calibration rows.
+        patience: At worst, one false incident comes in about so many windows.
         prediction: The column of the model's predictions.
         label: The column of true outcomes, which may be null or absent.
         positive: For two classes such as "yes" and "no", the label that counts as 1.
@@ -93,6 +96,8 @@ class MonitorCoverage(beam.PTransform):
         idle_timeout: Duration | None = None,
         buckets: int | None = None,
         false_alarm_rate: float = 0.01,
+        tolerated_loss: float | None = None,
+        patience: int = 50,
         prediction: str = "prediction",
         label: str = "label",
         positive: str | float | None = None,

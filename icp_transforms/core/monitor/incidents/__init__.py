@@ -1,1 +1,1 @@
-"""Joins the alerts of many windows into incidents."""
+"""Adds up the evidence of many windows, and tells a fault that lasts as an incident."""

@@ -6,12 +6,12 @@ a window differ more than chance allows (*clustering*), or neighbouring windows 
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
 from icp_transforms.core.monitor.report_times import parse_time
-from icp_transforms.core.monitor.shape import Ranks, Report
+from icp_transforms.core.monitor.shape import Ranks, Summary
 
 # With independent events, a window's clustering has the mean 0 and the standard deviation 1.
 _LARGEST_CLUSTERING = 3.0  # so that one change within a window is not taken for correlation
@@ -21,6 +21,10 @@ _SURE_DEVIATIONS = 4  # of their sum
 _JUMP_ERRORS = 2  # standard errors; independent events jump so far in 5% of the pairs of windows
 _NOTABLE_JUMP_SHARE = 0.1
 _REAL_CHANGES = 4  # jumps in a group that are put down to drift
+
+# Until the signs have had time to show, a window's own clustering has to speak for them.
+_EARLY_WINDOWS = 10
+_DOUBTFUL_CLUSTERING = 1.5
 
 _WARNING = (
     "Events within a window are correlated, so the stated false-alarm rate will not hold and many "
@@ -62,7 +66,7 @@ class CorrelationSigns(NamedTuple):
     predictions: _RankSigns = _RankSigns()
     last_end: datetime | None = None
 
-    def after(self, report: Report) -> "CorrelationSigns":
+    def after(self, report: Summary) -> "CorrelationSigns":
         """Takes reports in time order, and skips one that overlaps the last that it took."""
         ranks = report.get("correlation")
         if not ranks:
@@ -74,6 +78,18 @@ class CorrelationSigns(NamedTuple):
             predictions=self.predictions.after(ranks["predictions"]),
             last_end=parse_time(report["window_end"]),
         )
+
+
+def is_in_doubt(groups: Sequence[CorrelationSigns], reports: Sequence[Summary]) -> bool:
+    """Whether events may be correlated, by some groups' signs so far and by their next reports."""
+    if correlation_warning(groups):
+        return True
+    if max(group.predictions.pairs for group in groups) >= _EARLY_WINDOWS:
+        return False
+    correlations = [each for report in reports if (each := report.get("correlation"))]
+    of_labels = [each["labels"]["clustering"] or 0 for each in correlations]
+    of_predictions = [each["predictions"]["clustering"] or 0 for each in correlations]
+    return max(sum(of_labels), sum(of_predictions)) > _DOUBTFUL_CLUSTERING * len(correlations)
 
 
 def correlation_warning(groups: Iterable[CorrelationSigns]) -> str | None:

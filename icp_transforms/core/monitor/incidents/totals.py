@@ -3,10 +3,10 @@
 import operator
 from typing import NamedTuple, Self
 
-from icp_transforms.core.monitor.shape import Report
+from icp_transforms.core.monitor.reports.classes import positives_warning
+from icp_transforms.core.monitor.shape import Summary
 
-_NOTABLE_MISS_RATIO = 1.5  # of the misses seen to those that the target allows
-_FEWEST_ALLOWED_MISSES = 20  # With fewer, chance alone can pass that ratio.
+NOTABLE_MISS_RATIO = 1.5  # of the misses seen to those that the target allows
 
 
 class Totals(NamedTuple):
@@ -24,11 +24,15 @@ class Totals(NamedTuple):
     binary: int = 0  # labels that are 0 or 1
     observed: float = 0  # how many of those are 1
     predicted: float = 0  # and how many were predicted to be
+    classed: int = 0  # of the binary labels, those whose reports give each class's coverage
+    ones: float = 0  # of those
+    covered_ones: float = 0
+    covered_zeros: float = 0
 
     @classmethod
-    def of(cls, report: Report) -> Self:
+    def of(cls, report: Summary) -> Self:
         labelled = report["labelled"]
-        stated_target = report.get("target_coverage")
+        stated_target = report.get("promised_coverage") or report.get("target_coverage")
         target = report["expected_coverage"] if stated_target is None else stated_target
         binary = 0
         observed: float = 0
@@ -37,7 +41,7 @@ class Totals(NamedTuple):
             binary = labelled
             observed = labelled * (probability["observed"] or 0)
             predicted = labelled * (probability["predicted"] or 0)
-        return cls(
+        totals = cls(
             windows=1,
             alerted=1 if report["alerts"] else 0,
             events=report["events"],
@@ -50,6 +54,14 @@ class Totals(NamedTuple):
             binary=binary,
             observed=observed,
             predicted=predicted,
+        )
+        if not probability or "coverage_of_ones" not in probability:
+            return totals
+        return totals._replace(
+            classed=labelled,
+            ones=observed,
+            covered_ones=observed * (probability["coverage_of_ones"] or 0),
+            covered_zeros=(labelled - observed) * (probability.get("coverage_of_zeros") or 0),
         )
 
     def plus(self, *others: Self) -> Self:
@@ -79,15 +91,9 @@ class Totals(NamedTuple):
         target = self.target
         if coverage is None or target is None:
             return 0.0
-        if 1 - coverage > _NOTABLE_MISS_RATIO * (1 - target):
+        if 1 - coverage > NOTABLE_MISS_RATIO * (1 - target):
             return target - coverage
         return 0.0
-
-    @property
-    def is_clearly_short(self) -> bool:
-        """Whether there is a shortfall, among enough labels that chance does not explain it."""
-        allowed_misses = round(self.targeted - self.promised)
-        return self.shortfall > 0 and allowed_misses >= _FEWEST_ALLOWED_MISSES
 
     def coverage_text(self) -> str | None:
         """Such as "41.2% against a target of 90%"."""
@@ -105,3 +111,22 @@ class Totals(NamedTuple):
         observed = self.observed / self.binary
         predicted = self.predicted / self.binary
         return f"{observed:.1%} of labels are 1, against {predicted:.1%} predicted"
+
+    def classes_text(self) -> str | None:
+        """For 0/1 labels, such as "3.0% of 200 ones, and 99.9% of 9,800 zeros"."""
+        classes = {
+            "ones": (self.covered_ones, round(self.ones)),
+            "zeros": (self.covered_zeros, round(self.classed - self.ones)),
+        }
+        parts = [
+            f"{covered / labels:.1%} of {labels:,} {name}"
+            for name, (covered, labels) in classes.items()
+            if labels
+        ]
+        return ", and ".join(parts) or None
+
+    def positives_warning(self) -> str | None:
+        ones = round(self.ones)
+        if not ones or self.target is None:
+            return None
+        return positives_warning(ones=ones, coverage=self.covered_ones / ones, target=self.target)

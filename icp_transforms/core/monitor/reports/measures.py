@@ -14,6 +14,7 @@ from icp_transforms.core.monitor.counts.sums import (
     Figure,
     Sum,
 )
+from icp_transforms.core.monitor.reports.classes import positives_warning
 
 Columns: TypeAlias = dict[str, np.ndarray]  # by the name of a report's field
 NULL = np.array(None)  # for `np.where`, which then gives Python objects
@@ -136,6 +137,13 @@ def _probability(evidence: Evidence) -> np.ndarray:
         "coverage_of_zeros": (1 - ratio(missed_zeros, 1 - figures[Figure.ONES])).clip(0, 1),
     }
     is_binary = evidence.from_references("binary")[evidence.main] > 0
+    columns["warning"] = np.full(evidence.size, None)
+    for window in np.flatnonzero(is_binary & (figures[Figure.ONES] > 0)).tolist():
+        columns["warning"][window] = positives_warning(
+            ones=round(labelled[window] * figures[Figure.ONES, window]),
+            coverage=columns["coverage_of_ones"][window],
+            target=evidence.promised_coverage[window],
+        )
     return _nested(columns, is_present=is_binary)
 
 

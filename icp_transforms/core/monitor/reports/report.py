@@ -94,6 +94,9 @@ def build_reports(
             "features": measures[window].get("features", []),
             **extras[window],
             "watched": [{"column": each.name, "kind": each.kind} for each in watched],
+            "tolerated_loss": settings.tolerated_loss,
+            "overlap": settings.schedule.window / settings.schedule.period,
+            "patience": settings.patience,
             "levels": levels[first_level : first_levels[main_record + 1]],
             "prediction_mix": next(mixes),
         }
