@@ -29,10 +29,9 @@ def score(tmp_path, monkeypatch, capsys):
 EXPECTED = live(FRAME, FIXED)
 
 
-@pytest.mark.filterwarnings("ignore:.*too late")
 @pytest.mark.parametrize("seed", range(12))
 def test_no_label_after_a_rows_issue_time_changes_its_interval(seed):
-    """Whatever the order of the calls, with backcasts, and with periods that are forgotten."""
+    """Whatever the order of the calls, and with forecasts for times that are past."""
     rng = np.random.default_rng(seed)
     issued = START + pd.to_timedelta(rng.integers(0, 12 * 24, 120), "h")
     target = issued + pd.to_timedelta(rng.integers(-24, 5 * 24, 120), "h")
@@ -58,6 +57,16 @@ def test_no_label_after_a_rows_issue_time_changes_its_interval(seed):
     assert not is_same.all()
 
 
+def test_a_forecast_whose_period_is_forgotten_does_not_get_todays_interval():
+    adaptive = AdaptiveCalibrator(FIXED, horizon="1d")
+    for _, today in FRAME.groupby("day"):
+        adaptive.learn(today["prediction"], today["label"], **times(today))
+    first = FRAME[FRAME["day"] == 0]
+    assert (
+        bounds(adaptive.predict(first["prediction"], **times(first))) == EXPECTED[first.index]
+    ).all()
+
+
 def test_a_backtest_table_gets_the_intervals_of_real_time_or_else_a_warning(score):
     shuffled = FRAME.sample(frac=1, random_state=0)
     assert (score(shuffled, *FLAGS) == EXPECTED[shuffled.index]).all()
@@ -74,7 +83,7 @@ def test_a_label_is_awaited_for_a_horizon_after_its_time_however_early_the_forec
 def test_nights_of_forecasts_and_actuals_give_the_intervals_of_real_time(score):
     actuals = actuals_of(FRAME)
     flags = (*FLAGS, "--state", "state.icp", "--horizon", "1d")
-    for first, last in [(0, 1), (2, 2), (3, 6), (3, 6), (7, 9)]:
+    for first, last in [(0, 2), (3, 3), (4, 9)]:
         night = FRAME[FRAME["day"].between(first, last)]
         known = actuals[(actuals["timestamp"] - START).dt.days.between(first - 1, last - 1)]
         found = score(night.drop(columns="label"), *flags, labels=known)

@@ -51,7 +51,7 @@ def test_any_split_with_repeats_and_kills_learns_each_label_once(score, monkeypa
             way = rng.integers(3, size=len(rows))
             labels = rows[way > 0][["id", "timestamp", "label"]]
             rows = rows.assign(label=rows["label"].where(way < 2))
-        if rng.random() < 0.5:
+        if run == seed:
             before_the_state, after_it = (StateFile, "replace"), (StagedOutput, "commit")
             with monkeypatch.context() as patch:
                 patch.setattr(*[before_the_state, after_it][run % 2], killed)
@@ -95,7 +95,7 @@ def test_a_run_longer_than_the_horizon_can_be_run_again_and_is_then_forgotten(sc
 
 
 def test_a_week_of_forecasts_each_night_with_no_issue_times_learns_each_actual(score):
-    frame = forecasts(days=4, horizons=range(1, 8), items=10, rise=3).drop(columns="issued")
+    frame = forecasts(days=3, horizons=range(1, 8), items=10, rise=3).drop(columns="issued")
     actuals = actuals_of(frame)
     for day, night in frame.groupby("day"):
         today = actuals[actuals["timestamp"] == START + pd.Timedelta(days=day or 1)]

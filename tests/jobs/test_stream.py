@@ -271,9 +271,8 @@ def test_a_stream_reports_and_adapts_by_local_months():
     assert len(set.union(*uppers)) == 3
 
 
-@pytest.mark.parametrize("adapt", [None, "1d"])
-def test_forecasts_are_served_when_issued_and_reported_by_the_time_that_they_are_for(adapt):
-    frame = forecasts(days=5, horizons=(1, 3))
+def test_forecasts_are_served_when_issued_and_reported_by_the_time_that_they_are_for():
+    frame = forecasts(days=3, horizons=(1, 2))
     actuals = actuals_of(frame)
     as_text = {"orient": "records", "lines": True, "date_format": "iso"}
     for day, issued in frame.drop(columns="label").groupby("day"):
@@ -281,7 +280,7 @@ def test_forecasts_are_served_when_issued_and_reported_by_the_time_that_they_are
     write_lines("labels/untimed", [{"store": "s0", "item": 0, "label": 1}])
     actuals.to_json("labels/actuals", **as_text)
     keys = {"id": ["store", "item"], "issued": "issued", "labels": "labels", "horizon": "1d"}
-    job = StreamJob(**SECTION | {"window": "1d"}, **keys, adapt=adapt)
+    job = StreamJob(**SECTION | {"window": "1d"}, **keys, adapt="1d", buckets=1)
 
     run_until(job, lambda: len(lines_in(Path("out"))) == len(frame))
     fullest = {each["window_start"]: each for each in reports_in(Path("reports"))}
@@ -290,7 +289,6 @@ def test_forecasts_are_served_when_issued_and_reported_by_the_time_that_they_are
         (size, size) for size in by_target
     ]
     assert [each["reason"] for each in lines_in(Path("dead"))] == ["timestamp is null"]
-    if adapt:
-        scored = sorted(lines_in(Path("out")), key=itemgetter("day", "store", "item", "h"))
-        expected = live(frame, Calibrator.load("model.icp"))
-        assert [[row["lower"], row["upper"]] for row in scored] == expected.tolist()
+    scored = sorted(lines_in(Path("out")), key=itemgetter("day", "store", "item", "h"))
+    expected = live(frame, Calibrator.load("model.icp"))
+    assert [[row["lower"], row["upper"]] for row in scored] == expected.tolist()

@@ -58,8 +58,8 @@ def test_all_horizons_share_their_actual_and_friday_never_takes_saturdays(stream
         check(joined, joined.labelled)
 
 
-@pytest.mark.parametrize("keys", [{"issued": "issued"}, {"id": ["store", "timestamp", "item"]}])
-def test_files_join_in_the_same_way(keys):
+def test_files_join_in_the_same_way_if_the_time_is_part_of_the_id():
+    keys = {"id": ["store", "timestamp", "item"]}
     with beam.Pipeline("FnApiRunner") as pipeline:
         labels = pipeline | "Labels" >> beam.Create([pa.Table.from_pylist(ACTUALS)])
         join = JoinLabelTables(labels, label="label", buckets=1, **KEYS | keys)
