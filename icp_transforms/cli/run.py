@@ -39,6 +39,13 @@ def run(args: argparse.Namespace) -> int:
         print_summary(monitored, args)
         if config.monitor.fail_on_incident and monitored.has_incident():
             status = FAILED
+    if config.report:
+        from icp_transforms.jobs.batch.report import run_report
+
+        page = run_report(config.report)
+        print_summary(page.text, args)
+        if config.report.fail_on_incident and page.has_incident:
+            status = FAILED
     if config.stream:
         from icp_transforms.jobs.stream.launch import run_stream
 

@@ -8,6 +8,7 @@ from icp_transforms.errors import IcpError
 from icp_transforms.io.storage import read_bytes
 from icp_transforms.jobs.stream.settings import StreamJob
 from icp_transforms.options.base import Options
+from icp_transforms.options.dashboard import ReportJob
 from icp_transforms.options.fit import FitJob
 from icp_transforms.options.monitor import MonitorJob
 from icp_transforms.options.score import ScoreJob
@@ -22,6 +23,7 @@ class Config(Options):
     fit: FitJob | None = None
     score: ScoreJob | None = None
     monitor: MonitorJob | None = None
+    report: ReportJob | None = None
     stream: StreamJob | None = None
     beam: tuple[str, ...] = ()
 
@@ -63,8 +65,10 @@ def parse_config(content: bytes, source: str) -> Config:
         config = Config(**{str(key): value for key, value in document.items()})
     except IcpError as error:
         raise IcpError(f"{source} is not a valid config. {error}") from error
-    if not (config.fit or config.score or config.monitor or config.stream):
-        raise IcpError(f"{source} names no job: add a fit, score, monitor or stream section.")
+    if not (config.fit or config.score or config.monitor or config.report or config.stream):
+        raise IcpError(
+            f"{source} names no job: add a fit, score, monitor, report or stream section."
+        )
     return config
 
 

@@ -25,7 +25,7 @@ class _ReportFiles(PageOptions):
 
 
 class ReportJob(_ReportFiles):
-    """The flags of `icp report`."""
+    """The flags of `icp report`, and the keys of a config's `report`."""
 
     output: str = option("report.html", "the page", "PATH")
     fail_on_incident: bool = option(False, "exit with 1 while an incident stands")

@@ -14,12 +14,15 @@ ROOT = Path(__file__).parents[2]
 VERSION_1 = ROOT / "tests" / "fixtures" / "config_v1.yaml"
 
 
-def test_the_example_fits_scores_and_monitors(tmp_path, monkeypatch):
+def test_the_example_fits_scores_and_monitors_and_can_draw_the_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for seed, name in enumerate(["calibration.csv", "events.csv"]):
         rows = np.random.default_rng(seed).uniform(0, 100, (2_000, 3))
         np.savetxt(name, rows, delimiter=",", header="timestamp,prediction,label", comments="")
-    assert main(["run", str(ROOT / "configs" / "batch.yaml")]) == 0
+    example = (ROOT / "configs" / "batch.yaml").read_text()
+    Path("job.yaml").write_text(example + "report: {input: out/reports.jsonl, title: Tonight}")
+    assert main(["run", "job.yaml"]) == 0
+    assert "Tonight" in Path("report.html").read_text()
     report = json.loads(Path("out/reports.jsonl").read_text())
     assert report["events"] == 2_000
     assert report["coverage"] == pytest.approx(0.9, abs=0.04)

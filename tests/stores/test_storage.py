@@ -4,6 +4,8 @@ import pytest
 from icp_transforms import IcpError
 from icp_transforms.io import storage
 from icp_transforms.io.storage.remote import ObjectStore
+from tests.adaptive import streams
+from tests.adaptive.runs import Scorer
 from tests.io.storage_rules import StorageRules
 from tests.stores.emulators import CUT_SHORT
 
@@ -109,3 +111,15 @@ def test_cloud_storage_is_sent_the_condition_and_its_refusal_is_understood(store
     store.fail("put", f"ifGenerationMatch={entry.version}", status=412)
     assert not storage.write_over(f"{bucket}/state", b"second", entry)
     assert storage.write_over(f"{bucket}/state", b"first", entry)  # as when an answer was lost
+
+
+def test_nights_carry_their_state_on_in_the_store(bucket, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    score, frame = Scorer(streams.fit(), capsys), streams.events(days=2, a_day=20)
+    for rows, learnt in [(frame[:25], 25), (frame[10:], 15), (frame, 0)]:
+        labels = rows[["id", "label"]]
+        score(rows.drop(columns="label"), "--state", f"{bucket}/state.icp", labels=labels)
+        assert score.learnt == learnt
+    assert [entry.path for entry in storage.list_files(bucket, hidden=True)] == [
+        f"{bucket}/state.icp"
+    ]
