@@ -6,12 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from icp_transforms.evaluation.compare import Summary, Trial, fit_methods, summarise
-from icp_transforms.evaluation.metrics import Answers, measure, point_errors
+from icp_transforms.evaluation.compare import (
+    Summary,
+    Trial,
+    fit_methods,
+    levels_of_test_rows,
+    summarise,
+)
+from icp_transforms.evaluation.metrics import (
+    Answers,
+    coverage_by_class,
+    interval_score,
+    measure,
+    point_errors,
+)
 from icp_transforms.options.fit import FitOptions
 
 _WORTHWHILE = 0.005  # the least relative gain for which a less simple fit is recommended
 _MORE_INFINITE = 0.01  # A fit whose share of infinite intervals is this far above the least is out.
+SCALED_SCORE = "scaled_interval_score"  # With series it judges, so that each counts alike.
+# In the order in which they win a tie. A scale or band gains least with steps.
+_CENTERS = ("step", "smooth", "model", "auto")
+_CENTERS_WITH_A_HINT = ("smooth", "model", "auto", "step")
 
 
 class FitChoice(NamedTuple):
@@ -38,19 +54,35 @@ def compare_fits(
     figures_by_fit = defaultdict(list)
     for number, trial in enumerate(trials):
         seeded = options.model_copy(update={"seed": number})
-        fitted, raw_answers = fit_methods(trial.with_hint(None), [RAW.method], seeded)
-        levels = fitted.level_of(trial.predictions)  # the same for every fit, so that they compare
+        plain = trial.with_hint(None)
+        calibrator, raw_answers = fit_methods(plain, [RAW.method], seeded)
+        levels = levels_of_test_rows(calibrator, plain)  # the same for every fit, so they compare
         answers_by_fit = {RAW: raw_answers[RAW.method]} | _answers_by_fit(trial, seeded, binary)
         for fit, answers in answers_by_fit.items():
             figures = measure(answers, trial.labels, levels, options.alpha)
             figures |= point_errors(answers.calibrated, trial.labels, binary)
+            if binary:
+                figures |= coverage_by_class(answers, trial.labels)
+            if trial.units is not None:
+                figures[SCALED_SCORE] = interval_score(
+                    answers, trial.labels, options.alpha, trial.units
+                )
             figures_by_fit[fit].append(figures)
     return {fit: summarise(splits) for fit, splits in figures_by_fit.items()}
 
 
-def recommend(figures: dict[FitChoice, Summary], binary: bool) -> tuple[FitChoice, str]:
-    """The simplest fit whose score is about the best, and the reason in words."""
-    criterion = "brier_score" if binary else "interval_score"
+class Advice(NamedTuple):
+    fit: FitChoice  # the simplest whose score is about the best
+    why: str
+    is_needed: bool = True  # False where the raw probabilities are as good
+
+
+def recommend(figures: dict[FitChoice, Summary], binary: bool) -> Advice:
+    criterion = "interval_score"
+    if binary:
+        criterion = "brier_score"
+    elif SCALED_SCORE in figures[RAW]:
+        criterion = SCALED_SCORE
     scores = {}
     for fit, summary in figures.items():
         mean = summary[criterion]
@@ -64,10 +96,18 @@ def recommend(figures: dict[FitChoice, Summary], binary: bool) -> tuple[FitChoic
         fits = [fit for fit in fits if infinite_shares[fit] <= most_allowed]
     best_score = min(scores[fit] for fit in fits)
     if best_score == np.inf:
-        return default, "Every interval was infinite. Use more rows or a larger `alpha`."
+        return Advice(default, "Every interval was infinite. Use more rows or a larger `alpha`.")
     chosen = next(fit for fit in fits if scores[fit] <= best_score * (1 + _WORTHWHILE))
 
-    name = "Brier score" if binary else "interval score"
+    gains_nothing = best_score >= scores[RAW] * (1 - _WORTHWHILE)
+    if binary and gains_nothing:
+        why = (
+            "The model is calibrated already: no fit has a clearly lower Brier score. The best is "
+            f"{_comparison(best_score, scores[RAW])} the raw predictions'."
+        )
+        return Advice(chosen, why, is_needed=False)
+
+    name = "Brier score" if binary else criterion.replace("_", " ")
     if default not in fits:
         why = "The default fit gives more infinite intervals."
     elif chosen != default:
@@ -75,7 +115,16 @@ def recommend(figures: dict[FitChoice, Summary], binary: bool) -> tuple[FitChoic
     else:
         why = f"No other fit has a clearly lower {name} than the default."
     raw = "the raw predictions'" if binary else "plain split conformal's, which has no levels"
-    return chosen, f"{why} It is {_comparison(scores[chosen], scores[RAW])} {raw}."
+    why += f" It is {_comparison(scores[chosen], scores[RAW])} {raw}."
+    if gains_nothing and not _lowers_squared_error(figures):
+        why += " The model is calibrated already, so a fit adds only the coverage of each level."
+    return Advice(chosen, why)
+
+
+def _lowers_squared_error(figures: dict[FitChoice, Summary]) -> bool:
+    """Whether any fit clearly does."""
+    errors = {fit: summary["mean_squared_error"] or 0 for fit, summary in figures.items()}
+    return min(errors.values()) < errors[RAW] * (1 - _WORTHWHILE)
 
 
 def _answers_by_fit(trial: Trial, options: FitOptions, binary: bool) -> dict[FitChoice, Answers]:
@@ -85,10 +134,7 @@ def _answers_by_fit(trial: Trial, options: FitOptions, binary: bool) -> dict[Fit
         methods.append("ticp")  # Its mean can be the better probability.
     answers_by_fit = {}
     for hint in [None, *trial.hints]:
-        centers = ["step", "smooth"]
-        if hint:
-            centers.reverse()  # icp fit suggests a smooth centre for a scale or band.
-        for center in centers:
+        for center in _CENTERS_WITH_A_HINT if hint else _CENTERS:
             centered = options.model_copy(update={"center": center})
             _, answers_by_method = fit_methods(trial.with_hint(hint), methods, centered)
             for method, answers in answers_by_method.items():

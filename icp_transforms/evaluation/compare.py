@@ -4,7 +4,8 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +21,14 @@ from icp_transforms.errors import (
 )
 from icp_transforms.evaluation import sccp
 from icp_transforms.evaluation.metrics import Answers, measure
-from icp_transforms.memory.arguments import Band, Column, hints_for, labelled_rows
+from icp_transforms.memory.arguments import (
+    Band,
+    Column,
+    group_codes,
+    hints_for,
+    labelled_rows,
+    series_ids_for,
+)
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.evaluate import SplitOptions
 from icp_transforms.options.fit import FitOptions
@@ -33,10 +41,10 @@ Summary = dict[str, float | None]  # each figure's mean and, under `_se`, its st
 
 
 class Hint(NamedTuple):
-    """A scale, of shape (rows,), or a band, of shape (rows, 2), for each part of a split."""
+    """One more column for each part of a split. A band's has the shape (rows, 2)."""
 
-    calibration: np.ndarray | None = None
-    test: np.ndarray | None = None
+    calibration: np.ndarray
+    test: np.ndarray
 
 
 class Trial(NamedTuple):
@@ -48,6 +56,18 @@ class Trial(NamedTuple):
     labels: np.ndarray
     groups: np.ndarray | None = None  # by which the figures are broken down
     hints: Mapping[str, Hint] = {}  # "scale" and "band"
+    keys: Mapping[str, Hint] = {}  # "groups" and "series", as whole numbers; every fit takes them
+    # With series, each test row's unit for judging: its series' mean absolute raw error.
+    units: np.ndarray | None = None
+
+    def calibration_columns(self) -> dict[str, Any]:
+        """As keywords of `Calibrator.fit`."""
+        return {name: each.calibration for name, each in {**self.hints, **self.keys}.items()}
+
+    def test_columns(self) -> dict[str, Any]:
+        """As keywords of `Calibrator.predict`. A small group may have no calibration row."""
+        columns = {name: each.test for name, each in {**self.hints, **self.keys}.items()}
+        return {**columns, "unseen_group": "pooled"}
 
     def with_hint(self, name: str | None) -> "Trial":
         """The same split with only that hint, or with none."""
@@ -70,6 +90,8 @@ def evaluate(
     max_bytes: int = 32_000_000,
     scale: Column | None = None,
     band: Band | None = None,
+    groups: Column | None = None,
+    series: Column | None = None,
 ) -> pa.Table:
     """Splits the rows `repeats` times, calibrates on one part and measures on the other.
 
@@ -89,6 +111,8 @@ def evaluate(
         max_bytes: As in `Calibrator.fit`.
         scale: As in `Calibrator.fit`. SC-CP does not use it.
         band: Likewise.
+        groups: Likewise.
+        series: Likewise.
 
     Returns:
         A row for each method and group (null: all rows), with each metric's mean over the splits
@@ -104,18 +128,31 @@ def evaluate(
     """
     options = FitOptions.pick(locals())
     splits = SplitOptions.pick(locals())
-    trials = random_trials(predictions, labels, by, scale, band, splits, options.seed)
+    trials = random_trials(
+        predictions,
+        labels,
+        splits,
+        options.seed,
+        by=by,
+        scale=scale,
+        band=band,
+        groups=groups,
+        series=series,
+    )
     return compare(trials, splits.methods, options)
 
 
 def random_trials(
     predictions: Column,
     labels: Column,
+    options: SplitOptions,
+    seed: int,
+    *,
     by: Column | None,
     scale: Column | None,
     band: Band | None,
-    options: SplitOptions,
-    seed: int,
+    groups: Column | None,
+    series: Column | None,
 ) -> Iterator[Trial]:
     """Checks the columns, and splits their rows at random `options.repeats` times."""
     rows = labelled_rows(predictions, labels)
@@ -128,7 +165,14 @@ def random_trials(
     test_size = round(rows.size * options.test_fraction)
     if not 0 < test_size < rows.size:
         raise IcpError(f"{rows.size} rows are too few to split into calibration and test rows.")
-    groups = None if by is None else _group_keys(by, rows.size)
+    shown_groups = None if by is None else _group_keys(by, rows.size)
+    keys = {}
+    units = None
+    if groups is not None:
+        keys["groups"], _ = group_codes(groups, rows.size)
+    if series is not None:
+        _, keys["series"] = np.unique(series_ids_for(series, rows.size), return_inverse=True)
+        units = _mean_errors(np.abs(rows.labels - rows.predictions), keys["series"])
 
     rng = np.random.default_rng(seed)
     for _ in range(options.repeats):
@@ -138,7 +182,9 @@ def random_trials(
             calibration_labels=rows.labels[calibration],
             predictions=rows.predictions[test],
             labels=rows.labels[test],
-            groups=None if groups is None else groups[test],
+            groups=None if shown_groups is None else shown_groups[test],
+            keys={name: Hint(key[calibration], key[test]) for name, key in keys.items()},
+            units=None if units is None else units[test],
             hints={name: Hint(hint[calibration], hint[test]) for name, hint in hints.items()},
         )
 
@@ -150,17 +196,17 @@ def compare(
     figures_by_row = defaultdict(list)
     for number, trial in enumerate(trials):
         seeded = options.model_copy(update={"seed": number})
-        fitted, answers_by_method = fit_methods(trial, methods, seeded)
+        calibrator, answers_by_method = fit_methods(trial, methods, seeded)
         # Every method is judged on the same levels, so that their figures compare.
-        levels = fitted.level_of(trial.predictions)
+        levels = levels_of_test_rows(calibrator, trial)
         for group, rows in _rows_by_group(trial).items():
             for method, answers in answers_by_method.items():
                 figures = measure(
                     answers.take(rows), trial.labels[rows], levels[rows], options.alpha
                 )
                 figures[IN_SAMPLE] = math.nan
-                if method == "ticp" and group is None and not trial.hints:
-                    figures[IN_SAMPLE] = _ticp_error_on_its_own_rows(fitted)
+                if method == "ticp" and group is None and not (trial.hints or trial.keys):
+                    figures[IN_SAMPLE] = _ticp_error_on_its_own_rows(levels_of(calibrator)[None])
                 figures_by_row[group, method].append(figures)
 
     table_rows = []
@@ -172,25 +218,19 @@ def compare(
 
 def fit_methods(
     trial: Trial, methods: Sequence[str] | None, options: FitOptions
-) -> tuple[Levels, dict[str, Answers]]:
-    """The levels of a trial's calibration rows, and each method's answers for its test rows."""
+) -> tuple[Calibrator, dict[str, Answers]]:
+    """The fit of a trial's calibration rows, and each method's answers for its test rows."""
     if methods is None:
         can_afford_sccp = len(trial.calibration_labels) <= sccp.MAX_ROWS
         methods = METHODS if can_afford_sccp else _OWN_METHODS
     if not methods or not set(methods) <= set(METHODS):
         raise IcpError(f"methods must be among {', '.join(METHODS)}; got {methods!r}.")
-    scale = trial.hints.get("scale", Hint())
-    band = trial.hints.get("band", Hint())
     answers_by_method = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InfiniteIntervalWarning)  # The share is a metric here.
-        warnings.simplefilter("ignore", OutOfRangeWarning)
-        warnings.simplefilter("ignore", HarmfulFitWarning)
+    with _without_warnings():
         calibrator = Calibrator.fit(
             trial.calibration_predictions,
             trial.calibration_labels,
-            scale=scale.calibration,
-            band=band.calibration,
+            **trial.calibration_columns(),
             **options.as_dict(),
         )
         for method in methods:
@@ -201,10 +241,29 @@ def fit_methods(
                 answers_by_method[method] = model.predict(trial.predictions)
             else:
                 intervals = calibrator.predict(
-                    trial.predictions, method=method, scale=scale.test, band=band.test
+                    trial.predictions, method=method, **trial.test_columns()
                 )
                 answers_by_method[method] = Answers.of(intervals)
-    return levels_of(calibrator)[None], answers_by_method
+    return calibrator, answers_by_method
+
+
+def levels_of_test_rows(calibrator: Calibrator, trial: Trial) -> np.ndarray:
+    """A number for each row's level, which no level of another group shares."""
+    with _without_warnings():
+        levels = calibrator.predict(trial.predictions, **trial.test_columns()).level
+    if "groups" not in trial.keys:
+        return levels
+    with_group = trial.keys["groups"].test * (int(levels.max()) + 1) + levels
+    return np.unique(with_group, return_inverse=True)[1]
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """What they would tell of is among the figures."""
+    with warnings.catch_warnings():
+        for category in (InfiniteIntervalWarning, OutOfRangeWarning, HarmfulFitWarning):
+            warnings.simplefilter("ignore", category)
+        yield
 
 
 def summarise(splits: list[dict[str, float]]) -> Summary:
@@ -223,6 +282,13 @@ def _standard_error(values: np.ndarray) -> float | None:
     if len(values) < 2:
         return None
     return float(values.std(ddof=1)) / len(values) ** 0.5
+
+
+def _mean_errors(errors: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """For each row, the mean of its series' errors. If it is zero, the median of the others."""
+    means = np.bincount(series, errors) / np.bincount(series)
+    means[means == 0] = np.median(means[means > 0]) if means.any() else 1
+    return means[series]
 
 
 def _group_keys(by: Column, rows: int) -> np.ndarray:

@@ -45,13 +45,10 @@ def measure(
     """The `METRICS`, given each row's label and level. One that no row defines is NaN.
 
     Infinite intervals count as covering, and stay out of the widths and the interval score.
-    The interval score is `width + 2 / alpha * distance missed by` (Gneiting and Raftery, 2007).
     """
     is_covered = answers.cover(labels)
     widths = answers.upper - answers.lower
     is_finite = np.isfinite(widths)
-    missed_by = np.maximum(np.maximum(answers.lower - labels, labels - answers.upper), 0)
-    interval_scores = widths + 2 / alpha * missed_by
     level_rows = np.bincount(levels)
     is_large = level_rows >= _FEWEST_ROWS_IN_A_LEVEL
     level_coverage = np.bincount(levels, is_covered)[is_large] / level_rows[is_large]
@@ -60,10 +57,29 @@ def measure(
         "mean_width": _mean(widths[is_finite]),
         "median_width": float(np.median(widths[is_finite])) if is_finite.any() else math.nan,
         "infinite_share": float(1 - is_finite.mean()),
-        "interval_score": _mean(interval_scores[is_finite]),
+        "interval_score": interval_score(answers, labels, alpha),
         "calibration_error": calibration_error(answers.calibrated, labels, levels),
         "worst_level_coverage": float(level_coverage.min()) if is_large.any() else math.nan,
     }
+
+
+def interval_score(
+    answers: Answers, labels: np.ndarray, alpha: float, units: np.ndarray | float = 1.0
+) -> float:
+    """The mean of `width + 2 / alpha * distance missed by` (Gneiting and Raftery, 2007).
+
+    It is over the finite intervals, each in its row's `units`.
+    """
+    widths = answers.upper - answers.lower
+    missed_by = np.maximum(np.maximum(answers.lower - labels, labels - answers.upper), 0)
+    scores = (widths + 2 / alpha * missed_by) / units
+    return _mean(scores[np.isfinite(widths)])
+
+
+def coverage_by_class(answers: Answers, labels: np.ndarray) -> dict[str, float]:
+    """For 0/1 labels."""
+    is_covered = answers.cover(labels)
+    return {f"coverage_of_{label}": _mean(is_covered[labels == label]) for label in (0, 1)}
 
 
 def calibration_error(calibrated: np.ndarray, labels: np.ndarray, levels: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from icp_transforms.core.fit.pairs import Pairs
 from icp_transforms.core.fitted.calibrator_file import Content
 from icp_transforms.core.fitted.scores import NumberColumns, Score, score_for
 from icp_transforms.core.fitted.series import series_ids
-from icp_transforms.core.score.row_inputs import ScoringInputs
+from icp_transforms.core.score.row_inputs import ScoringInputs, find_series
 from icp_transforms.core.score.scoring import REJECTED_GROUP, Scorer
 from icp_transforms.errors import HarmfulFitWarning, IcpError
 from icp_transforms.options.columns import PositiveLabel
@@ -161,8 +161,7 @@ def hints_for(
 
 def group_codes(groups: Column, rows: int) -> tuple[np.ndarray, list[str]]:
     """Each row's index into the distinct keys, and those keys."""
-    if isinstance(groups, str) or not isinstance(groups, Sized) or len(groups) != rows:
-        raise IcpError(f"groups must hold one key for each of the {rows:,} rows.")
+    _check_key_count("groups", groups, rows)
     codes, keys = encode_groups([groups])
     if (codes < 0).any():
         raise IcpError(f"groups[{codes.argmin()}] is null or empty.")
@@ -179,8 +178,7 @@ def column_names(keys: Column, default: str) -> tuple[str, ...]:
 
 def series_ids_for(series: Column, rows: int) -> np.ndarray:
     """Each row's series id."""
-    if isinstance(series, str) or not isinstance(series, Sized) or len(series) != rows:
-        raise IcpError(f"series must hold one key for each of the {rows:,} rows.")
+    _check_key_count("series", series, rows)
     keys = joined_keys([series])
     if keys.null_count:
         raise IcpError(f"series[{keys.is_null().index(True)}] is null or empty.")
@@ -211,8 +209,16 @@ def _series_numbers(
             f"This calibrator has a series for each {', '.join(content.score.series)}: pass each "
             "row's key as series=."
         )
-    ids = series_ids_for(series, len(predictions))
-    return content.series.numbers(ids, predictions, content.score.given_scale(hints))
+    _check_key_count("series", series, len(predictions))
+    found = find_series(content.series, [series], predictions, content.score.given_scale(hints))
+    if len(found.null_rows):
+        raise IcpError(f"series[{found.null_rows[0]}] is null or empty.")
+    return found.numbers
+
+
+def _check_key_count(name: str, keys: Column, rows: int) -> None:
+    if isinstance(keys, str) or not isinstance(keys, Sized) or len(keys) != rows:
+        raise IcpError(f"{name} must hold one key for each of the {rows:,} rows.")
 
 
 def _group_indices(scorer: Scorer, groups: Column | None, rows: int) -> np.ndarray | None:

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator
 from icp_transforms.options.adapt import BacktestOptions
 from icp_transforms.options.base import Options, option
 from icp_transforms.options.columns import LabelColumn, PredictionColumn
-from icp_transforms.options.fit import FitOptions, Hints
+from icp_transforms.options.fit import FitOptions, Grouping, Hints
 from icp_transforms.options.kinds import Count, Proportion, Several, listed
 from icp_transforms.options.reading import InputFiles
 
@@ -29,7 +29,14 @@ class SplitOptions(Options, title="comparison"):
 
 
 class EvaluateJob(
-    BacktestOptions, Hints, FitOptions, SplitOptions, LabelColumn, PredictionColumn, InputFiles
+    BacktestOptions,
+    Hints,
+    FitOptions,
+    Grouping,
+    SplitOptions,
+    LabelColumn,
+    PredictionColumn,
+    InputFiles,
 ):
     """The flags of `icp evaluate`."""
 

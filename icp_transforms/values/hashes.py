@@ -28,17 +28,20 @@ def hash_keys(keys: pa.Array | pa.ChunkedArray) -> np.ndarray:
     word_at = np.ndarray(len(padded_text) - _WORD + 1, "<u8", padded_text, strides=(1,))
 
     # Each round mixes in the next word of every key that has one. A key takes at least one round.
-    rows = np.arange(len(keys))
+    rows: np.ndarray | slice = slice(None)  # A slice spares two copies, while no key has ended.
     starts = offsets[:-1] - offsets[0]
     bytes_left = np.diff(offsets)
     hashes = mix_bits(bytes_left.astype(np.uint64))
-    while len(rows):
+    while len(starts):
         words = word_at[starts] & _MASKS[np.minimum(bytes_left, _WORD)]
         hashes[rows] = mix_bits(hashes[rows] ^ words)
         has_more = bytes_left > _WORD
-        rows = rows[has_more]
-        starts = starts[has_more] + _WORD
-        bytes_left = bytes_left[has_more] - _WORD
+        if not has_more.all():
+            rows = np.flatnonzero(has_more) if isinstance(rows, slice) else rows[has_more]
+            starts = starts[has_more]
+            bytes_left = bytes_left[has_more]
+        starts += _WORD
+        bytes_left -= _WORD
     return hashes
 
 

@@ -82,6 +82,15 @@ def joined_keys(columns: Sequence[Column]) -> pa.Array:
     return pc.binary_join_element_wise(*parts, "|")
 
 
+def rough_keys(columns: Sequence[Column]) -> pa.Array:
+    """Texts of which `key_column` makes `joined_keys`. One column of text is left as it is."""
+    columns = [each for column in columns for each in _columns_of(column)]
+    array = arrays.to_arrow(columns[0]) if len(columns) == 1 else None
+    if array is None or not arrays.is_text(array.type):
+        return joined_keys(columns)
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
 def key_index(stored: Iterable[str | None]) -> dict[str | None, int]:
     """Each stored key's position. One that an earlier release spelled "1.0" is also found as "1".
 

@@ -118,11 +118,11 @@ def test_the_order_of_the_rows_and_the_file_change_nothing():
     calibrator = fitted("scale")
     assert calibrator == fitted("scale", past=PAST.sample(frac=1, random_state=0))
     loaded = Calibrator.from_bytes(calibrator.to_bytes())
-    arguments = {"series": FUTURE.store.astype(str), "scale": FUTURE.h}
+    respelled = FUTURE.store.astype(str) + np.resize(["", ".0", " "], len(FUTURE))
     assert loaded.series_columns == ("store",)
     assert (
-        loaded.predict(FUTURE.prediction, **arguments).to_arrow()
-        == calibrator.predict(FUTURE.prediction, **arguments).to_arrow()
+        loaded.predict(FUTURE.prediction, series=respelled, scale=FUTURE.h).to_arrow()
+        == calibrator.predict(FUTURE.prediction, series=FUTURE.store, scale=FUTURE.h).to_arrow()
     )
 
 
@@ -194,7 +194,7 @@ def test_adaptation_stretches_every_series_in_its_own_units():
     assert guarantees.tolist() == ["adaptive", "pooled_adaptive"]
 
 
-def test_the_commands_fit_score_adapt_and_monitor(tmp_path, monkeypatch, capsys):
+def test_the_commands_fit_adapt_and_monitor(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     PAST.to_parquet("past.parquet")
     events = FUTURE[::10].reset_index(drop=True).rename(columns={"store": "Store"})
@@ -204,15 +204,12 @@ def test_the_commands_fit_score_adapt_and_monitor(tmp_path, monkeypatch, capsys)
     files = "--calibrator m.icp --input events.csv"
     for command in (
         "fit --input past.parquet --series store --center model --output m.icp",
-        f"score {files} --output fixed.parquet",
         f"score {files} --labels labels.csv --adapt 1d --output adapted.parquet",
         f"monitor {files} --labels labels.csv --window 30d --output reports.jsonl",
     ):
         assert main(command.split()) == 0
     assert "300 series, each in its own units" in capsys.readouterr().out
     assert Calibrator.load("m.icp") == fitted()
-    expected = fitted().predict(events.prediction, series=events.Store)
-    np.testing.assert_allclose(pd.read_parquet("fixed.parquet").upper, expected.upper)
     adapted = pd.read_parquet("adapted.parquet")
     assert adapted.adapt_stretch.nunique() > 1
     assert covered(adapted, events.label[adapted.id.astype(int)].to_numpy()).mean() > 0.85

@@ -11,6 +11,8 @@ from sklearn.metrics import brier_score_loss
 
 from icp_transforms import Calibrator, IcpError, evaluate
 from icp_transforms.cli.main import main
+from icp_transforms.core.score.calibrator import levels_of
+from icp_transforms.evaluation.class_coverage import ClassCoverage, coverage_in_d2
 from icp_transforms.evaluation.metrics import Answers, measure, point_errors, reliability
 from icp_transforms.evaluation.sccp import SelfCalibratingConformal
 from icp_transforms.evaluation.step_cost import step_cost_note
@@ -95,7 +97,7 @@ def test_the_recommended_command_fits_with_the_hint_that_knows_the_noise(useful,
     report = evaluated(tmp_path, columns, "--label y --scale sigma --band lo hi")
     command = shlex.split(report["recommendation"]["command"])
     assert capsys.readouterr().out.strip().endswith(report["recommendation"]["command"])
-    assert len(report["fits"]) == 7
+    assert len(report["fits"]) == 13
     assert report["fits"][0]["mean_absolute_error"] == pytest.approx(0.8 * noise.mean(), rel=0.1)
     assert main([*command[1:], "--output", str(tmp_path / "model.icp")]) == 0
     expected = ("sigma",) if useful == "scale" else ("lo", "hi")
@@ -126,6 +128,51 @@ def test_0_1_labels_get_a_brier_score_and_a_reliability_diagram(tmp_path, capsys
     assert len(report["reliability"]) == 10
     assert "share of ones" in capsys.readouterr().out
     assert "reliability" in figure.read_text()
+
+
+def rare_events(rows, seed=0):
+    rng = np.random.default_rng(seed)
+    s = 1 / (1 + np.exp(6 - 2 * rng.normal(size=rows)))
+    return s, 1.0 * (rng.random(rows) < s)
+
+
+def test_a_calibrated_model_gets_no_fit_and_its_uncovered_positives_are_named(tmp_path, capsys):
+    s, y = rare_events(10_000)
+    report = evaluated(tmp_path, {"prediction": s, "label": y})
+    said = capsys.readouterr().out
+    assert (report["recommendation"]["center"], report["recommendation"]["command"]) == (None, None)
+    assert "calibrated already" in said
+    assert "icp fit" not in said
+    assert re.search("the positives are not covered.*--label-set --by-class", said)
+    assert report["fits"][1]["coverage_of_1"] < 0.7 < 0.9 < report["fits"][1]["coverage_of_0"]
+
+
+@pytest.mark.parametrize("center", ["step", "smooth", "model"])
+def test_the_coverage_of_each_class_is_that_of_the_d2_rows(center):
+    d1, (s, y) = rare_events(20_000), rare_events(20_000, seed=1)
+    calibrator = Calibrator.fit_split(*d1, s, y, center=center)
+    is_covered = Answers.of(calibrator.predict(s)).cover(y)
+    coverage = coverage_in_d2(levels_of(calibrator).values(), 0.1)
+    assert coverage.shares == pytest.approx([is_covered[y == 0].mean(), is_covered[y == 1].mean()])
+    assert "positives are not covered" in coverage.sentences(0.1)[1]
+    assert len(ClassCoverage(np.array([900, 100]), np.array([0.91, 0.86])).sentences(0.1)) == 1
+
+
+def test_the_command_takes_the_rows_and_the_options_of_a_fit(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    store, h = rng.integers(0, 40, 2_000), rng.integers(1, 3, 2_000)
+    s = 1.3**store * rng.uniform(1, 2, 2_000)
+    y = (s + 1.3**store * 0.02 * h**2 * rng.normal(size=2_000)).astype(str)
+    y[:3] = "text"
+    columns = {"prediction": s, "label": y, "store": store, "h": h.astype(str)}
+    columns["h"][5] = ""
+    report = evaluated(tmp_path, columns, "--series store --group-by h")
+    assert "Left out 4 rows: label is not a number (3); h is null (1)" in capsys.readouterr().out
+    assert report["recommendation"]["center"] in ("model", "auto")
+    assert "--group-by h --series store" in report["recommendation"]["command"]
+    by_center = {fit["center"]: fit for fit in report["fits"]}
+    without = evaluated(tmp_path, columns, "--series store")["fits"][3]
+    assert by_center["model"]["scaled_interval_score"] < 0.9 * without["scaled_interval_score"]
 
 
 def test_the_brier_score_and_the_reliability_curve_are_scikit_learns():

@@ -43,7 +43,7 @@ CENTERS = {
     # A line follows the trend within a level, so levels can be larger and D1 smaller.
     "smooth": _Defaults(fit_fraction=0.35, misses_per_level=10, needs_errors=False),
     "model": _Defaults(fit_fraction=0.5, misses_per_level=10, needs_errors=True),
-    "auto": _Defaults(fit_fraction=0.5, misses_per_level=3, needs_errors=True),
+    "auto": _Defaults(fit_fraction=0.5, misses_per_level=10, needs_errors=True),
 }
 
 

@@ -23,12 +23,14 @@ _CENTERS = ("model", "smooth", "step")  # in the order in which they win a tie
 # The rest were tuned on the paper's sets and on simulated ones: see benchmarks/auto_center.py.
 _SIZE_FACTORS = (1, 3)  # times the usual level size
 _RARE_SHARE = 0.2  # A class with a smaller share of the rows gets candidates that follow it.
-_RARE_FACTORS = (1, 1 / 3)  # times the balanced count of that class in a level
 _RARE_SIZE_FACTOR = 0.3  # times the least level size, which gives that of a step fit
 # Leaving a row out does not undo its part in the edges, which flatters a centre with many means.
 # So a loss is raised by this many rows' worth for each mean.
 _OPTIMISM = 1.0
-_STEP_HANDICAP = 1.02  # Steps are flattered most, and they erase the order within a level.
+# Losses are also multiplied by these. Steps are flattered most, and erase the order in a level.
+_HANDICAPS = {"model": 1.0, "smooth": 1.0, "step": 1.02}
+# A series that grows soon leaves the calibration range, where only the model's centre follows it.
+_HANDICAPS_WITH_SERIES = {"model": 1.0, "smooth": 1.1, "step": 1.1}
 
 
 class JudgedRows(NamedTuple):
@@ -50,7 +52,7 @@ class _Line(NamedTuple):
 
     knots: Knots
     errors: np.ndarray  # of each judged row, had it been left out
-    pool_count: int
+    pools: Blocks
 
 
 class _Candidate(NamedTuple):
@@ -60,15 +62,19 @@ class _Candidate(NamedTuple):
     knots: Knots
 
 
-def choose(fitted: Blocks, rows: JudgedRows, options: FitOptions, limits: LevelLimits) -> Design:
+def choose(
+    fitted: Blocks, rows: JudgedRows, options: FitOptions, limits: LevelLimits, *, has_series: bool
+) -> Design:
     """The design with the lowest interval score, or for 0/1 labels the lowest Brier score.
 
     `fitted` is the isotonic fit of D1, and `rows` are its rows or a sample of them.
     """
     if len(rows.labels) < _FEWEST_JUDGED_ROWS:
         return centering.design("model", limits.pool(fitted), fitted)
+    handicaps = _HANDICAPS_WITH_SERIES if has_series else _HANDICAPS
     with np.errstate(over="ignore", invalid="ignore"):  # Such a candidate loses.
-        best = min(_candidates(fitted, rows, options, limits), key=lambda each: each.loss)
+        candidates = _candidates(fitted, rows, options, limits)
+        best = min(candidates, key=lambda each: each.loss * handicaps[each.center])
     levels = best.levels
     if isinstance(options.min_level_size, int):  # It may be too small to have been judged.
         levels = limits.pool(fitted)
@@ -87,15 +93,16 @@ def _candidates(
     def judged(levels: Blocks, line: _Line) -> Iterator[_Candidate]:
         level_rows = _rows_in_each(levels, rows)
         errors = _left_out_errors(levels, level_rows, line, rows)
+        means = (levels, line.pools, levels)  # those that each centre rests on
         if is_binary:
             losses = _brier_scores(errors, rows)
+            # What one row is worth differs between levels: it is the variance of their labels.
+            worth = [np.sum(each.means * (1 - each.means)) for each in means]
+            losses += _OPTIMISM * np.array(worth) * len(rows.labels) / d1_rows
         else:
             losses = _interval_scores(errors, level_rows, rows, options.alpha)
-        mean_counts = (levels.size, line.pool_count, levels.size)
-        for center, loss, means in zip(_CENTERS, losses.tolist(), mean_counts, strict=True):
-            loss *= 1 + _OPTIMISM * means / d1_rows
-            if center == "step":
-                loss *= _STEP_HANDICAP
+            losses *= 1 + _OPTIMISM * np.array([each.size for each in means]) / d1_rows
+        for center, loss in zip(_CENTERS, losses.tolist(), strict=True):
             yield _Candidate(math.inf if math.isnan(loss) else loss, center, levels, line.knots)
 
     line = _line_through(centering.line_pools(fitted), rows)
@@ -106,24 +113,25 @@ def _candidates(
         if levels.size == 1 or not may_choose_size:
             break
     if is_binary and may_choose_size:
-        for levels in _levels_by_rare_class(fitted, limits):
-            yield from judged(levels, _line_through(levels, rows))
+        by_class = _levels_by_rare_class(fitted, limits)
+        if by_class is not None:
+            yield from judged(by_class, _line_through(by_class, rows))
 
 
-def _levels_by_rare_class(fitted: Blocks, limits: LevelLimits) -> Iterator[Blocks]:
+def _levels_by_rare_class(fitted: Blocks, limits: LevelLimits) -> Blocks | None:
     """Levels with equal counts of the rarer label, which are fine where that label is."""
     rows = int(fitted.counts.sum())
     ones = float(fitted.label_sums.sum())
-    rarer_label = 1 if ones < rows / 2 else 0
     members = min(ones, rows - ones)
     if not 0 < members < _RARE_SHARE * rows:
-        return
-    least_size = math.ceil(_RARE_SIZE_FACTOR * limits.least_size)
-    for factor in _RARE_FACTORS:
-        in_a_level = math.ceil(factor * centering.balanced_size(members))
-        levels = isotonic.pool_to_members(fitted, least_size, in_a_level, rarer_label)
-        if levels.size <= limits.most_levels:
-            yield levels
+        return None
+    levels = isotonic.pool_to_members(
+        fitted,
+        size=math.ceil(_RARE_SIZE_FACTOR * limits.least_size),
+        members=math.ceil(centering.balanced_size(members)),
+        label=1 if ones < rows / 2 else 0,
+    )
+    return levels if levels.size <= limits.most_levels else None
 
 
 def _rows_in_each(blocks: Blocks, rows: JudgedRows) -> np.ndarray:
@@ -141,9 +149,11 @@ def _inflation(blocks: Blocks) -> np.ndarray:
 def _line_through(pools: Blocks, rows: JudgedRows) -> _Line:
     """A row is taken to pull the line as far as it pulls its pool's mean."""
     knots = centering.knots_through(pools)
-    errors = rows.labels - np.interp(rows.predictions, knots.predictions, knots.centers)
+    # Without an outermost row, the line would turn flat at that row's neighbour.
+    within = np.clip(rows.predictions, rows.predictions[1], rows.predictions[-2])
+    errors = rows.labels - np.interp(within, knots.predictions, knots.centers)
     errors *= _inflation(pools).repeat(_rows_in_each(pools, rows))
-    return _Line(knots, errors, pools.size)
+    return _Line(knots, errors, pools)
 
 
 def _left_out_errors(

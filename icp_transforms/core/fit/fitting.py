@@ -226,7 +226,9 @@ def _pool_into_steps(
     limits = LevelLimits.of(options, int(blocks.counts.sum()), d2_rows_per_d1_row, most_levels)
     if options.center == "auto":
         judged = JudgedRows.concatenate([each.judged for each in ranges if each.judged])
-        design = choosing.choose(fitted, judged, options, limits)
+        design = choosing.choose(
+            fitted, judged, options, limits, has_series=bool(plan.score.series)
+        )
     else:
         design = centering.design(options.center, limits.pool(fitted), fitted)
     return Steps(

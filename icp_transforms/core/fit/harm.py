@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from icp_transforms.core.fit.label_kinds import classes_note
-from icp_transforms.core.fit.point_errors import ErrorSums
+from icp_transforms.core.fit.point_errors import SHARP, ErrorSums
 from icp_transforms.core.fitted.calibrator_file import Content
 from icp_transforms.core.fitted.levels import Levels
 
@@ -19,10 +19,13 @@ _WORSE = 1.1
 _WORSE_BRIER = 1.05
 _WORSE_FOR_SMALL_ROWS = 1.5
 _STANDARD_ERRORS = 2.5
+_FAR = 1.2  # This many times worse again needs only one standard error, given enough rows.
+_FEWEST_ROWS_FOR_FAR = 100
 # The small rows are this share of all, in the levels with the least raw error. They are looked at
 # apart only if that error is this many times below the mean, which would then hide them.
 _SMALL_SHARE = 1 / 4
 _TIMES_SMALLER = 5
+_LEAST_SHARP_SHARE = 0.1  # of the rows, that the model all but hits, for their loss to matter
 # The end of the scores has lost its detail if a class is this rare, if the raw scores explain this
 # share of the outermost level's squared error, and if that is this many standard errors from none.
 _RARE_SHARE = 0.05
@@ -53,6 +56,11 @@ class _Comparison(NamedTuple):
     def is_worse(self, times: float) -> bool:
         is_clear = self.calibrated - self.raw > _STANDARD_ERRORS * self.standard_error
         return is_clear and self.calibrated > times * self.raw
+
+    def is_far_worse(self, times: float) -> bool:
+        """A few large rows may do all the harm, which no test by standard errors can confirm."""
+        is_likely = self.calibrated - self.raw > self.standard_error
+        return is_likely and self.calibrated > _FAR * times * self.raw
 
     def is_better(self) -> bool:
         return self.raw - self.calibrated > _STANDARD_ERRORS * self.standard_error
@@ -87,18 +95,32 @@ def _worse_errors(content: Content, groups: list[Levels], sums: ErrorSums) -> st
     harm = _harm(sums.total(), _WORSE)
     if harm:
         return f"On held-out rows, calibration raises the {harm}. {remedy}"
-    if content.score.is_scaled:
-        scaled = np.concatenate([levels.scaled_error_sums for levels in groups])
-        harm = _harm(ErrorSums.from_flat(scaled).total(), _WORSE)
-        if harm:
-            units = "each series' units" if content.series else "units of the scale"
-            return f"The centre harms the small rows: in {units} it raises the {harm}. {remedy}"
+    units = ""
+    if content.score.is_scaled:  # The scale says which rows are small.
+        units = "in each series' units " if content.series else "in units of the scale "
+        sums = ErrorSums.from_flat(np.concatenate([each.scaled_error_sums for each in groups]))
+        harm = _harm(sums.total(), _WORSE)
     # With counts that are mostly zero, the absolute error alone swings with the least shift.
-    if small_rows and _squared(small_rows).is_worse(_WORSE_FOR_SMALL_ROWS):
+    elif small_rows and _squared(small_rows).is_worse(_WORSE_FOR_SMALL_ROWS):
         harm = _harm(small_rows, _WORSE_FOR_SMALL_ROWS)
-        if harm:
-            return f"The centre harms the small rows: it raises their {harm}. {remedy}"
+    if harm:
+        return f"The centre harms the small rows: {units}it raises the {harm}. {remedy}"
+    if small_rows and not content.series:
+        return _blunted_rows(sums.total())
     return None
+
+
+def _blunted_rows(total: ErrorSums) -> str | None:
+    """Rows with small errors may share their levels with others, whose errors then hide theirs."""
+    is_clear = total.raw_sharp - total.sharp > _STANDARD_ERRORS * np.sqrt(2 * total.raw_sharp)
+    are_many = total.raw_sharp > _LEAST_SHARP_SHARE * total.rows
+    if not (is_clear and are_many and total.raw_sharp > _WORSE_FOR_SMALL_ROWS * total.sharp):
+        return None
+    return (
+        f"The centre harms the small rows: the model is within {SHARP:.0%} of the label on "
+        f"{total.raw_sharp / total.rows:.0%} of the held-out rows, and the calibrated prediction "
+        f"on {total.sharp / total.rows:.0%}. {_SERIES}"
+    )
 
 
 def _harm(total: ErrorSums, times: float) -> str | None:
@@ -109,7 +131,8 @@ def _harm(total: ErrorSums, times: float) -> str | None:
     """
     absolute = _absolute(total)
     squared = _squared(total)
-    if absolute.is_worse(times) and not squared.is_better():
+    is_far_worse = total.rows >= _FEWEST_ROWS_FOR_FAR and absolute.is_far_worse(times)
+    if (absolute.is_worse(times) or is_far_worse) and not squared.is_better():
         return f"mean absolute error {absolute}"
     if squared.is_worse(times**2):
         return f"mean squared error {squared}"

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_ROUNDING = 1e-12  # A calibrated error below this share of the largest label is none.
+_ROUNDING = 1e-12  # A calibrated error below this share of its label is none.
+SHARP = 0.01
 
 
 class ErrorSums(NamedTuple):
@@ -20,6 +21,10 @@ class ErrorSums(NamedTuple):
     products: np.ndarray  # c r
     absolute_gaps: np.ndarray  # (|c| - |r|)^2, for a standard error
     squared_gaps: np.ndarray  # (c^2 - r^2)^2, likewise
+    # Rows with `|c|`, and with `|r|`, under `SHARP` of the label. Neither has those with r = 0,
+    # which counts often are by luck.
+    sharp: np.ndarray
+    raw_sharp: np.ndarray
 
     @classmethod
     def from_flat(cls, flat: np.ndarray) -> "ErrorSums":
@@ -31,13 +36,12 @@ class ErrorSums(NamedTuple):
         return ErrorSums._make(column[levels].sum() for column in self)
 
 
-def without_rounding(errors: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """A perfect model has no error at all, so a centre's rounding would look far worse."""
-    return np.where(np.abs(errors) > _ROUNDING * np.abs(labels), errors, 0)
-
-
 def sum_errors(
-    errors: np.ndarray, raw_errors: np.ndarray, copies: np.ndarray | None, starts: np.ndarray
+    errors: np.ndarray,
+    raw_errors: np.ndarray,
+    labels: np.ndarray,
+    copies: np.ndarray | None,
+    starts: np.ndarray,
 ) -> np.ndarray:
     """The `ErrorSums` of rows in order of level, in the shape (levels, sums).
 
@@ -48,10 +52,16 @@ def sum_errors(
         return terms.T
     term = ErrorSums._make(terms)
     term.rows[:] = 1
+    label_sizes = np.abs(labels)
+    # A perfect model has no error at all, so a centre's rounding would look far worse.
+    errors = np.where(np.abs(errors) > _ROUNDING * label_sizes, errors, 0)
     term.signed[:] = errors
     term.raw_signed[:] = raw_errors
     np.abs(errors, out=term.absolute)
     np.abs(raw_errors, out=term.raw_absolute)
+    sharp_limits = SHARP * label_sizes * (raw_errors != 0)
+    term.sharp[:] = term.absolute < sharp_limits
+    term.raw_sharp[:] = term.raw_absolute < sharp_limits
     with np.errstate(over="ignore", invalid="ignore"):  # Sums that are not finite warn of nothing.
         np.square(errors, out=term.squared)
         np.square(raw_errors, out=term.raw_squared)

@@ -11,7 +11,7 @@ import numpy as np
 from icp_transforms.core.fit.label_kinds import LabelKinds
 from icp_transforms.core.fit.pairs import Pairs, copies_below
 from icp_transforms.core.fit.planning import RESIDUALS_PER_ROW, Plan, fair_share
-from icp_transforms.core.fit.point_errors import ErrorSums, sum_errors, without_rounding
+from icp_transforms.core.fit.point_errors import ErrorSums, sum_errors
 from icp_transforms.core.fitted.levels import Levels, Steps
 from icp_transforms.core.fitted.scores import PREDICTION
 from icp_transforms.errors import IcpError
@@ -108,12 +108,14 @@ def summarise(
     d2 = copies.in_d2.nonzero()[0]
     d2_copies = None if rows.copies is None else copies.in_d2[d2]
     level_starts = level[d2].searchsorted(present)
-    d2_errors = without_rounding(errors[d2], rows.labels[d2])
-    error_sums = sum_errors(d2_errors, raw_errors[d2], d2_copies, level_starts)
+    error_sums = sum_errors(errors[d2], raw_errors[d2], rows.labels[d2], d2_copies, level_starts)
     scaled_error_sums = np.empty(0)
     if plan.score.is_scaled:
-        d2_residuals = np.where(d2_errors == 0, 0, residuals[d2])
-        scaled_error_sums = sum_errors(d2_residuals, raw_residuals[d2], d2_copies, level_starts)
+        with np.errstate(over="ignore"):
+            labels = anchors.in_units(rows.labels)[d2]
+        scaled_error_sums = sum_errors(
+            residuals[d2], raw_residuals[d2], labels, d2_copies, level_starts
+        )
     return RangeSummary(
         levels=present,
         counts=counts[present],
@@ -149,8 +151,10 @@ def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Lev
 
     def flat_by_level(parts: list[np.ndarray]) -> np.ndarray:
         totals = np.zeros((len(steps.values), len(ErrorSums._fields)))
-        with np.errstate(over="ignore", invalid="ignore"):
-            np.add.at(totals, levels, _joined(parts))
+        totals[summaries[0].levels] = parts[0]
+        for summary, part in zip(summaries[1:], parts[1:], strict=True):
+            with np.errstate(over="ignore", invalid="ignore"):
+                totals[summary.levels] += part
         return totals.ravel()
 
     scaled_error_sums = np.empty(0)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from icp_transforms.core.fitted.calibrator_file import Content
-from icp_transforms.core.fitted.scores import NumberColumns, Score
-from icp_transforms.core.fitted.series import series_id, series_ids
-from icp_transforms.core.labels.keys import id_keys
+from icp_transforms.core.fitted.scores import IS_NEW, NumberColumns, Score
+from icp_transforms.core.fitted.series import SeriesUnits, series_id, series_ids
 from icp_transforms.core.score.scoring import POOLED_GROUP, REJECTED_GROUP, Scorer
+from icp_transforms.values.columns import Column
+from icp_transforms.values.keys import key_column, rough_keys
 from icp_transforms.values.rows import RowCheck, key_in, null_key_reason, number_in
 
 
@@ -24,6 +25,11 @@ class ScoringInputs(NamedTuple):
         numbers = {name: column[rows] for name, column in self.numbers.items()}
         groups = None if self.groups is None else self.groups[rows]
         return ScoringInputs(self.predictions[rows], groups, numbers)
+
+
+class FoundSeries(NamedTuple):
+    numbers: dict[str, np.ndarray]  # those of `SeriesUnits.numbers`
+    null_rows: np.ndarray  # the positions of the rows that name no series
 
 
 def read_inputs(check: RowCheck, scorer: Scorer, prediction: str) -> ScoringInputs:
@@ -48,14 +54,34 @@ def read_hints(
     score = content.score
     numbers = read_numbers(check, names, score)
     if content.series:
-        ids = read_series(check, score.series)
-        numbers |= content.series.numbers(ids, predictions, score.given_scale(numbers))
+        columns = [check.required(name) for name in score.series]
+        found = find_series(content.series, columns, predictions, score.given_scale(numbers))
+        check.reject(found.null_rows, null_key_reason(score.series))
+        numbers |= found.numbers
     return numbers
 
 
-def read_series(check: RowCheck, names: Sequence[str]) -> np.ndarray:
-    """Each row's series id. A row with a null in any of the columns is noted in `check`."""
-    return series_ids(id_keys(check, names))
+def find_series(
+    units: SeriesUnits,
+    columns: Sequence[Column],
+    predictions: np.ndarray,
+    scales: np.ndarray | None,
+) -> FoundSeries:
+    """Looks up the series that the `columns` name.
+
+    Respelling a key, as from "7.0" to "7", costs as much as the rest. So it is only done for the
+    keys that are not found as they are.
+    """
+    texts = rough_keys(columns)
+    numbers = units.numbers(series_ids(texts), predictions, scales)
+    missed = np.flatnonzero(numbers[IS_NEW])
+    if not len(missed):
+        return FoundSeries(numbers, null_rows=missed)
+    keys = key_column(texts.take(missed))
+    their_scales = None if scales is None else scales[missed]
+    for name, column in units.numbers(series_ids(keys), predictions[missed], their_scales).items():
+        numbers[name][missed] = column
+    return FoundSeries(numbers, null_rows=missed[keys.is_null().to_numpy(zero_copy_only=False)])
 
 
 def read_numbers(check: RowCheck, names: Sequence[str], score: Score) -> dict[str, np.ndarray]:

@@ -131,14 +131,17 @@ def read_table(
     return read_plan(plan_input(patterns, options, **columns))
 
 
-def read_plan(plan: InputPlan) -> pa.Table:
-    """As `read_table`, for an input that has been planned."""
+def read_plan(plan: InputPlan, set_aside: Counter[str] | None = None) -> pa.Table:
+    """As `read_table`, for a planned input. `set_aside` counts unreadable rows instead."""
     tables = []
     for split in plan.splits:
         for item in read_split(split):
-            if isinstance(item, Rejected):
+            if not isinstance(item, Rejected):
+                tables.append(item)
+            elif set_aside is not None:
+                set_aside[item.reason] += 1
+            else:
                 raise IcpError(f"{split.path}: {item.reason}, in {item.row!s:.200}")
-            tables.append(item)
     if not tables:
         return pa.table({name: [] for name in plan.names})
     schema = common_schema([table.schema for table in tables])

@@ -68,6 +68,13 @@ def number_columns(job: EvaluateJob) -> list[str]:
     return names
 
 
+def key_columns(job: EvaluateJob) -> list[str]:
+    names = [*job.group_by, *job.series]
+    if job.by:
+        names.append(job.by)
+    return names
+
+
 def figure_format(path: str) -> str:
     """Such as "png"."""
     _, _, suffix = path.rpartition(".")

@@ -8,26 +8,35 @@ import numpy as np
 import pyarrow as pa
 
 from icp_transforms.evaluation import advice, compare, presentation
-from icp_transforms.evaluation.compare import Trial
+from icp_transforms.evaluation.class_coverage import ClassCoverage
+from icp_transforms.evaluation.compare import Summary, Trial
 from icp_transforms.evaluation.metrics import METRICS, reliability
 from icp_transforms.evaluation.presentation import text_table
-from icp_transforms.io.read.reading import InputPlan, plan_input, read_plan
+from icp_transforms.io.read.reading import plan_input
 from icp_transforms.io.storage import write_atomically
-from icp_transforms.jobs.batch.backtest import figure_format, number_columns, run_backtest
+from icp_transforms.jobs.batch.backtest import (
+    figure_format,
+    key_columns,
+    number_columns,
+    run_backtest,
+)
+from icp_transforms.jobs.batch.usable_rows import read_usable_rows
 from icp_transforms.options.evaluate import EvaluateJob
 from icp_transforms.options.fit import FitJob, FitOptions
 from icp_transforms.options.spelling import flag
 from icp_transforms.values.json_text import json_lines
 
 _REPORT_VERSION = 1
-_BINARY_FIGURES = ("brier_score", "calibration_error")
+_BINARY_FIGURES = ("brier_score", "calibration_error", "coverage_of_0", "coverage_of_1")
 _INTERVAL_FIGURES = (
     "coverage",
     "mean_width",
     "interval_score",
+    advice.SCALED_SCORE,
     "worst_level_coverage",
     "mean_absolute_error",
 )
+_STILL_OF_USE = 'For label sets or the monitor, a fit with `center="auto"` changes them little.'
 
 
 def run_evaluate(job: EvaluateJob) -> Iterator[str]:
@@ -38,11 +47,13 @@ def run_evaluate(job: EvaluateJob) -> Iterator[str]:
 
 
 def _compare_on_random_splits(job: EvaluateJob) -> Iterator[str]:
-    required = [job.by] if job.by else []
-    plan = plan_input(job.input, job.read, number_columns(job), required=required, only_named=True)
+    numbers = number_columns(job)
+    plan = plan_input(job.input, job.read, numbers, required=key_columns(job), only_named=True)
     for assumption in plan.assumptions:
         yield f"Assumed: {assumption}"
-    trials = _trials(job, plan)
+    usable = read_usable_rows(job, plan, numbers)
+    yield from usable.lines()
+    trials = _trials(job, usable.table)
     options = FitOptions.pick(job)
     first_trial = next(trials())
     labels = np.append(first_trial.labels, first_trial.calibration_labels)
@@ -52,33 +63,50 @@ def _compare_on_random_splits(job: EvaluateJob) -> Iterator[str]:
     yield from _sections_on_methods(job, results, rows=len(labels))
 
     figures_of_fit = advice.compare_fits(trials(), options, is_binary)
-    rows = [{"fit": str(fit), **figures} for fit, figures in figures_of_fit.items()]
-    shown_figures = _BINARY_FIGURES if is_binary else _INTERVAL_FIGURES
-    yield "\n" + text_table(rows, ["fit", *shown_figures])
-    best_fit, why = advice.recommend(figures_of_fit, is_binary)
-    curve = _reliability(first_trial, best_fit, options) if is_binary else []
-    if curve:
-        yield f"\nReliability of {best_fit} on the first split, by tenths of the predictions:"
+    yield "\n" + _table_of_fits(figures_of_fit, is_binary)
+    advised = advice.recommend(figures_of_fit, is_binary)
+    curve = []
+    if is_binary:
+        curve = _reliability(first_trial, advised.fit, options)
+        yield f"\nReliability of {advised.fit} on the first split, by tenths of the predictions:"
         yield text_table(curve, list(curve[0]))
+        coverage = _class_coverage(figures_of_fit[advised.fit], labels)
+        yield "\n" + "\n".join(coverage.sentences(job.alpha))
 
-    command = _fit_command(job, best_fit)
+    command = _fit_command(job, advised.fit) if advised.is_needed else None
+    recommended = advised.fit if advised.is_needed else advice.RAW
     if job.output:
         report = {
             "version": _REPORT_VERSION,
             "results": results.to_pylist(),
             "fits": [fit._asdict() | figures for fit, figures in figures_of_fit.items()],
             "reliability": curve,
-            "recommendation": best_fit._asdict() | {"command": command, "why": why},
+            "recommendation": recommended._asdict() | {"command": command, "why": advised.why},
+            "rejected": dict(usable.rejected),
         }
         write_atomically(job.output, json_lines([report]))
     if job.figure:
         _, by_method = compare.fit_methods(first_trial.with_hint(None), job.methods, options)
         figure = presentation.figure(first_trial, by_method, curve, figure_format(job.figure))
         write_atomically(job.figure, figure)
-    recommendation = f"Recommended: {best_fit}. {why}"
+    if not advised.is_needed:
+        yield f"\n{advised.why} Keep them. {_STILL_OF_USE}"
+        return
+    recommendation = f"Recommended: {advised.fit}. {advised.why}"
     if is_binary:
-        recommendation += f" Use it with icp score --method {best_fit.method}."
+        recommendation += f" Use it with icp score --method {advised.fit.method}."
     yield f"\n{recommendation}\n\n  {command}"
+
+
+def _table_of_fits(figures_of_fit: dict[advice.FitChoice, Summary], is_binary: bool) -> str:
+    rows = [{"fit": str(fit), **figures} for fit, figures in figures_of_fit.items()]
+    shown = _BINARY_FIGURES if is_binary else _INTERVAL_FIGURES
+    return text_table(rows, ["fit", *(name for name in shown if name in rows[0])])
+
+
+def _class_coverage(figures: Summary, labels: np.ndarray) -> ClassCoverage:
+    shares = np.array([figures["coverage_of_0"], figures["coverage_of_1"]], np.float64)
+    return ClassCoverage(rows=np.bincount(labels.astype(np.intp)), shares=shares)
 
 
 def _sections_on_methods(job: EvaluateJob, results: pa.Table, rows: int) -> Iterator[str]:
@@ -91,19 +119,19 @@ def _sections_on_methods(job: EvaluateJob, results: pa.Table, rows: int) -> Iter
         yield f"TICP's calibration error on its own rows, zero by construction: {error:.4f}"
 
 
-def _trials(job: EvaluateJob, plan: InputPlan) -> Callable[[], Iterator[Trial]]:
+def _trials(job: EvaluateJob, table: pa.Table) -> Callable[[], Iterator[Trial]]:
     """Gives a function, as each pass over the same random splits makes them anew."""
-    table = read_plan(plan)
-    columns = {name: table[as_spelled] for name, as_spelled in plan.columns.items()}
     return partial(
         compare.random_trials,
-        columns[job.prediction],
-        columns[job.label],
-        by=columns[job.by] if job.by else None,
-        scale=columns[job.scale] if job.scale else None,
-        band=(columns[job.band[0]], columns[job.band[1]]) if job.band else None,
+        table[job.prediction],
+        table[job.label],
         options=job,
         seed=job.seed,
+        by=table[job.by] if job.by else None,
+        scale=table[job.scale] if job.scale else None,
+        band=(table[job.band[0]], table[job.band[1]]) if job.band else None,
+        groups=table.select(job.group_by) if job.group_by else None,
+        series=table.select(job.series) if job.series else None,
     )
 
 

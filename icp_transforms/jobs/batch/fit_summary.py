@@ -7,6 +7,7 @@ import numpy as np
 
 from icp_transforms.core.fitted.levels import Levels
 from icp_transforms.core.score.calibrator import chosen_centers, content_of, levels_of
+from icp_transforms.evaluation.class_coverage import coverage_in_d2
 from icp_transforms.evaluation.step_cost import step_cost_note
 from icp_transforms.jobs.batch.wording import counted
 from icp_transforms.memory.calibrator import Calibrator
@@ -42,6 +43,9 @@ class FitSummary:
             yield self._series()
         if content.binary:
             yield _BINARY_NOTE
+        if content.binary and not content.score.banded:
+            alpha = self.calibrator.alpha
+            yield from coverage_in_d2(self._groups(), alpha).sentences(alpha)
         if self.harm:
             yield f"Warning: {self.harm}"
         elif cost_note := step_cost_note(self.calibrator):

@@ -13,7 +13,7 @@ from apache_beam.metrics import Metrics
 from icp_transforms.errors import IcpError
 from icp_transforms.io.write.output import StagedOutput
 from icp_transforms.jobs.batch.overview import Overview, progress_bar
-from icp_transforms.jobs.batch.wording import counted
+from icp_transforms.jobs.batch.wording import commonest_reasons, counted
 from icp_transforms.jobs.runners.running import begin_batch, run_pipeline
 from icp_transforms.transforms.common.counters import NAMESPACE
 from icp_transforms.transforms.common.files import WriteRejected
@@ -26,7 +26,6 @@ _REASON_COUNTER = "rows_set_aside_because "  # followed by the reason
 # A reason can quote data, and runners limit the number of counters and the length of their names.
 _MOST_REASONS = 20
 _LONGEST_REASON = 200
-_REASONS_SHOWN = 3
 
 
 class RunResult(NamedTuple):
@@ -131,5 +130,4 @@ def _commonest_reasons(counters: Mapping[str, int]) -> str:
         for name, rows in counters.items()
         if name.startswith(_REASON_COUNTER)
     }
-    ranked = sorted(rows_of, key=lambda reason: (-rows_of[reason], reason))
-    return "; ".join(f"{reason} ({rows_of[reason]:,})" for reason in ranked[:_REASONS_SHOWN])
+    return commonest_reasons(rows_of)

@@ -1,5 +1,9 @@
 """Words that the summaries of the batch jobs share."""
 
+from collections.abc import Mapping
+
+_REASONS_SHOWN = 3
+
 
 def counted(count: int, noun: str) -> str:
     """
@@ -9,3 +13,9 @@ def counted(count: int, noun: str) -> str:
     if count == 1:
         return f"1 {noun}"
     return f"{count:,} {noun}s"
+
+
+def commonest_reasons(rows_of: Mapping[str, int]) -> str:
+    """The few reasons with the most rows, each with its count."""
+    ranked = sorted(rows_of, key=lambda reason: (-rows_of[reason], reason))
+    return "; ".join(f"{reason} ({rows_of[reason]:,})" for reason in ranked[:_REASONS_SHOWN])

@@ -15,8 +15,9 @@ from icp_transforms.core.fit.keyed_pairs import POOLED, KeyedPairs
 from icp_transforms.core.fit.pairs import Pairs
 from icp_transforms.core.fit.series import SERIES
 from icp_transforms.core.fitted.scores import NumberColumns, Score
-from icp_transforms.core.fitted.series import series_id
-from icp_transforms.core.score.row_inputs import numbers_in, read_numbers, read_series
+from icp_transforms.core.fitted.series import series_id, series_ids
+from icp_transforms.core.labels.keys import id_keys
+from icp_transforms.core.score.row_inputs import numbers_in, read_numbers
 from icp_transforms.options.columns import LabelColumn
 from icp_transforms.transforms.common.batcher import Batcher, ElementBatch
 from icp_transforms.transforms.common.counters import increase
@@ -93,7 +94,7 @@ class BatchCalibrationRows(beam.DoFn):
         numbers = {self._prediction: predictions, self._label: labels}
         numbers |= read_numbers(check, self._score.columns, self._score)
         if self._score.series:
-            numbers[SERIES] = read_series(check, self._score.series)
+            numbers[SERIES] = series_ids(id_keys(check, self._score.series))
         pairs = self._pairs(numbers)
         if not self._group_by:
             return KeyedPairs(pairs.take(check.usable()) if check.reasons else pairs, _NO_CODES, [])

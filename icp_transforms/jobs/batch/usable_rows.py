@@ -1,0 +1,48 @@
+"""Reads the input of `icp evaluate` into memory, less the rows that `icp fit` would reject."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from icp_transforms.core.fitted.scores import score_for
+from icp_transforms.core.labels.keys import id_keys
+from icp_transforms.core.score.row_inputs import read_numbers
+from icp_transforms.errors import IcpError
+from icp_transforms.io.read.reading import InputPlan, read_plan
+from icp_transforms.jobs.batch.wording import commonest_reasons, counted
+from icp_transforms.memory.event_files import as_asked
+from icp_transforms.options.evaluate import EvaluateJob
+from icp_transforms.values.rows import RowCheck
+
+
+class UsableRows(NamedTuple):
+    table: pa.Table  # with the names that the job asked for
+    rejected: Counter[str]  # rows, by reason
+
+    def lines(self) -> list[str]:
+        """For the report."""
+        if not self.rejected:
+            return []
+        rows = counted(self.rejected.total(), "row")
+        return [f"Left out {rows}: {commonest_reasons(self.rejected)}"]
+
+
+def read_usable_rows(job: EvaluateJob, plan: InputPlan, numbers: Sequence[str]) -> UsableRows:
+    """Those with all their keys and `numbers`. It is an error if they are not most of the rows."""
+    rejected: Counter[str] = Counter()
+    table = as_asked(plan)(read_plan(plan, set_aside=rejected))
+    check = RowCheck(table)
+    read_numbers(check, numbers, score_for(job.scale, band=None))
+    for names in (job.series, job.group_by):
+        if names:
+            id_keys(check, names)
+    rejected.update(check.reasons.values())
+    table = table.filter(check.usable())
+    if rejected.total() > len(table):
+        raise IcpError(
+            f"{rejected.total():,} of {rejected.total() + len(table):,} rows were rejected: "
+            f"{commonest_reasons(rejected)}"
+        )
+    return UsableRows(table, rejected)
