@@ -23,6 +23,11 @@ TINY = {
         "| adaptive | # / # / # |",
     ],
     "adaptive_files": ["--case 2000 2", "| 2,000 | 2 | # s, # MB | # s, # MB |"],
+    "auto_center": [
+        "--seeds 1 --rare-rows 5000",
+        "rare, calibrated: step #, smooth #, model #, auto #; # times",
+        "Warned of harm: # of # healthy fits",
+    ],
     "beside_release": [
         "--cases predict_one_row --turns 1",
         "predict_one_row: # µs here, # µs there: #x",
@@ -99,6 +104,11 @@ TINY = {
         "DATA/raw --sets bike --deals 1",
         "bike smooth crepes interval score #, coverage #",
         "bike step band interval score #, coverage #",
+    ],
+    "series": [
+        "--simulated 10 --scale 1000",
+        "counts, 2 origins: ...model # / #, auto # / #",
+        "1,000 series: fitted in # s, # bytes",
     ],
     "widths": [
         "DATA/scored --sets concrete --seeds 1",

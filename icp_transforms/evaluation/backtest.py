@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from icp_transforms.core.adaptive.adapter import positions_by_value
 from icp_transforms.evaluation.coverage_figure import Coverage, coverage_over_time
-from icp_transforms.evaluation.metrics import Answers, measure
+from icp_transforms.evaluation.metrics import Answers, distinct_levels, measure
 from icp_transforms.evaluation.presentation import text_table
 from icp_transforms.memory.adaptive_calibrator import AdaptiveCalibrator
 from icp_transforms.memory.calibrator import Calibrator
@@ -32,7 +32,7 @@ class LabelledEvents(NamedTuple):
     times: np.ndarray
     predictions: np.ndarray
     labels: np.ndarray
-    hints: dict[str, np.ndarray]  # "scale", or "band" with a row for each of its ends
+    hints: dict[str, np.ndarray]  # "groups", "series", "scale", or "band" with a row for each end
     groups: np.ndarray | None = None  # by which the figures are broken down
     issued: np.ndarray | None = None  # when each was made, if they are forecasts
 
@@ -73,8 +73,9 @@ class Backtest:
         self._events = events
         self._alpha = calibrator.alpha
         self._schedule = options.schedule()
-        fixed = calibrator.predict(events.predictions, **events.arguments())
-        self._levels = fixed.level
+        arguments = events.arguments()
+        fixed = calibrator.predict(events.predictions, unseen_group="pooled", **arguments)
+        self._levels = distinct_levels(fixed.level, arguments.get("groups"))
         lower, upper = _adaptive_bounds(calibrator, events, options)
         self._answers = {
             "fixed": Answers.of(fixed),

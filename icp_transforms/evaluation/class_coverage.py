@@ -36,7 +36,7 @@ class ClassCoverage(NamedTuple):
         return sentences
 
 
-def coverage_in_d2(groups: Iterable[Levels], alpha: float) -> ClassCoverage:
+def coverage_in_d2(groups: Iterable[Levels], alpha: float, *, is_scaled: bool) -> ClassCoverage:
     """That of the default intervals, on the rows that sized them. It does not suit a band.
 
     A level's residuals are sorted, so its 1s are the last of them.
@@ -48,6 +48,8 @@ def coverage_in_d2(groups: Iterable[Levels], alpha: float) -> ClassCoverage:
             scores = np.abs(levels.residuals_of(level))
             rank = conformal_rank(alpha, len(scores))
             radius = kth_smallest(scores, rank) if rank <= len(scores) else math.inf
+            if not is_scaled:  # An interval that holds neither label is widened to the nearer.
+                radius = max(radius, 0.5)
             rows_per_score = levels.counts[level] / len(scores)  # above 1 if it keeps a sample
             zeros = len(scores) - round(levels.sums[level] / rows_per_score)
             for label, own_scores in enumerate((scores[:zeros], scores[zeros:])):

@@ -20,7 +20,7 @@ from icp_transforms.errors import (
     OutOfRangeWarning,
 )
 from icp_transforms.evaluation import sccp
-from icp_transforms.evaluation.metrics import Answers, measure
+from icp_transforms.evaluation.metrics import Answers, distinct_levels, measure
 from icp_transforms.memory.arguments import (
     Band,
     Column,
@@ -248,13 +248,11 @@ def fit_methods(
 
 
 def levels_of_test_rows(calibrator: Calibrator, trial: Trial) -> np.ndarray:
-    """A number for each row's level, which no level of another group shares."""
+    """As `distinct_levels`."""
+    columns = trial.test_columns()
     with _without_warnings():
-        levels = calibrator.predict(trial.predictions, **trial.test_columns()).level
-    if "groups" not in trial.keys:
-        return levels
-    with_group = trial.keys["groups"].test * (int(levels.max()) + 1) + levels
-    return np.unique(with_group, return_inverse=True)[1]
+        levels = calibrator.predict(trial.predictions, **columns).level
+    return distinct_levels(levels, columns.get("groups"))
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from icp_transforms.core.score.intervals import Intervals
-from icp_transforms.values.keys import rows_by_code
+from icp_transforms.values.keys import encode_groups, rows_by_code
 
 METRICS = (
     "coverage",
@@ -61,6 +61,14 @@ def measure(
         "calibration_error": calibration_error(answers.calibrated, labels, levels),
         "worst_level_coverage": float(level_coverage.min()) if is_large.any() else math.nan,
     }
+
+
+def distinct_levels(levels: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """A number for each row's level, which no level of another group shares."""
+    if groups is None:
+        return levels
+    codes, _ = encode_groups([groups])
+    return np.unique(codes * (int(levels.max()) + 1) + levels, return_inverse=True)[1]
 
 
 def interval_score(

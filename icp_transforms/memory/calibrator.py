@@ -43,6 +43,7 @@ from icp_transforms.memory.arguments import (
     series_ids_for,
     with_series,
 )
+from icp_transforms.memory.level_pictures import Axes, draw, html_table
 from icp_transforms.options.fit import FitOptions, Grouping
 from icp_transforms.options.intervals import IntervalOptions
 from icp_transforms.values.keys import check_group_count
@@ -333,6 +334,35 @@ class Calibrator(FittedCalibrator):
             centers = np.repeat([levels.center for levels in groups], level_counts)
             described = described.append_column("center", pa.array(centers))
         return described
+
+    def plot(
+        self,
+        predictions: Column,
+        labels: Column,
+        *,
+        groups: Column | None = None,
+        scale: Column | None = None,
+        band: Band | None = None,
+        series: Column | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draws the levels and their intervals over these rows, and gives matplotlib's axes.
+
+        It needs the `plot` extra. The columns are as in `predict`, and the rows must all be of one
+        group. Series are drawn together, each in its own units. `ax` is where to draw.
+        """
+        scorer = self._scorer(IntervalOptions())
+        rows = labelled_rows(predictions, labels)
+        inputs = checked_inputs(scorer, rows.predictions, groups, scale, band, series)
+        if rows.size == 0:
+            raise IcpError("There are no rows to draw: predictions is empty.")
+        if inputs.groups is not None and np.ptp(inputs.groups):
+            raise IcpError("Each group has its own levels: give the rows of one group at a time.")
+        return draw(scorer, inputs, rows.labels, ax)
+
+    def _repr_html_(self) -> str:
+        """A notebook shows this when the calibrator ends a cell."""
+        return html_table(repr(self).strip("<>"), self.describe())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the calibrator atomically, to a local path or any Beam file system."""

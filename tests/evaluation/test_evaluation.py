@@ -152,7 +152,7 @@ def test_the_coverage_of_each_class_is_that_of_the_d2_rows(center):
     d1, (s, y) = rare_events(20_000), rare_events(20_000, seed=1)
     calibrator = Calibrator.fit_split(*d1, s, y, center=center)
     is_covered = Answers.of(calibrator.predict(s)).cover(y)
-    coverage = coverage_in_d2(levels_of(calibrator).values(), 0.1)
+    coverage = coverage_in_d2(levels_of(calibrator).values(), 0.1, is_scaled=False)
     assert coverage.shares == pytest.approx([is_covered[y == 0].mean(), is_covered[y == 1].mean()])
     assert "positives are not covered" in coverage.sentences(0.1)[1]
     assert len(ClassCoverage(np.array([900, 100]), np.array([0.91, 0.86])).sentences(0.1)) == 1
@@ -209,3 +209,18 @@ def test_a_fit_says_what_its_steps_cost_only_when_that_is_much():
     assert step_cost_note(Calibrator.fit(s[:2_000], (s + noise)[:2_000], center="smooth")) is None
     assert step_cost_note(Calibrator.fit(s, s + 20 * noise)) is None
     assert "auto" in step_cost_note(Calibrator.fit(s, s + 20 * noise, scale=s))
+
+
+def test_the_backtest_takes_them_too(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    store, h = rng.integers(0, 20, 2_000), rng.integers(1, 3, 2_000)
+    y = (2.0**store * (5 + rng.normal(size=2_000) * h)).astype(str)
+    y[:3] = "text"
+    h[-5:] = 3  # a group that the fit never sees
+    columns = {"prediction": 5 * 2.0**store, "label": y, "store": store, "h": h}
+    columns["timestamp"] = 1_700_000_000 + 600 * np.arange(2_000)
+    flags = "--adapt 1d --center model --series store --group-by h --by store"
+    results = evaluated(tmp_path, columns, flags)["results"]
+    assert "Left out 3 rows" in capsys.readouterr().out
+    widths = {row["group"]: row["mean_width"] for row in results if row["method"] == "fixed"}
+    assert widths["10"] / widths["0"] == pytest.approx(2**10, rel=0.5)

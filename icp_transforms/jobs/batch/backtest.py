@@ -11,10 +11,15 @@ from icp_transforms.core.labels.keys import id_keys
 from icp_transforms.errors import IcpError
 from icp_transforms.evaluation.backtest import Backtest, LabelledEvents
 from icp_transforms.evaluation.coverage_figure import coverage_figure
-from icp_transforms.io.read.reading import plan_input, read_plan
+from icp_transforms.io.read.reading import plan_input
 from icp_transforms.io.storage import write_atomically
+from icp_transforms.jobs.batch.usable_rows import (
+    key_columns,
+    number_columns,
+    read_usable_rows,
+    time_columns,
+)
 from icp_transforms.memory.calibrator import Calibrator
-from icp_transforms.memory.event_files import as_asked
 from icp_transforms.options.adapt import AdaptiveOptions
 from icp_transforms.options.evaluate import EvaluateJob
 from icp_transforms.options.fit import FitOptions
@@ -32,18 +37,21 @@ def run_backtest(job: EvaluateJob) -> Iterator[str]:
         job.input,
         job.read,
         numbers=number_columns(job),
-        timestamps=[job.timestamp, job.issued] if job.issued else [job.timestamp],
-        required=[job.by] if job.by else [],
-        optional=[name for name in job.id_columns if name not in (job.timestamp, job.by)],
+        timestamps=time_columns(job),
+        required=key_columns(job),
+        optional=[
+            name for name in job.id_columns if name not in (job.timestamp, *key_columns(job))
+        ],
         only_named=True,
     )
     for assumption in plan.assumptions:
         yield f"Assumed: {assumption}"
-    with_asked_names = as_asked(plan)
-    table = with_asked_names(read_plan(plan))
+    usable = read_usable_rows(job, plan)
+    yield from usable.lines()
+    table = usable.table
     events = _labelled_events(job, table)
     _warn_of_twins(job, table)
-    options = AdaptiveOptions.pick(job.adapt_arguments())
+    options = AdaptiveOptions.pick(job.adapt_arguments() | {"unseen_group": "pooled"})
     first_tested = _first_tested_row(events.served_at, options, job.test_fraction)
     past = _known_before(events, first_tested, options)
     future = events.take(slice(first_tested, None))
@@ -57,22 +65,6 @@ def run_backtest(job: EvaluateJob) -> Iterator[str]:
     if job.figure:
         figure = coverage_figure(backtest.coverage, job.alpha, figure_format(job.figure))
         write_atomically(job.figure, figure)
-
-
-def number_columns(job: EvaluateJob) -> list[str]:
-    names = [job.prediction, job.label]
-    if job.scale:
-        names.append(job.scale)
-    if job.band:
-        names += job.band
-    return names
-
-
-def key_columns(job: EvaluateJob) -> list[str]:
-    names = [*job.group_by, *job.series]
-    if job.by:
-        names.append(job.by)
-    return names
 
 
 def figure_format(path: str) -> str:
@@ -121,7 +113,7 @@ def _warn_of_twins(job: EvaluateJob, table: pa.Table) -> None:
 
 
 def _labelled_events(job: EvaluateJob, table: pa.Table) -> LabelledEvents:
-    """The rows that have a label, as they were served. Any unusable row is an error."""
+    """The rows that have a label, as they were served. A null `by` is an error."""
     check = RowCheck(table)
     times = check.times(job.timestamp)
     issued = check.times(job.issued) if job.issued else None
@@ -132,6 +124,9 @@ def _labelled_events(job: EvaluateJob, table: pa.Table) -> LabelledEvents:
         hints["scale"] = check.numbers(job.scale)
     if job.band:
         hints["band"] = np.array([check.numbers(name) for name in job.band])
+    for argument, names in (("groups", job.group_by), ("series", job.series)):
+        if names:
+            hints[argument] = id_keys(check, names).to_numpy(zero_copy_only=False)
     groups = None
     if job.by:
         codes, keys = check.keys([job.by])

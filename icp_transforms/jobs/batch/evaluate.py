@@ -14,13 +14,8 @@ from icp_transforms.evaluation.metrics import METRICS, reliability
 from icp_transforms.evaluation.presentation import text_table
 from icp_transforms.io.read.reading import plan_input
 from icp_transforms.io.storage import write_atomically
-from icp_transforms.jobs.batch.backtest import (
-    figure_format,
-    key_columns,
-    number_columns,
-    run_backtest,
-)
-from icp_transforms.jobs.batch.usable_rows import read_usable_rows
+from icp_transforms.jobs.batch.backtest import figure_format, run_backtest
+from icp_transforms.jobs.batch.usable_rows import key_columns, number_columns, read_usable_rows
 from icp_transforms.options.evaluate import EvaluateJob
 from icp_transforms.options.fit import FitJob, FitOptions
 from icp_transforms.options.spelling import flag
@@ -51,7 +46,7 @@ def _compare_on_random_splits(job: EvaluateJob) -> Iterator[str]:
     plan = plan_input(job.input, job.read, numbers, required=key_columns(job), only_named=True)
     for assumption in plan.assumptions:
         yield f"Assumed: {assumption}"
-    usable = read_usable_rows(job, plan, numbers)
+    usable = read_usable_rows(job, plan)
     yield from usable.lines()
     trials = _trials(job, usable.table)
     options = FitOptions.pick(job)

@@ -45,7 +45,8 @@ class FitSummary:
             yield _BINARY_NOTE
         if content.binary and not content.score.banded:
             alpha = self.calibrator.alpha
-            yield from coverage_in_d2(self._groups(), alpha).sentences(alpha)
+            coverage = coverage_in_d2(self._groups(), alpha, is_scaled=content.score.is_scaled)
+            yield from coverage.sentences(alpha)
         if self.harm:
             yield f"Warning: {self.harm}"
         elif cost_note := step_cost_note(self.calibrator):

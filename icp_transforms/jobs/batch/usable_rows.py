@@ -1,7 +1,6 @@
 """Reads the input of `icp evaluate` into memory, less the rows that `icp fit` would reject."""
 
 from collections import Counter
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -14,6 +13,7 @@ from icp_transforms.io.read.reading import InputPlan, read_plan
 from icp_transforms.jobs.batch.wording import commonest_reasons, counted
 from icp_transforms.memory.event_files import as_asked
 from icp_transforms.options.evaluate import EvaluateJob
+from icp_transforms.values.numbers import NAN, NULL
 from icp_transforms.values.rows import RowCheck
 
 
@@ -29,11 +29,40 @@ class UsableRows(NamedTuple):
         return [f"Left out {rows}: {commonest_reasons(self.rejected)}"]
 
 
-def read_usable_rows(job: EvaluateJob, plan: InputPlan, numbers: Sequence[str]) -> UsableRows:
-    """Those with all their keys and `numbers`. It is an error if they are not most of the rows."""
+def number_columns(job: EvaluateJob) -> list[str]:
+    names = [job.prediction, job.label]
+    if job.scale:
+        names.append(job.scale)
+    if job.band:
+        names += job.band
+    return names
+
+
+def time_columns(job: EvaluateJob) -> list[str]:
+    """Only a backtest has any."""
+    if not job.adapt:
+        return []
+    return [job.timestamp, job.issued] if job.issued else [job.timestamp]
+
+
+def key_columns(job: EvaluateJob) -> list[str]:
+    names = [*job.group_by, *job.series]
+    if job.by:
+        names.append(job.by)
+    return names
+
+
+def read_usable_rows(job: EvaluateJob, plan: InputPlan) -> UsableRows:
+    """Those that have all their numbers, times and keys. They must be most of the rows."""
     rejected: Counter[str] = Counter()
     table = as_asked(plan)(read_plan(plan, set_aside=rejected))
     check = RowCheck(table)
+    numbers = number_columns(job)
+    if job.adapt:  # Its latest events may still wait for their labels.
+        numbers.remove(job.label)
+        check.numbers(job.label, NULL, NAN)
+    for name in time_columns(job):
+        check.times(name)
     read_numbers(check, numbers, score_for(job.scale, band=None))
     for names in (job.series, job.group_by):
         if names:
