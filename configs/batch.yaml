@@ -6,6 +6,7 @@ fit:
   input: [calibration.csv]
   output: out/model.icp
   alpha: 0.1
+  center: auto
 
 score:
   calibrator: out/model.icp

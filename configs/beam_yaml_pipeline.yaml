@@ -13,7 +13,7 @@ pipeline:
 
     - type: FitCalibrator
       input: Labelled
-      config: {alpha: 0.1, path: out/model.icp}
+      config: {alpha: 0.1, center: auto, path: out/model.icp}
     - type: PredictIntervals
       input: {input: Events, calibrator: FitCalibrator}
       config:

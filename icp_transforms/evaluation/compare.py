@@ -24,6 +24,7 @@ from icp_transforms.evaluation.metrics import Answers, distinct_levels, measure
 from icp_transforms.memory.arguments import (
     Band,
     Column,
+    declared_outcomes,
     group_codes,
     hints_for,
     labelled_rows,
@@ -92,6 +93,7 @@ def evaluate(
     band: Band | None = None,
     groups: Column | None = None,
     series: Column | None = None,
+    positive: str | float | None = None,
 ) -> pa.Table:
     """Splits the rows `repeats` times, calibrates on one part and measures on the other.
 
@@ -113,6 +115,7 @@ def evaluate(
         band: Likewise.
         groups: Likewise.
         series: Likewise.
+        positive: As in `Calibrator.fit`.
 
     Returns:
         A row for each method and group (null: all rows), with each metric's mean over the splits
@@ -128,6 +131,7 @@ def evaluate(
     """
     options = FitOptions.pick(locals())
     splits = SplitOptions.pick(locals())
+    [labels] = declared_outcomes([labels], positive)
     trials = random_trials(
         predictions,
         labels,

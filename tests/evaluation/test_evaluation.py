@@ -138,7 +138,8 @@ def rare_events(rows, seed=0):
 
 def test_a_calibrated_model_gets_no_fit_and_its_uncovered_positives_are_named(tmp_path, capsys):
     s, y = rare_events(10_000)
-    report = evaluated(tmp_path, {"prediction": s, "label": y})
+    columns = {"prediction": s, "label": np.where(y, "yes", "no")}
+    report = evaluated(tmp_path, columns, "--positive yes")
     said = capsys.readouterr().out
     assert (report["recommendation"]["center"], report["recommendation"]["command"]) == (None, None)
     assert "calibrated already" in said

@@ -22,13 +22,13 @@ _FEWEST_JUDGED_ROWS = 20  # in a level. With fewer in all of D1, the model's own
 _CENTERS = ("model", "smooth", "step")  # in the order in which they win a tie
 # The rest were tuned on the paper's sets and on simulated ones: see benchmarks/auto_center.py.
 _SIZE_FACTORS = (1, 3)  # times the usual level size
-_RARE_SHARE = 0.2  # A class with a smaller share of the rows gets candidates that follow it.
+_RARE_SHARE = 0.2  # A class with a smaller share of the rows gets levels that follow it.
 _RARE_SIZE_FACTOR = 0.3  # times the least level size, which gives that of a step fit
 # Leaving a row out does not undo its part in the edges, which flatters a centre with many means.
 # So a loss is raised by this many rows' worth for each mean.
 _OPTIMISM = 1.0
-# Losses are also multiplied by these. Steps are flattered most, and erase the order in a level.
-_HANDICAPS = {"model": 1.0, "smooth": 1.0, "step": 1.02}
+# Losses are also multiplied by these. A line blurs the outermost predictions, and steps all.
+_HANDICAPS = {"model": 1.0, "smooth": 1.01, "step": 1.02}
 # A series that grows soon leaves the calibration range, where only the model's centre follows it.
 _HANDICAPS_WITH_SERIES = {"model": 1.0, "smooth": 1.1, "step": 1.1}
 
@@ -106,20 +106,22 @@ def _candidates(
             yield _Candidate(math.inf if math.isnan(loss) else loss, center, levels, line.knots)
 
     line = _line_through(centering.line_pools(fitted), rows)
+    by_class = _levels_by_rare_class(fitted, limits) if is_binary and may_choose_size else None
+    if by_class is not None:
+        # Coarser levels would lose little in the Brier score, and much in label sets by class.
+        yield from judged(by_class, line)
+        yield from judged(by_class, _line_through(by_class, rows))
+        return
     size = max(limits.size, _FEWEST_JUDGED_ROWS * d1_rows // len(rows.labels))
     for factor in _SIZE_FACTORS:
         levels = limits._replace(size=factor * size).pool(fitted)
         yield from judged(levels, line)
-        if levels.size == 1 or not may_choose_size:
+        if levels.size == 1 or is_binary or not may_choose_size:
             break
-    if is_binary and may_choose_size:
-        by_class = _levels_by_rare_class(fitted, limits)
-        if by_class is not None:
-            yield from judged(by_class, _line_through(by_class, rows))
 
 
 def _levels_by_rare_class(fitted: Blocks, limits: LevelLimits) -> Blocks | None:
-    """Levels with equal counts of the rarer label, which are fine where that label is."""
+    """If one label is rare, levels that grow finer where it is."""
     rows = int(fitted.counts.sum())
     ones = float(fitted.label_sums.sum())
     members = min(ones, rows - ones)
@@ -127,7 +129,8 @@ def _levels_by_rare_class(fitted: Blocks, limits: LevelLimits) -> Blocks | None:
         return None
     levels = isotonic.pool_to_members(
         fitted,
-        size=math.ceil(_RARE_SIZE_FACTOR * limits.least_size),
+        size=limits.size,
+        least_size=math.ceil(_RARE_SIZE_FACTOR * limits.least_size),
         members=math.ceil(centering.balanced_size(members)),
         label=1 if ones < rows / 2 else 0,
     )

@@ -110,10 +110,13 @@ def pool_to_size(blocks: Blocks, size: int) -> Blocks:
         starts.append(next_start)
 
 
-def pool_to_members(blocks: Blocks, size: int, members: int, label: int) -> Blocks:
-    """For 0/1 labels: joins neighbours until each holds `size` rows, `members` with that `label`.
+def pool_to_members(
+    blocks: Blocks, *, label: int, members: int, least_size: int, size: int
+) -> Blocks:
+    """For 0/1 labels: as `pool_to_size`, but fewer rows will do if `members` of them have `label`.
 
-    It starts from the end where that label is commonest, so the blocks there stay the finest.
+    No block has under `least_size` rows. It starts from the end where that label is commonest, so
+    the blocks there stay the finest.
     """
     counts = blocks.counts
     member_counts = counts - blocks.label_sums
@@ -122,11 +125,12 @@ def pool_to_members(blocks: Blocks, size: int, members: int, label: int) -> Bloc
         member_counts = blocks.label_sums[::-1]
     rows_before = np.concatenate([[0], counts.cumsum()])
     members_before = np.concatenate([[0], member_counts.cumsum()])
+    sizes = np.array([least_size, size])
     cuts = [0]
     while True:
-        with_rows = rows_before.searchsorted(rows_before[cuts[-1]] + size)
+        earliest, latest = rows_before.searchsorted(rows_before[cuts[-1]] + sizes)
         with_members = members_before.searchsorted(members_before[cuts[-1]] + members)
-        cut = min(int(max(with_rows, with_members)), blocks.size)
+        cut = min(int(np.clip(with_members, earliest, latest)), blocks.size)
         if rows_before[-1] - rows_before[cut] < size:
             break
         cuts.append(cut)

@@ -4,7 +4,7 @@
 version: 1
 
 stream:
-  calibrator: out/model.icp  # icp fit --input calibration.csv --output out/model.icp
+  calibrator: out/model.icp  # icp fit --input calibration.csv --center auto --output out/model.icp
   refresh: 30s
 
   input: kafka://localhost:9092/events

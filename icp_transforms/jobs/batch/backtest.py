@@ -33,15 +33,15 @@ _REPORT_VERSION = 1
 
 def run_backtest(job: EvaluateJob) -> Iterator[str]:
     """Fits on the file's earlier rows, and tests on the last `test_fraction` of them."""
+    keys = key_columns(job)
     plan = plan_input(
         job.input,
         job.read,
         numbers=number_columns(job),
+        labels=job,
         timestamps=time_columns(job),
-        required=key_columns(job),
-        optional=[
-            name for name in job.id_columns if name not in (job.timestamp, *key_columns(job))
-        ],
+        required=keys,
+        optional=[name for name in job.id_columns if name not in (job.timestamp, *keys)],
         only_named=True,
     )
     for assumption in plan.assumptions:
@@ -51,7 +51,7 @@ def run_backtest(job: EvaluateJob) -> Iterator[str]:
     table = usable.table
     events = _labelled_events(job, table)
     _warn_of_twins(job, table)
-    options = AdaptiveOptions.pick(job.adapt_arguments() | {"unseen_group": "pooled"})
+    options = AdaptiveOptions.pick(job.adapt_arguments().as_dict() | {"unseen_group": "pooled"})
     first_tested = _first_tested_row(events.served_at, options, job.test_fraction)
     past = _known_before(events, first_tested, options)
     future = events.take(slice(first_tested, None))

@@ -42,8 +42,14 @@ def run_evaluate(job: EvaluateJob) -> Iterator[str]:
 
 
 def _compare_on_random_splits(job: EvaluateJob) -> Iterator[str]:
-    numbers = number_columns(job)
-    plan = plan_input(job.input, job.read, numbers, required=key_columns(job), only_named=True)
+    plan = plan_input(
+        job.input,
+        job.read,
+        numbers=number_columns(job),
+        labels=job,
+        required=key_columns(job),
+        only_named=True,
+    )
     for assumption in plan.assumptions:
         yield f"Assumed: {assumption}"
     usable = read_usable_rows(job, plan)

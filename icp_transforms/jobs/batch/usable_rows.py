@@ -13,12 +13,13 @@ from icp_transforms.io.read.reading import InputPlan, read_plan
 from icp_transforms.jobs.batch.wording import commonest_reasons, counted
 from icp_transforms.memory.event_files import as_asked
 from icp_transforms.options.evaluate import EvaluateJob
+from icp_transforms.values.classes import as_outcomes
 from icp_transforms.values.numbers import NAN, NULL
 from icp_transforms.values.rows import RowCheck
 
 
 class UsableRows(NamedTuple):
-    table: pa.Table  # with the names that the job asked for
+    table: pa.Table  # with the names that the job asked for, and any classes as 1 and 0
     rejected: Counter[str]  # rows, by reason
 
     def lines(self) -> list[str]:
@@ -57,17 +58,18 @@ def read_usable_rows(job: EvaluateJob, plan: InputPlan) -> UsableRows:
     rejected: Counter[str] = Counter()
     table = as_asked(plan)(read_plan(plan, set_aside=rejected))
     check = RowCheck(table)
-    numbers = number_columns(job)
-    if job.adapt:  # Its latest events may still wait for their labels.
-        numbers.remove(job.label)
-        check.numbers(job.label, NULL, NAN)
+    missing = (NULL, NAN) if job.adapt else ()  # A backtest's last events may have no labels yet.
+    check.numbers(job.prediction)
+    labels = as_outcomes(check.labels(job.label, job.positive, *missing), job.positive)
+    _, _, *hint_columns = number_columns(job)
+    read_numbers(check, hint_columns, score_for(job.scale, band=None))
     for name in time_columns(job):
         check.times(name)
-    read_numbers(check, numbers, score_for(job.scale, band=None))
     for names in (job.series, job.group_by):
         if names:
             id_keys(check, names)
     rejected.update(check.reasons.values())
+    table = table.drop_columns(job.label).append_column(job.label, pa.array(labels))
     table = table.filter(check.usable())
     if rejected.total() > len(table):
         raise IcpError(
