@@ -35,7 +35,7 @@ nav:
       - Concepts: concepts.md
   - How to:
       - Choosing a fit: evaluation.md
-      - Scale and band: scale-and-band.md
+      - Narrower intervals: scale-and-band.md
       - More columns: more-columns.md
       - In memory: calibrator.md
       - With your model: ecosystem.md

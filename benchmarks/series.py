@@ -6,6 +6,9 @@ divided by its series' `mase_unit`. The simulated panels are made in the same wa
 """
 
 import argparse
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -14,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 from peers import import_peer
 
 from icp_transforms import AdaptiveCalibrator, Calibrator
@@ -131,6 +135,19 @@ def seconds(work: Callable[[], object]) -> float:
     return min(times)
 
 
+def peak_megabytes(table: pa.Table, flags: str) -> int:
+    """Of `icp fit` in a process of its own, on the local runner."""
+    report = "print(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
+    program = f"import re, sys, icp_transforms.cli.main as cli; cli.main(sys.argv[1:]); {report}"
+    with tempfile.TemporaryDirectory() as folder:
+        pq.write_table(table, f"{folder}/rows.parquet")
+        command = (
+            f"fit --input {folder}/rows.parquet --output {folder}/m.icp --center model {flags}"
+        )
+        said = subprocess.check_output([sys.executable, "-c", program, *command.split()])
+    return int(said.split()[-1]) // 1000
+
+
 def scale(series: int, rows_each: int = 4) -> None:
     """Scores a row of each series, in random order, beside calibrators with groups."""
     rng = np.random.default_rng(0)
@@ -142,6 +159,11 @@ def scale(series: int, rows_each: int = 4) -> None:
     fit = Calibrator.fit(predictions, labels, series=keys.take(numbers), center="model")
     took = time.process_time() - start
     print(f"{series:,} series: fitted in {took:.1f} s, {len(fit.to_bytes()):,} bytes")
+    table = pa.table({"prediction": predictions, "label": labels, "item": keys.take(numbers)})
+    peaks = [peak_megabytes(table, flags) for flags in ("--series item", "")]
+    print(
+        f"icp fit on {len(table):,} rows: {peaks[0]:,} MB at its peak, {peaks[1]:,} without series"
+    )
     new = predictions[:series]
     own_keys = keys.take(numbers[:series])
     took = seconds(lambda: fit.predict(new, series=own_keys))

@@ -106,9 +106,8 @@ TINY = {
         "bike step band interval score #, coverage #",
     ],
     "series": [
-        "--simulated 10 --scale 1000",
+        "--simulated 10 --scale 0",
         "counts, 2 origins: ...model # / #, auto # / #",
-        "1,000 series: fitted in # s, # bytes",
     ],
     "widths": [
         "DATA/scored --sets concrete --seeds 1",

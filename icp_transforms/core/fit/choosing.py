@@ -40,6 +40,10 @@ class JudgedRows(NamedTuple):
     labels: np.ndarray
     scales: np.ndarray  # what their scores are still to be divided by
 
+    @property
+    def are_binary(self) -> bool:
+        return bool(np.all((self.labels == 0) | (self.labels == 1)))
+
     @classmethod
     def concatenate(cls, parts: Sequence["JudgedRows"]) -> "JudgedRows":
         if len(parts) == 1:
@@ -80,13 +84,32 @@ def choose(
         levels = limits.pool(fitted)
     if best.center == "smooth":
         return Design(levels, knots=best.knots)
-    return centering.design(best.center, levels, fitted)
+    design = centering.design(best.center, levels, fitted)
+    if best.center == "model" and rows.are_binary:
+        return design._replace(shifts=design.shifts * _share_beyond_chance(levels))
+    return design
+
+
+def _share_beyond_chance(levels: Blocks) -> float:
+    """For 0/1 labels, how much of the levels' shifts is real (James and Stein, 1961).
+
+    A rare class's last level has a few dozen rows, whose luck would spoil calibrated scores.
+    """
+    predicted = np.clip(levels.prediction_sums / levels.counts, 0, 1)
+    variances = np.maximum(predicted * (1 - predicted), levels.means * (1 - levels.means))
+    gaps = levels.label_sums - levels.prediction_sums
+    varies = variances > 0
+    if gaps[~varies].any():  # No chance explains that.
+        return 1.0
+    with np.errstate(over="ignore"):
+        chi_squared = np.sum(gaps[varies] ** 2 / (levels.counts * variances)[varies])
+    return 1 - varies.sum() / max(chi_squared, varies.sum(), 1)
 
 
 def _candidates(
     fitted: Blocks, rows: JudgedRows, options: FitOptions, limits: LevelLimits
 ) -> Iterator[_Candidate]:
-    is_binary = bool(np.all((rows.labels == 0) | (rows.labels == 1)))
+    is_binary = rows.are_binary
     may_choose_size = not isinstance(options.min_level_size, int)
     d1_rows = int(fitted.counts.sum())
 
@@ -109,8 +132,9 @@ def _candidates(
     by_class = _levels_by_rare_class(fitted, limits) if is_binary and may_choose_size else None
     if by_class is not None:
         # Coarser levels would lose little in the Brier score, and much in label sets by class.
-        yield from judged(by_class, line)
-        yield from judged(by_class, _line_through(by_class, rows))
+        # So would steps, in the detail of the few scores that matter.
+        for each_line in (line, _line_through(by_class, rows)):
+            yield from (each for each in judged(by_class, each_line) if each.center != "step")
         return
     size = max(limits.size, _FEWEST_JUDGED_ROWS * d1_rows // len(rows.labels))
     for factor in _SIZE_FACTORS:
