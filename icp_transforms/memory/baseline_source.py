@@ -22,6 +22,8 @@ def open_baseline(
     baseline: object, settings: MonitorSettings, calibrator: FittedCalibrator | None
 ) -> InputPlan | Rows:
     """From the option `baseline`: a plan of its files, or its rows if it was given in memory."""
+    if isinstance(baseline, InputPlan):
+        return baseline
     items = baseline if isinstance(baseline, list | tuple) else [baseline]
     paths = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
     if not paths:

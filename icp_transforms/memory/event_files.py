@@ -31,6 +31,7 @@ def plan_events(
     calibrator: FittedCalibrator | None,
     required: Sequence[str] = (),
     optional: Sequence[str] = (),
+    more_times: Sequence[str] = (),
 ) -> InputPlan:
     """Plans to read the columns that the monitor needs.
 
@@ -41,6 +42,7 @@ def plan_events(
         calibrator: Names those of its groups and hints. If it is not known yet, all are read.
         required: More columns, which must be there.
         optional: More columns, which are read if they are there.
+        more_times: More columns of times, which must be there.
     """
     timestamp = settings.timestamp
     if timestamp is None:
@@ -62,7 +64,7 @@ def plan_events(
             read,
             numbers=[settings.prediction, settings.label, *hints, *scored_numbers],
             labels=settings,
-            timestamps=[timestamp],
+            timestamps=[timestamp, *more_times],
             required=needed,
             optional=[name for name in wanted if name not in needed],
             only_named=calibrator is not None,

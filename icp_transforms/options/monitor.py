@@ -17,10 +17,13 @@ from icp_transforms.options.columns import (
 from icp_transforms.options.intervals import BoundOptions, CalibratorFile
 from icp_transforms.options.kinds import Delay, Duration, OneOrMore, Proportion, whole_number
 from icp_transforms.options.reading import DateOrder, InputFiles, TimeZone
+from icp_transforms.values.durations import parse_duration
 from icp_transforms.values.schedule import Schedule
 
 USUAL_PATIENCE = 50
 
+_HORIZON_PERIODS = 30
+_LEAST_HORIZON = "7d"
 _MOST_SLICES = 10_000  # in one window
 _LEAST_FALSE_ALARM_RATE = 1e-8  # Shared among the checks, it must stay above the least p-value.
 
@@ -131,4 +134,25 @@ class MonitorJob(MonitorOptions, IdColumn, TimeColumn, InputFiles, CalibratorFil
     earlier_calibrators: OneOrMore = option(
         (), "other calibrators that scored some of the rows", "PATH"
     )
+    state: str | None = option(
+        None, "carry on from this file and update it, so that many runs add up to one", "PATH"
+    )
+    horizon: Duration | None = option(
+        None,
+        f"with a state, how long a window takes late rows (default: {_HORIZON_PERIODS} periods, "
+        f"and at least {_LEAST_HORIZON})",
+        "LENGTH",
+    )
     fail_on_incident: bool = option(False, "exit with 1 while an incident stands")
+
+    def horizon_length(self) -> int:
+        """In microseconds."""
+        if self.horizon is not None:
+            return parse_duration(self.horizon)
+        return max(_HORIZON_PERIODS * self.windows().period, parse_duration(_LEAST_HORIZON))
+
+    @model_validator(mode="after")
+    def _horizon_has_state(self) -> Self:
+        if self.horizon is not None and self.state is None:
+            raise ValueError("`horizon` says when a state forgets a window: give `state` too")
+        return self

@@ -99,7 +99,7 @@ def test_every_rule_is_raised_by_its_cause_and_every_panel_has_data(tmp_path):
 
             ranks = {"mean": 0.5, "error": 0.03, "clustering": 3.0}
             alike = passing | {"correlation": {"labels": ranks, "predictions": ranks}}
-            write_lines(folder / "e.jsonl", [at_hour(alike, hour) for hour in range(-30, 0)])
+            write_lines(folder / "e.jsonl", [at_hour(alike, hour) for hour in range(5, 35)])
             raised.add(("IcpCorrelatedEvents", None))
 
             now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())

@@ -12,9 +12,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pydantic import TypeAdapter, ValidationError
 
+from icp_transforms.core.monitor.report_times import epoch_microseconds
 from icp_transforms.core.monitor.shape import REPORT_VERSION, ChangePoint, Report
 from icp_transforms.errors import IcpError
 from icp_transforms.io import storage
+from icp_transforms.values.json_text import json_lines
 
 StoredRow: TypeAlias = bytes | dict[str, Any]  # unchecked: a line of JSON, or a row of Parquet
 
@@ -46,6 +48,25 @@ def read_reports(path: str | os.PathLike[str]) -> list[Report]:
     if any("signal" in record for record in records if record):
         raise IcpError(f"{path} does not hold monitor reports, but change points")
     return [cast(Report, record) for record in records if record]
+
+
+def stored_lines(path: str, time_field: str) -> Iterator[tuple[int, bytes]]:
+    """Each record of a file as a line of JSON, after one of its times in microseconds.
+
+    A file that is not there has none.
+    """
+    if storage.stat(path) is None:
+        return
+    try:
+        for row in _stored_rows(path):
+            if not isinstance(row, bytes):
+                yield epoch_microseconds(row[time_field]), json_lines([parse_record(row)])
+            elif not row.isspace():
+                yield epoch_microseconds(orjson.loads(row)[time_field]), row.rstrip() + b"\n"
+    except (pa.ArrowException, LookupError, TypeError, ValueError) as error:
+        raise IcpError(
+            f"{path} holds something that `icp monitor` did not write: {error}"
+        ) from error
 
 
 def rows_by_file(

@@ -15,3 +15,8 @@ _IN_ORDER: list[Check] = [
     FeatureShift(),
 ]
 CHECKS = {check.name: check for check in _IN_ORDER}
+
+
+def needs_labels(name: str) -> bool:
+    """A check of a later release is taken to need them."""
+    return name not in CHECKS or CHECKS[name].needs_labels

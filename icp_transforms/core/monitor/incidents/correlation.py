@@ -22,9 +22,9 @@ _JUMP_ERRORS = 2  # standard errors; independent events jump so far in 5% of the
 _NOTABLE_JUMP_SHARE = 0.1
 _REAL_CHANGES = 4  # jumps in a group that are put down to drift
 
-# Until the signs have had time to show, a window's own clustering has to speak for them.
+# Until the signs have had time to show, less clustering is enough for a doubt.
 _EARLY_WINDOWS = 10
-_DOUBTFUL_CLUSTERING = 1.5
+_DOUBTFUL_DEVIATIONS = 2.0
 
 _WARNING = (
     "Events within a window are correlated, so the stated false-alarm rate will not hold and many "
@@ -80,16 +80,38 @@ class CorrelationSigns(NamedTuple):
         )
 
 
-def is_in_doubt(groups: Sequence[CorrelationSigns], reports: Sequence[Summary]) -> bool:
-    """Whether events may be correlated, by some groups' signs so far and by their next reports."""
-    if correlation_warning(groups):
+class Doubts(NamedTuple):
+    """Which tests cannot keep their promised rate, since their events may be correlated."""
+
+    labels: bool = False
+    predictions: bool = False
+
+    def either(self, other: "Doubts") -> "Doubts":
+        return Doubts(self.labels or other.labels, self.predictions or other.predictions)
+
+
+def doubts_of(groups: Sequence[CorrelationSigns], reports: Sequence[Summary]) -> Doubts:
+    """By some groups' signs so far, and by their next reports."""
+    signs = [each for report in reports if (each := report.get("correlation"))]
+    if not signs:
+        return Doubts()
+    return Doubts(
+        labels=_is_in_doubt([each.labels for each in groups], [each["labels"] for each in signs]),
+        predictions=_is_in_doubt(
+            [each.predictions for each in groups], [each["predictions"] for each in signs]
+        ),
+    )
+
+
+def _is_in_doubt(groups: list[_RankSigns], newest: list[Ranks]) -> bool:
+    if _is_correlated(groups):
         return True
-    if max(group.predictions.pairs for group in groups) >= _EARLY_WINDOWS:
+    if max(group.pairs for group in groups) >= _EARLY_WINDOWS:
         return False
-    correlations = [each for report in reports if (each := report.get("correlation"))]
-    of_labels = [each["labels"]["clustering"] or 0 for each in correlations]
-    of_predictions = [each["predictions"]["clustering"] or 0 for each in correlations]
-    return max(sum(of_labels), sum(of_predictions)) > _DOUBTFUL_CLUSTERING * len(correlations)
+    clusterings = [ranks["clustering"] for ranks in newest if ranks["clustering"] is not None]
+    windows = len(clusterings) + sum(group.windows for group in groups)
+    clustering = sum(clusterings) + sum(group.clustering for group in groups)
+    return clustering > _DOUBTFUL_DEVIATIONS * math.sqrt(windows)
 
 
 def correlation_warning(groups: Iterable[CorrelationSigns]) -> str | None:

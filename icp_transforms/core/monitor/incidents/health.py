@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple, Self
 
-from icp_transforms.core.monitor.checks import CHECKS
+from icp_transforms.core.monitor.checks import needs_labels
 from icp_transforms.core.monitor.checks.feature_shift import FeatureShift
-from icp_transforms.core.monitor.incidents.correlation import CorrelationSigns
+from icp_transforms.core.monitor.incidents.correlation import CorrelationSigns, doubts_of
 from icp_transforms.core.monitor.incidents.detector import Detector, Incident
 from icp_transforms.core.monitor.incidents.observing import (
     ALL_LABELS,
@@ -100,6 +100,9 @@ class GroupHealth:
         step = step_after(self.end, report, self.totals, Totals.of(report))
         if step.fresh_share > 0:
             self._add_misses(window, step, company)
+        if report["alerts"] and company.groups > 1:  # It may be the only one that is correlated.
+            own_doubts = doubts_of([self.correlation], [report])
+            company = company._replace(doubts=company.doubts.either(own_doubts))
         for check, p_value in report["p_values"].items():
             if p_value is not None:
                 self._add_verdict(report, check, p_value, step, company)
@@ -178,7 +181,4 @@ def step_after(last_end: datetime, report: Summary, before: Totals, own: Totals)
 
 
 def _rows_tested(check: str, report: Summary) -> int:
-    """A check of a later release is taken to need labels."""
-    if check in CHECKS and not CHECKS[check].needs_labels:
-        return report["events"]
-    return report["labelled"]
+    return report["labelled"] if needs_labels(check) else report["events"]

@@ -14,7 +14,7 @@ from itertools import groupby
 from typing import NamedTuple, Self
 
 from icp_transforms.core.monitor.checks.undercoverage import Undercoverage
-from icp_transforms.core.monitor.incidents.correlation import correlation_warning, is_in_doubt
+from icp_transforms.core.monitor.incidents.correlation import correlation_warning, doubts_of
 from icp_transforms.core.monitor.incidents.detector import Detector, Incident
 from icp_transforms.core.monitor.incidents.health import GroupHealth, step_after
 from icp_transforms.core.monitor.incidents.observing import (
@@ -81,8 +81,8 @@ class IncidentLog:
             if (report["group"] or "") not in self.groups:
                 self.groups[report["group"] or ""] = GroupHealth.before(report)
         present = [self.groups[report["group"] or ""] for report in reports]
-        is_correlated = is_in_doubt([health.correlation for health in present], reports)
-        company = Company(len(self.groups), is_correlated)
+        doubts = doubts_of([health.correlation for health in present], reports)
+        company = Company(len(self.groups), doubts)
         patience = reports[0].get("patience") or USUAL_PATIENCE
 
         steps = [health.add(each, company) for health, each in zip(present, windows, strict=True)]
@@ -110,7 +110,7 @@ class IncidentLog:
 
     def standing(self) -> list[Incident]:
         """The worst first."""
-        incidents = [each for health in self.groups.values() for each in health.incidents]
+        incidents = [each for name in sorted(self.groups) for each in self.groups[name].incidents]
         incidents += self.shared.incidents
         return sorted(incidents, key=lambda each: (each.priority, -each.totals.shortfall))
 

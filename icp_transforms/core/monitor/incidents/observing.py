@@ -8,7 +8,9 @@ from typing import NamedTuple, Self
 import orjson
 from scipy import special
 
+from icp_transforms.core.monitor.checks import needs_labels
 from icp_transforms.core.monitor.checks.undercoverage import Undercoverage
+from icp_transforms.core.monitor.incidents.correlation import Doubts
 from icp_transforms.core.monitor.incidents.scope import Betting, Observed
 from icp_transforms.core.monitor.shape import DETAIL_FIELDS, Level, Report, Summary
 from icp_transforms.values.json_text import to_json
@@ -83,7 +85,7 @@ class Company(NamedTuple):
     """What a group's test takes from all the groups of a window."""
 
     groups: int
-    is_correlated: bool  # whether events are, as far as is known
+    doubts: Doubts
 
 
 class Verdicts(NamedTuple):
@@ -174,7 +176,8 @@ def observe_verdict(report: Summary, check: str, company: Company, earlier: Verd
     if _is_ranked(p_value, report):
         return Observed(1, is_alert, promised_rate, rate)
 
-    if company.is_correlated:
+    may_be_correlated = company.doubts.labels if needs_labels(check) else company.doubts.predictions
+    if may_be_correlated:
         # To miss every one of many labels is rare, however they depend on each other.
         has_collapsed = check == Undercoverage.name and report["coverage"] == 0
         if is_alert and has_collapsed and p_value <= _BEYOND_CHANCE:
