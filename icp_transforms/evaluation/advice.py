@@ -28,6 +28,8 @@ SCALED_SCORE = "scaled_interval_score"  # With series it judges, so that each co
 # In the order in which they win a tie. A scale or band gains least with steps.
 _CENTERS = ("step", "smooth", "model", "auto")
 _CENTERS_WITH_A_HINT = ("smooth", "model", "auto", "step")
+# Random splits would flatter the others, which cannot follow a series beyond its past range.
+_CENTERS_WITH_SERIES = ("model", "auto")
 
 
 class FitChoice(NamedTuple):
@@ -108,12 +110,13 @@ def recommend(figures: dict[FitChoice, Summary], binary: bool) -> Advice:
         return Advice(chosen, why, is_needed=False)
 
     name = "Brier score" if binary else criterion.replace("_", " ")
+    usual = "default" if default.center == "step" else "simplest"
     if default not in fits:
-        why = "The default fit gives more infinite intervals."
+        why = f"The {usual} fit gives more infinite intervals."
     elif chosen != default:
-        why = f"Its {name} is {_comparison(scores[chosen], scores[default])} the default fit's."
+        why = f"Its {name} is {_comparison(scores[chosen], scores[default])} the {usual} fit's."
     else:
-        why = f"No other fit has a clearly lower {name} than the default."
+        why = f"No other fit has a clearly lower {name} than the {usual}."
     raw = "the raw predictions'" if binary else "plain split conformal's, which has no levels"
     why += f" It is {_comparison(scores[chosen], scores[RAW])} {raw}."
     if gains_nothing and not _lowers_squared_error(figures):
@@ -134,7 +137,10 @@ def _answers_by_fit(trial: Trial, options: FitOptions, binary: bool) -> dict[Fit
         methods.append("ticp")  # Its mean can be the better probability.
     answers_by_fit = {}
     for hint in [None, *trial.hints]:
-        for center in _CENTERS_WITH_A_HINT if hint else _CENTERS:
+        centers: tuple[str, ...] = _CENTERS_WITH_A_HINT if hint else _CENTERS
+        if "series" in trial.keys:
+            centers = _CENTERS_WITH_SERIES
+        for center in centers:
             centered = options.model_copy(update={"center": center})
             _, answers_by_method = fit_methods(trial.with_hint(hint), methods, centered)
             for method, answers in answers_by_method.items():

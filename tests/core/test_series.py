@@ -114,6 +114,14 @@ def test_degenerate_series_get_finite_intervals_that_cover(predictions, labels, 
     assert np.isfinite([*result.upper, *others.lower, *others.upper]).all()
 
 
+def test_levels_are_described_in_units_even_where_labels_are_whole():
+    rows = PAST[PAST["size"] > 1_000]
+    calibrator = Calibrator.fit(rows.prediction, rows.label.round(), series=rows.store)
+    levels = calibrator.describe().to_pandas()
+    assert levels.upper.min() < 0
+    np.testing.assert_allclose(levels.upper - levels.value, levels.value - levels.lower)
+
+
 def test_the_order_of_the_rows_and_the_file_change_nothing():
     calibrator = fitted("scale")
     assert calibrator == fitted("scale", past=PAST.sample(frac=1, random_state=0))
@@ -144,8 +152,8 @@ def test_dicts_and_tables_are_scored_as_in_memory_to_the_last_bit():
     rows = FUTURE[::100].assign(store=lambda frame: frame.store * 2)  # Half are new.
     bad = rows[:1].assign(store=None).to_dict("records")
     elements = [*rows.to_dict("records"), pa.Table.from_pandas(rows), *bad]
-    cases = [(kind, "model", "sicp") for kind in KINDS]
-    cases += [("plain", "smooth", "ticp"), ("scale", "model", "marginal")]
+    cases = [("groups", "model", "sicp"), ("band", "step", "sicp")]
+    cases += [("scale", "model", "ticp"), ("plain", "smooth", "marginal")]
     with beam.Pipeline("FnApiRunner") as pipeline:
         source = pipeline | beam.Create(elements, reshuffle=False)
         for case in cases:

@@ -172,7 +172,7 @@ def test_the_command_takes_the_rows_and_the_options_of_a_fit(tmp_path, capsys):
     assert report["recommendation"]["center"] in ("model", "auto")
     assert "--group-by h --series store" in report["recommendation"]["command"]
     by_center = {fit["center"]: fit for fit in report["fits"]}
-    without = evaluated(tmp_path, columns, "--series store")["fits"][3]
+    without = evaluated(tmp_path, columns, "--series store")["fits"][1]
     assert by_center["model"]["scaled_interval_score"] < 0.9 * without["scaled_interval_score"]
 
 

@@ -124,6 +124,33 @@ def test_a_scale_quantiles_a_baseline_and_watched_fields_reach_the_job():
     ]
 
 
+def test_a_series_reaches_the_intervals_and_the_reports_of_late_labels():
+    predictions, labels = draw(np.random.default_rng(0), 400)
+    sizes = np.resize([1, 1000], 400)
+    calibrator = Calibrator.fit(
+        predictions * sizes, labels * sizes, series=sizes, series_columns="shop", center="model"
+    )
+    calibrator.save("model.icp")
+    rows = [
+        row | {"shop": size, "prediction": row["prediction"] * size, "label": row["label"] * size}
+        for row, size in zip(hours_of_events(range(2), 30), [1, 1000, 30] * 20, strict=True)
+    ]
+    write_lines("in/a", without_label(rows))
+    write_lines("labels/a", labels_of(rows, 1))
+    job = StreamJob(**SECTION, labels="labels", horizon="1h")
+    run_until(job, lambda: lines_in(Path("out")), patience=60)
+
+    scored = sorted(lines_in(Path("out")), key=itemgetter("timestamp"))
+    shops = [row["shop"] for row in rows]
+    expected = calibrator.predict([row["prediction"] for row in rows], series=shops)
+    assert [row["upper"] for row in scored[:30]] == pytest.approx(expected.upper[:30])
+    assert {row["shop"] for row in scored if "pooled" in row["guarantee"]} == {30}
+    labels = np.array([row["label"] for row in rows])
+    is_covered = (expected.lower <= labels) & (labels <= expected.upper)
+    report = reports_in(Path("reports"))[0]
+    assert (report["labelled"], report["coverage"]) == (30, is_covered[:30].mean())
+
+
 def test_adapt_moves_the_intervals_toward_the_labels():
     fit(np.random.default_rng(0)).save("model.icp")
     hours = [

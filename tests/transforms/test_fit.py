@@ -8,7 +8,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.testing.util import assert_that, equal_to
 
-from icp_transforms import Calibrator, FitCalibrator
+from icp_transforms import Calibrator, FitCalibrator, HarmfulFitWarning
 from icp_transforms.core.fitted.scores import PLAIN
 from icp_transforms.options.fit import FitOptions
 from icp_transforms.transforms.fit.fit_calibrator import _fit_window
@@ -133,6 +133,14 @@ def test_a_window_saved_by_version_0_1_holds_grouped_rows_twice_and_counts_them_
     state = [("", rows), ("a", rows)]
     (table,) = _fit_window("", state, FitOptions(), PLAIN)
     assert [sum(counts) for counts in table["cell_counts"].to_pylist()] == [200, 200]
+
+
+def test_a_harmful_fit_is_logged_in_the_words_of_the_warning(caplog):
+    s = np.arange(1_000.0)
+    with pytest.warns(HarmfulFitWarning) as caught:
+        expected = Calibrator.fit(s, s)
+    assert_fits_as(expected, [pa.table({"prediction": s, "label": s})])
+    assert str(caught[0].message) in caplog.text
 
 
 def test_unusable_rows_are_rejected_with_their_reasons():

@@ -275,6 +275,8 @@ class Scorer:
         centers = self.table.values
         hints = self._score.neutral_numbers(centers)
         builder = ColumnBuilder(self.table, self.content, self.options, per_row=False)
+        if self._score.series:
+            builder.whole_labels = None  # They are not whole in a series' units.
         return builder.build(np.arange(len(centers)), self._score.anchors(centers, hints))
 
     def _exceedance(

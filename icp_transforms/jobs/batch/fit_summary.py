@@ -82,6 +82,7 @@ class FitSummary:
             f"{len(content.series.ids):,} series, each in its own units. They take "
             f"{content.series.nbytes:,} of the file's {self.file_bytes:,} bytes."
         )
-        if self.file_bytes > content.options.max_bytes:
+        are_most_of_it = 2 * content.series.nbytes > self.file_bytes
+        if are_most_of_it and self.file_bytes > content.options.max_bytes:
             note += " That is over `max_bytes`, since no series is ever left out."
         return note
