@@ -90,7 +90,7 @@ def test_a_new_series_gets_a_flagged_interval_that_follows_its_size():
     result = calibrator.predict(FUTURE.prediction, series=names)
     assert set(result.guarantee) == {"pooled"}
     assert result.fallback.all()
-    assert 0.88 < covered(result, FUTURE.label).mean() < 0.98
+    assert 0.93 < covered(result, FUTURE.label).mean() < 0.98  # It has a margin.
     marginal = calibrator.predict([5, 5], series=[0, "new"], method="marginal")
     assert marginal.guarantee.tolist() == ["marginal", "pooled_marginal"]
 
