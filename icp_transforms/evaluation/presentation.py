@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from icp_transforms.evaluation.compare import Trial
 from icp_transforms.evaluation.metrics import Answers
+from icp_transforms.evaluation.trials import Trial
 from icp_transforms.extras import import_extra
 
 _Panel: TypeAlias = Any  # matplotlib's `Axes`, which is an optional dependency

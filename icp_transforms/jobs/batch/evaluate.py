@@ -9,9 +9,10 @@ import pyarrow as pa
 
 from icp_transforms.evaluation import advice, compare, presentation
 from icp_transforms.evaluation.class_coverage import ClassCoverage
-from icp_transforms.evaluation.compare import Summary, Trial
+from icp_transforms.evaluation.compare import Summary
 from icp_transforms.evaluation.metrics import METRICS, reliability
 from icp_transforms.evaluation.presentation import text_table
+from icp_transforms.evaluation.trials import Trial, random_trials
 from icp_transforms.io.read.reading import plan_input
 from icp_transforms.io.storage import write_atomically
 from icp_transforms.jobs.batch.backtest import figure_format, run_backtest
@@ -123,7 +124,7 @@ def _sections_on_methods(job: EvaluateJob, results: pa.Table, rows: int) -> Iter
 def _trials(job: EvaluateJob, table: pa.Table) -> Callable[[], Iterator[Trial]]:
     """Gives a function, as each pass over the same random splits makes them anew."""
     return partial(
-        compare.random_trials,
+        random_trials,
         table[job.prediction],
         table[job.label],
         options=job,
