@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 from peers import import_peer
 
-from icp_transforms.evaluation.compare import Trial, compare
+from icp_transforms.evaluation.compare import compare
 from icp_transforms.evaluation.paper import synthetic
+from icp_transforms.evaluation.trials import Trial
 from icp_transforms.io.read.reading import read_table
 from icp_transforms.options.fit import FitOptions
 

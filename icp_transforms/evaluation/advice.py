@@ -8,7 +8,6 @@ import numpy as np
 
 from icp_transforms.evaluation.compare import (
     Summary,
-    Trial,
     fit_methods,
     levels_of_test_rows,
     summarise,
@@ -20,6 +19,7 @@ from icp_transforms.evaluation.metrics import (
     measure,
     point_errors,
 )
+from icp_transforms.evaluation.trials import Trial
 from icp_transforms.options.fit import FitOptions
 
 _WORTHWHILE = 0.005  # the least relative gain for which a less simple fit is recommended

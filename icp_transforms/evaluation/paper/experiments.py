@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from icp_transforms.errors import IcpError
-from icp_transforms.evaluation.compare import METHODS, Trial, compare, fit_methods
+from icp_transforms.evaluation.compare import METHODS, compare, fit_methods
 from icp_transforms.evaluation.paper import datasets, synthetic
 from icp_transforms.evaluation.presentation import text_table
+from icp_transforms.evaluation.trials import Trial
 from icp_transforms.options.fit import FitOptions
 
 _UNPOOLED = FitOptions(min_level_size=1)
