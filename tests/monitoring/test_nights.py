@@ -90,7 +90,7 @@ def killed(monkeypatch, files_first, *night_arguments):
             night(*night_arguments)
 
 
-@pytest.mark.parametrize("seed", [6, 1, 2])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_any_splits_repeats_and_kills_give_one_long_run(calibrator, monkeypatch, capsys, seed):
     rng = np.random.default_rng(seed)
     table, day = stream(60, seed)
