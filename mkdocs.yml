@@ -62,7 +62,7 @@ nav:
       - The calibrator: benchmarks.md
       - The paper: paper.md
       - The monitor: monitor-evidence.md
-      - Incidents and the page: dashboard-evidence.md
+      - The page: dashboard-evidence.md
       - Adaptive intervals: adaptive-evidence.md
       - Batch jobs: batch-evidence.md
       - Streams: stream-evidence.md

@@ -78,6 +78,7 @@ def test_labels_of_0_and_1_are_measured_as_served_and_by_class(rng, method):
 
 BREAKS = {
     "moved": lambda lower, upper: (lower + 3, upper + 3),
+    "one side": lambda lower, upper: (lower + 1.5, upper),
     "zero": lambda lower, upper: (0 * lower, 0 * upper),
     "halved": lambda lower, upper: (0.75 * lower + 0.25 * upper, 0.25 * lower + 0.75 * upper),
     "of other rows": lambda lower, upper: (np.roll(lower, 1), np.roll(upper, 1)),
@@ -154,3 +155,22 @@ def test_the_infinite_share_is_that_of_the_intervals(side, clip, predictions):
     if side == "symmetric":
         untold = only_report(calibrator, scored(calibrator, table, **options))
         assert untold["infinite_share"] == pytest.approx(share)
+
+
+def test_a_clip_that_passes_no_label_leaves_the_promise(rng):
+    predictions = rng.lognormal(-1, 1.2, 20_000)
+    labels = rng.poisson(predictions) * rng.lognormal(0, 0.1, 20_000)
+    calibrator = Calibrator.fit(predictions, labels, center="smooth")
+    table = scored(calibrator, events(predictions, labels)[:2000], clip=(0, None))
+    assert only_report(calibrator, table)["promised_coverage"] == pytest.approx(0.9, abs=0.01)
+
+
+def test_sets_by_class_are_not_ranked_among_a_baselines_plain_intervals(rng):
+    scores = rng.beta(0.3, 8, 12_000)
+    table = events(scores, (rng.random(12_000) < scores) * 1.0, np.arange(12_000) // 1000)
+    calibrator = Calibrator.fit(table["prediction"], table["label"], center="smooth")
+    by_class = scored(calibrator, table, label_set=True, by_class=True)
+    report = only_report(calibrator, by_class[:1000], baseline=table[1000:])
+    assert "undercoverage" not in report["alerts"]
+    assert "`by_class` too" in report["warnings"][-1]
+    assert len(only_report(calibrator, by_class[:1000], baseline=by_class[1000:])["warnings"]) == 1

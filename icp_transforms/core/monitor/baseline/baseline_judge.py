@@ -14,7 +14,7 @@ from icp_transforms.core.monitor.checks.level_undercoverage import LevelUndercov
 from icp_transforms.core.monitor.checks.prediction_shift import PredictionShift
 from icp_transforms.core.monitor.checks.undercoverage import Undercoverage
 from icp_transforms.core.monitor.counts.arrays import ratio
-from icp_transforms.core.monitor.counts.effects import MeasuredWindows
+from icp_transforms.core.monitor.counts.effects import MeasuredWindows, WindowFacts
 from icp_transforms.core.monitor.counts.sums import Sum
 from icp_transforms.core.monitor.counts.watched import Watch
 from icp_transforms.core.monitor.reports.report import Verdict
@@ -33,6 +33,10 @@ _NO_LABELS = (
 _OTHER_INTERVALS = (
     "These intervals are not of the kind that the baseline was given, so coverage was tested as if "
     "events were independent. Give the monitor the `alpha` and `side` that scored the events."
+)
+_BY_CLASS = (
+    "These intervals cover each class and the baseline's do not, so coverage was tested as if "
+    "events were independent. Score the baseline with `label_set` and `by_class` too."
 )
 
 
@@ -119,7 +123,7 @@ class BaselineJudge:
             promised_rates=comparison.rates,
             baseline_windows=comparison.baseline_windows,
             warnings=self._warnings(
-                comparison.baseline_windows, has_unjudged_labels, has_other_intervals
+                comparison.baseline_windows, has_unjudged_labels, has_other_intervals, new.facts
             ),
         )
 
@@ -136,6 +140,7 @@ class BaselineJudge:
         baseline_windows: np.ndarray,
         has_unjudged_labels: np.ndarray,
         has_other_intervals: np.ndarray,
+        facts: WindowFacts,
     ) -> list[list[str]]:
         """Those of each window."""
         by_window = []
@@ -146,7 +151,7 @@ class BaselineJudge:
             if has_unjudged_labels[window]:
                 warnings.append(_NO_LABELS)
             if has_other_intervals[window]:
-                warnings.append(_OTHER_INTERVALS)
+                warnings.append(_BY_CLASS if facts.is_by_class[window] else _OTHER_INTERVALS)
             by_window.append(warnings)
         return by_window
 
@@ -158,7 +163,7 @@ class BaselineJudge:
         )
 
     def _has_other_intervals(self, new: MeasuredWindows) -> np.ndarray:
-        """By window, whether it was scored with a larger alpha or other sides than the baseline."""
+        """By window, whether it has a larger alpha or another shape than the baseline's."""
         is_other = np.zeros(len(new.values), bool)
         for healthy, positions in self._windows.lanes_of(new):
             promised = new.facts.promised[positions]
@@ -166,7 +171,9 @@ class BaselineJudge:
             bounds = new.facts.finite_bounds[positions]
             healthy_bounds = healthy.facts.finite_bounds.max()
             has_other_sides = (bounds > 0) & (healthy_bounds > 0) & (bounds != healthy_bounds)
-            is_other[positions] = promises_less | (np.isfinite(promised) & has_other_sides)
+            is_by_class_alone = new.facts.is_by_class[positions] & ~healthy.facts.is_by_class.any()
+            has_other_shape = has_other_sides | is_by_class_alone
+            is_other[positions] = promises_less | (np.isfinite(promised) & has_other_shape)
         return is_other
 
     def _with_healthy_ranges(

@@ -20,7 +20,7 @@ class FormerWindows:
         *by_window, bounded, values, rows, calibration_rows, kinds = fields
         finite_bounds = bounded + 1  # It was counted from -1.
         return MeasuredWindows(
-            facts=WindowFacts._make([*by_window, finite_bounds]),
+            facts=WindowFacts._make([*by_window, finite_bounds, np.zeros(len(bounded), bool)]),
             kinds=EffectKinds._make(kinds[name] for name in EffectKinds._fields),
             values=values,
             rows=rows,

@@ -6,7 +6,7 @@ from icp_transforms.core.monitor.checks import CHECKS
 from icp_transforms.core.monitor.checks.evidence import Evidence
 from icp_transforms.core.monitor.counts.arrays import ratio
 from icp_transforms.core.monitor.counts.effects import Effect, MeasuredWindows, WindowFacts
-from icp_transforms.core.monitor.counts.sums import Sum
+from icp_transforms.core.monitor.counts.sums import Figure, Sum
 
 
 def measure_windows(evidence: Evidence) -> tuple[MeasuredWindows, dict[str, slice]]:
@@ -38,4 +38,5 @@ def _facts(evidence: Evidence) -> WindowFacts:
         coverage=1 - ratio(totals[Sum.MISSES], totals[Sum.LABELLED]),
         promised=np.where(np.isnan(target), evidence.expected_coverage, target),
         finite_bounds=np.select([has_two_bounds, has_a_bound], [2, 1], default=0),
+        is_by_class=evidence.figures[Figure.BY_CLASS] > 0,
     )

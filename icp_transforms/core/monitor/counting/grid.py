@@ -80,6 +80,7 @@ def bin_sums(
     return grid.entries(first_slot)
 
 
+@np.errstate(over="ignore")
 def figure_sums(
     records: RowRecords, rows: Selection, figures: Mapping[Figure, np.ndarray]
 ) -> Entries:
@@ -89,8 +90,14 @@ def figure_sums(
     used = row_counts.nonzero()[0]
     sums = np.zeros((SUMS_A_BIN, len(used), len(figures)))
     sums[0] = row_counts[used, None]
+    # Rows that come in order of time lie together by record, and add up several times faster.
+    is_in_order = len(used) > 0 and (row_records[:-1] <= row_records[1:]).all()
+    firsts = np.cumsum(row_counts[used]) - row_counts[used]
     for position, values in enumerate(figures.values()):
-        sums[1, :, position] = np.bincount(row_records, values)[used]
+        if is_in_order:
+            sums[1, :, position] = np.add.reduceat(values, firsts, dtype=float)
+        else:
+            sums[1, :, position] = np.bincount(row_records, values)[used]
     slots = np.array([FIRST_FIGURE + figure for figure in figures] * len(used), np.int64)
     return Entries(used.repeat(len(figures)), slots, sums.reshape(SUMS_A_BIN, -1))
 

@@ -17,8 +17,9 @@ from icp_transforms.core.monitor.counting.grid import (
     figure_sums,
     select,
 )
-from icp_transforms.core.monitor.counting.promises import PromiseReader, Promises
+from icp_transforms.core.monitor.counting.promises import Promises
 from icp_transforms.core.monitor.counting.ranking import SortedArrays
+from icp_transforms.core.monitor.counting.row_promises import RowPromises
 from icp_transforms.core.monitor.counting.units import Units
 from icp_transforms.core.monitor.counts.reference import Reference
 from icp_transforms.core.monitor.counts.sums import (
@@ -69,9 +70,6 @@ class LevelCounter:
         self._level_scorer = self.scorer
         if not self.scorer.method.per_level:
             self._level_scorer = scorer_of(calibrator, IntervalOptions())
-        # Where bounds are the same throughout a level, rounding them passes no residual.
-        self._calibrator_rounds = self.scorer.content.whole and self.scorer.per_row
-        self._exact_scorer = scorer_of(calibrator, options.model_copy(update={"whole": False}))
         self._fits = list(levels_of(calibrator).values())
         self.groups = [key or "" for key in levels_of(calibrator)]
         self.fit_names = np.array([f"{calibrator.id}/{group}" for group in self.groups], object)
@@ -239,69 +237,23 @@ class LevelCounter:
             grid.add_up(Sum.SQUARED_ERROR, selection, figures[Figure.SQUARED_ERROR])
             is_one = rows.labels == 1
             figures[Figure.ONES] = is_one
+            figures[Figure.BY_CLASS] = rows.is_by_class
             figures[Figure.MISSED_ONES] = is_one & is_miss
         return figures
 
     def _add_served_ranks(self, grid: Grid, labelled: _Labelled, is_miss: np.ndarray) -> Promises:
         """Adds up the rank k behind each interval. Gives what each row was promised."""
         selection, rows, slots, anchors = labelled
-        if self._calibrator_rounds:
-            rows = self._before_rounding(rows, slots)
         is_marginal = self._is_served_marginally(rows, slots) | rows.is_by_class
-        promises = Promises.none(len(slots))
-        fixed = select(~(is_marginal | rows.is_adaptive))
-        promises.put(
-            fixed,
-            self._level_promises.read(
-                slots[fixed], anchors.take(fixed), rows.lower[fixed], rows.upper[fixed]
-            ),
-        )
-        if rows.adaptation:
-            # The rank that has the row's target as its mean, so a level may wander as far as ever.
-            targets = 1 - rows.adaptation[ALPHA]
-            ranks = targets * (self._residuals.lengths[slots] + 1)
-            np.copyto(promises.ranks, ranks, where=rows.is_adaptive)
-            np.copyto(promises.coverage, targets, where=rows.is_adaptive)
-        grid.add_up(Sum.SERVED_RANK, selection, promises.ranks)
-
-        if is_marginal.any():
-            marginal = self._marginal_promises_of(slots[is_marginal], rows.take(is_marginal))
-            promises.put(is_marginal, marginal)
-            grid.add_up(Sum.MARGINAL_LABELLED, selection, is_marginal)
-            grid.add_up(Sum.MARGINAL_MISSES, selection, is_marginal & is_miss)
-            grid.add_up(Sum.MARGINAL_RANK, selection, np.where(is_marginal, promises.ranks, 0))
+        promises = self._promises.read(rows, slots, anchors, is_marginal)
+        if not is_marginal.any():
+            grid.add_up(Sum.SERVED_RANK, selection, promises.ranks)
+            return promises
+        grid.add_up(Sum.SERVED_RANK, selection, np.where(is_marginal, 0, promises.ranks))
+        grid.add_up(Sum.MARGINAL_LABELLED, selection, is_marginal)
+        grid.add_up(Sum.MARGINAL_MISSES, selection, is_marginal & is_miss)
+        grid.add_up(Sum.MARGINAL_RANK, selection, np.where(is_marginal, promises.ranks, 0))
         return promises
-
-    def _marginal_promises_of(self, slots: np.ndarray, rows: ScoredRows) -> Promises:
-        """The marginal method builds on the raw prediction, with one sample for a whole fit."""
-        anchors = score_of(self._calibrator).anchors(rows.predictions, rows.hints)
-        fits = self._fits_of(slots)
-        promises = self._marginal_promises.usual(fits)
-        own = select(~rows.is_by_class)
-        read = self._marginal_promises.read
-        promises.put(own, read(fits[own], anchors.take(own), rows.lower[own], rows.upper[own]))
-        return promises
-
-    def _before_rounding(self, rows: ScoredRows, slots: np.ndarray) -> ScoredRows:
-        """Whole bounds hide their promise. Those of the monitor's own options can be undone."""
-        lower = rows.lower
-        upper = rows.upper
-        is_whole = (lower == np.ceil(lower)) & (upper == np.floor(upper))
-        candidates = np.flatnonzero(is_whole & ~rows.is_adaptive)
-        if not len(candidates):
-            return rows
-        whole = rows.take(candidates)
-        exact = self._exact_scorer.score(
-            whole.predictions, self._fits_of(slots[candidates]), whole.hints
-        )
-        is_own = (np.ceil(exact.lower) == whole.lower) & (np.floor(exact.upper) == whole.upper)
-        rows = rows._replace(lower=lower.copy(), upper=upper.copy())
-        rows.lower[candidates[is_own]] = exact.lower[is_own]
-        rows.upper[candidates[is_own]] = exact.upper[is_own]
-        return rows
-
-    def _fits_of(self, slots: np.ndarray) -> np.ndarray:
-        return self._level_scorer.table.starts.searchsorted(slots, "right") - 1
 
     def _add_effects(self, grid: Grid, labelled: _Labelled, residuals: np.ndarray) -> None:
         selection, rows, slots, anchors = labelled
@@ -321,15 +273,8 @@ class LevelCounter:
         return SortedArrays([fit.residuals for fit in self._fits], sizes)
 
     @cached_property
-    def _level_promises(self) -> PromiseReader:
-        if not score_of(self._calibrator).banded:
-            return PromiseReader(self._residuals, self._residuals, self._alpha)
-        samples = [fit.sample_of(level) for fit in self._fits for level in range(len(fit.values))]
-        return PromiseReader.of(samples, self._alpha)
-
-    @cached_property
-    def _marginal_promises(self) -> PromiseReader:
-        return PromiseReader.of([fit.raw_sample for fit in self._fits], self._alpha)
+    def _promises(self) -> RowPromises:
+        return RowPromises(self._calibrator, self.scorer.options, self._alpha, self._residuals)
 
     @cached_property
     def _units(self) -> Units:

@@ -143,6 +143,18 @@ class PromiseReader:
         promises.coverage[pinched] = of_other_rows.coverage
         return promises
 
+    def hold_to_usual(self, promises: Promises, samples: np.ndarray, rows: np.ndarray) -> None:
+        """Gives the monitor's own promise to the intervals at these positions."""
+        promises.coverage[rows] = 1 - self._alpha
+        doubted = rows[self._is_doubted(samples[rows], promises.ranks[rows])]
+        promises.ranks[doubted] = self._usual_ranks[samples[doubted]]
+        promises.is_foreign[doubted] = True
+
+    def _is_doubted(self, samples: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+        all_ranks = self._from_low.lengths[samples] + 1
+        usual_misses = all_ranks - self._usual_ranks[samples]
+        return all_ranks - ranks > _DOUBTED_MISS_RATIO * usual_misses + _DOUBTED_MISSES
+
     def _search(
         self,
         samples: np.ndarray,
@@ -163,8 +175,7 @@ class PromiseReader:
         ranks = np.where(np.isinf(lower) & np.isinf(upper), all_ranks, ranks)
 
         usual_ranks = self._usual_ranks[samples]
-        most_misses = _DOUBTED_MISS_RATIO * (all_ranks - usual_ranks) + _DOUBTED_MISSES
-        is_foreign = (all_ranks - ranks > most_misses) & ~is_pinched
+        is_foreign = self._is_doubted(samples, ranks) & ~is_pinched
         if is_foreign.any():
             sources = np.maximum(
                 _sources(self._from_low, self._from_high, samples, low),

@@ -56,6 +56,7 @@ class WindowFacts(NamedTuple):
     coverage: np.ndarray
     promised: np.ndarray  # the coverage that the intervals were meant to have
     finite_bounds: np.ndarray  # the most that any of its intervals has: 0, 1 or 2
+    is_by_class: np.ndarray  # whether any of its labelled intervals was
 
 
 class MeasuredWindows(NamedTuple):

@@ -56,8 +56,9 @@ class Figure(IntEnum):
     OUTSIDE = 9  # how far the label lies outside its interval
     PROMISED = 10  # see `Promises`
     FOREIGN = 11
-    ONES = 12  # only if labels are 0 or 1, as is the next
+    ONES = 12  # only if labels are 0 or 1, as are the next two
     MISSED_ONES = 13
+    BY_CLASS = 14
 
 
 class BinSums(NamedTuple):
