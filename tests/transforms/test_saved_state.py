@@ -74,7 +74,11 @@ def test_the_windows_go_on(saved, monkeypatch):
     windows.take(HOURS[3])
     windows.reach(START * SECOND + 10 * ONE_HOUR)
     reports = [report | {"revision": 0} for report in windows.reports()]
-    assert rounded(reports) == rounded(monitored(CALIBRATOR, HOURS[0], *HOURS).reports())
+    *expected, newest = monitored(CALIBRATOR, HOURS[0], *HOURS).reports()
+    # The saved counts have no errors, and a figure of only some rows would mislead.
+    errors = [name for name in newest if name.endswith(("mae", "rmse", "interval_score"))]
+    expected = [report | dict.fromkeys(errors) for report in expected]
+    assert rounded(reports) == rounded([*expected, newest])
 
 
 def test_adaptation_goes_on(saved, monkeypatch):

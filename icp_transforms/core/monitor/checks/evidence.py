@@ -12,7 +12,14 @@ from icp_transforms.core.monitor.checks.misses import MissLaw
 from icp_transforms.core.monitor.counts.arrays import ranges, ratio
 from icp_transforms.core.monitor.counts.counts import Counts
 from icp_transforms.core.monitor.counts.reference import read_reference
-from icp_transforms.core.monitor.counts.sums import FIRST_CELL, FIRST_FIGURE, BinSums, Figure, Sum
+from icp_transforms.core.monitor.counts.sums import (
+    FIRST_CELL,
+    FIRST_FIGURE,
+    OF_EVENTS,
+    BinSums,
+    Figure,
+    Sum,
+)
 from icp_transforms.core.monitor.counts.unseen import Names
 from icp_transforms.core.monitor.counts.watched import Watch
 
@@ -126,9 +133,14 @@ class Evidence:
 
     @cached_property
     def figures(self) -> np.ndarray:
-        """The mean of each `Figure`, with shape (figures, windows). NaN where it has no rows."""
+        """The mean of each `Figure`, with shape (figures, windows).
+
+        It is NaN unless it is of all the window's rows: an earlier release's counts have none.
+        """
         sums = self.bins(FIRST_FIGURE, len(Figure))
-        return ratio(sums.totals, sums.counts).T
+        is_of_events = np.array([[figure in OF_EVENTS] for figure in Figure])
+        rows = np.where(is_of_events, self.totals[Sum.EVENTS], self.totals[Sum.LABELLED])
+        return np.where(rows == sums.counts.T, ratio(sums.totals, sums.counts).T, np.nan)
 
     @cached_property
     def calibration_rows(self) -> np.ndarray:

@@ -229,8 +229,7 @@ class LevelCounter:
 
         figures = label_figures(rows)
         figures[Figure.PROMISED] = promises.coverage
-        if promises.is_foreign.any():
-            figures[Figure.FOREIGN] = promises.is_foreign
+        figures[Figure.FOREIGN] = promises.is_foreign
         if self._calibrator.binary:
             grid.add_up(Sum.PROBABILITY, selection, rows.calibrated)
             grid.add_up(Sum.OUTCOME, selection, rows.labels)

@@ -61,6 +61,9 @@ class Figure(IntEnum):
     BY_CLASS = 14
 
 
+OF_EVENTS = (Figure.EXPECTED_ABSOLUTE_ERROR, Figure.EXPECTED_SQUARED_ERROR, Figure.EXPECTED_ONES)
+
+
 class BinSums(NamedTuple):
     """What is added up over a bin's rows, in the order in which it is stored."""
 
