@@ -43,6 +43,7 @@ nav:
       - Dashboards: dashboards.md
       - Adaptive intervals: adaptive.md
       - Late labels: late-labels.md
+      - Every night: nightly.md
       - Streaming: streaming.md
       - Operations: operations.md
       - Cloud storage: cloud-storage.md

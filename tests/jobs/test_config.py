@@ -28,6 +28,11 @@ def test_the_example_fits_scores_and_monitors_and_can_draw_the_page(tmp_path, mo
     assert report["coverage"] == pytest.approx(0.9, abs=0.04)
 
 
+def test_the_nightly_page_shows_the_config_that_it_runs():
+    shown = (ROOT / "docs" / "nightly.md").read_text().split("```yaml\n")[1].split("```")[0]
+    assert parse_config(shown.encode(), "page") == load_config(f"{ROOT}/configs/nightly.yaml")
+
+
 def test_one_path_needs_no_list():
     config = parse_config(b"version: 1\nfit: {input: a.csv, output: a.icp, group_by: store}", "job")
     assert (list(config.fit.input), list(config.fit.group_by)) == (["a.csv"], ["store"])
