@@ -104,10 +104,12 @@ def _known_before(events: LabelledEvents, row: int, options: AdaptiveOptions) ->
 
 
 def _warn_of_twins(job: EvaluateJob, table: pa.Table) -> None:
-    if job.issued or not set(job.id_columns) <= set(table.column_names):
+    has_ids = set(job.id_columns) <= set(table.column_names)
+    names = job.id_columns if has_ids else job.series
+    if job.issued or not names:
         return
     check = RowCheck(table)
-    sample = twins.sample_of([id_keys(check, job.id_columns)], check.times(job.timestamp))
+    sample = twins.sample_of([id_keys(check, names)], check.times(job.timestamp))
     if twins.has_twins(sample):
         warnings.warn(twins.TWINS_WARNING, stacklevel=1)
 
