@@ -68,6 +68,7 @@ class HealthTracker:
         self._store = ReportStore()
         self._log = IncidentLog()
         self._checkpoints: deque[IncidentLog] = deque(maxlen=_CHECKPOINTS)  # the oldest first
+        self._since_checkpoint = 0  # windows of time, in the log
         self._rulings: dict[tuple[str, str], Ruling] = {}  # by `time_of` their windows
         self._stale_from = END_OF_TIME  # the earliest `Edit` that the log lacks
         self._details: dict[str, _Details] = {}  # by the name of each group that has had no edit
@@ -121,19 +122,24 @@ class HealthTracker:
         self._details.pop(edit.group, None)
 
     def _replay(self) -> IncidentLog:
-        """From the last checkpoint that still holds."""
+        """From the last log if only later windows are new, or else from a checkpoint that holds."""
         checkpoints = self._checkpoints
-        while checkpoints and _end_of(checkpoints[-1]) >= self._stale_from:
-            checkpoints.pop()
-        log = checkpoints[-1].copy() if checkpoints else IncidentLog()
+        start = self._log
+        if _end_of(start) >= self._stale_from:
+            while checkpoints and _end_of(checkpoints[-1]) >= self._stale_from:
+                checkpoints.pop()
+            start = checkpoints[-1] if checkpoints else IncidentLog()
+            self._since_checkpoint = 0
 
-        times = by_time(self._store.windows_after(_end_of(log)))
-        for number, windows in enumerate(times, start=1):
+        log = start.copy()
+        for windows in by_time(self._store.windows_after(_end_of(log))):
             # Windows of different lengths can end together, and a checkpoint must not part them.
             ends_later = parse_time(windows[0].report["window_end"]) != log.end
-            if number % _WINDOWS_A_CHECKPOINT == 0 and ends_later:
+            if self._since_checkpoint >= _WINDOWS_A_CHECKPOINT and ends_later:
                 checkpoints.append(log.copy())
+                self._since_checkpoint = 0
             self._rulings[time_of(windows[0])] = log.add(windows)
+            self._since_checkpoint += 1
         return log
 
     def _details_of(self, group: str, health: GroupHealth) -> _Details:
