@@ -33,37 +33,37 @@ nav:
   - Learn:
       - Tutorial: tutorial.md
       - Concepts: concepts.md
-  - How to:
-      - Choosing a fit: evaluation.md
-      - Narrower intervals: scale-and-band.md
-      - More columns: more-columns.md
-      - In memory: calibrator.md
-      - With your model: ecosystem.md
-      - Monitoring: monitoring.md
-      - Dashboards: dashboards.md
-      - Adaptive intervals: adaptive.md
-      - Late labels: late-labels.md
-      - Every night: nightly.md
-      - Streaming: streaming.md
-      - Operations: operations.md
+  - Do a job:
+      - A batch of predictions: batch.md
+      - Nightly forecasts: nightly.md
+      - A classifier: classifier.md
+      - A stream: streaming.md
+      - A notebook: notebook.md
+  - Go further:
+      - Choose a fit: fitting.md
+      - Wrap your model: ecosystem.md
+      - Monitor coverage: monitoring.md
+      - Read the report page: report-page.md
+      - Alert with Prometheus: prometheus.md
+      - Adapt to drift: adaptive.md
+      - Join late labels: late-labels.md
+      - Operate a stream: operations.md
       - Cloud storage: cloud-storage.md
-  - Reference:
+  - Look up:
       - Guarantees: guarantees.md
+      - Methods: methods.md
       - Command line: command-line.md
       - Python: api.md
       - Beam transforms: transforms.md
-      - Beam YAML: beam-yaml.md
+      - The streaming job: streaming-job.md
       - Runners: runners.md
-      - Input files: input-files.md
-      - Output files: output-files.md
+      - Input and output files: files.md
       - Reports: reports.md
-      - The calibrator file: calibrator-file.md
+      - Calibrators and states: stored-files.md
       - Architecture: architecture.md
   - Evidence:
       - The calibrator: benchmarks.md
       - The paper: paper.md
       - The monitor: monitor-evidence.md
-      - The page: dashboard-evidence.md
-      - Adaptive intervals: adaptive-evidence.md
-      - Batch jobs: batch-evidence.md
-      - Streams: stream-evidence.md
+      - Adaptation: adaptive-evidence.md
+      - Speed and memory: speed.md

@@ -58,9 +58,8 @@ def as_one_program(examples):
 
 @pytest.mark.parametrize("page", [*filter(examples_in, PAGES)], ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, sample_files, tmp_path):
+    """It gets no file of the checkout, as a reader who installed a wheel has none."""
     shutil.copytree(sample_files, tmp_path, dirs_exist_ok=True)
-    shutil.copytree(ROOT / "configs", tmp_path / "configs")
-    shutil.copytree(ROOT / "pipelines", tmp_path / "pipelines")
     examples = examples_in(page)
     (tmp_path / "page.py").write_text(as_one_program(examples))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

@@ -33,7 +33,7 @@ class AdaptiveCalibrator:
     Time is cut into periods. Intervals stay the same within one, and use the labels that were
     learnt before it began. In every level, whatever the labels do, the mean of the periods' miss
     rates is at most `alpha + C / periods`. A period with few or late labels counts for less:
-    docs/adaptive.md has the weights, `C` and the proof.
+    docs/methods.md has the weights, `C` and the proof.
 
     Give `predict` and `learn` the events' timestamps, and labels may come late and in any order.
     Without timestamps, `learn` takes the labels of the period that was predicted last, and the

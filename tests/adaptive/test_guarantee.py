@@ -1,4 +1,4 @@
-"""The long-run bound of docs/adaptive.md, counted from the served bounds alone."""
+"""The long-run bound of docs/methods.md, counted from the served bounds alone."""
 
 import math
 

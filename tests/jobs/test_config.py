@@ -29,7 +29,7 @@ def test_the_example_fits_scores_and_monitors_and_can_draw_the_page(tmp_path, mo
 
 
 def test_the_nightly_page_shows_the_config_that_it_runs():
-    shown = (ROOT / "docs" / "nightly.md").read_text().split("```yaml\n")[1].split("```")[0]
+    shown = (ROOT / "docs" / "nightly.md").read_text().split("<<'EOF'\n")[1].split("EOF")[0]
     assert parse_config(shown.encode(), "page") == load_config(f"{ROOT}/configs/nightly.yaml")
 
 

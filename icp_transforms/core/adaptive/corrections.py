@@ -8,7 +8,7 @@ With `n` labels in a level, `N` in its group, and `excess = misses - n * rate` o
 
 A side is stretched by `exp(theta + surge)`. The steps of `theta` telescope, as in the quantile
 tracker of Angelopoulos, Candès and Tibshirani. That bounds the mean miss rate, in which a step
-weighs `min(n / 10, 1) / (1 + lag / 2)`; docs/adaptive.md has the proof. `surge` is bounded, and
+weighs `min(n / 10, 1) / (1 + lag / 2)`; docs/methods.md has the proof. `surge` is bounded, and
 widens all of a group's levels for some weeks after a run of misses.
 
 Late labels go on reporting misses for `lag` steps after the interval was widened enough. Dividing
@@ -23,7 +23,7 @@ from icp_transforms.core.adaptive.adjustment import Tally
 from icp_transforms.core.adaptive.grouped_levels import GroupedLevels
 
 # These are the numbers of the formulas above. They were chosen with the streams of
-# docs/adaptive-evidence.md in view, and the guarantee's constant in docs/adaptive.md follows them.
+# docs/adaptive-evidence.md in view, and the guarantee's constant in docs/methods.md follows them.
 _THETA_STEP = 0.2
 _FULL_THETA_STEP_LABELS = 10  # A level with fewer labels takes a smaller step.
 _LEAST_THETA = -3.0

@@ -1,4 +1,4 @@
-"""The adaptive state as bytes: a ZIP of JSON and Arrow. docs/adaptive.md specifies it."""
+"""The adaptive state as bytes: a ZIP of JSON and Arrow. docs/stored-files.md specifies it."""
 
 import io
 import json

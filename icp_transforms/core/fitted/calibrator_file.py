@@ -1,4 +1,4 @@
-"""The calibrator file: Arrow IPC, one row a group. docs/calibrator-file.md specifies it."""
+"""The calibrator file: Arrow IPC, one row a group. docs/stored-files.md specifies it."""
 
 import dataclasses
 import hashlib

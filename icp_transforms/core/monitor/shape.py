@@ -144,7 +144,7 @@ class Report(Summary):
 
 
 class IncidentRecord(TypedDict):
-    """docs/monitoring.md says what each field means."""
+    """docs/reports.md says what each field means."""
 
     check: str
     group: str | None

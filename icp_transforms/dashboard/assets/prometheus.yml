@@ -1,5 +1,5 @@
 # Scrapes `icp serve` on this machine:
-#   prometheus --config.file=configs/prometheus.yml --web.listen-address=127.0.0.1:9090
+#   prometheus --config.file=prometheus.yml --web.listen-address=127.0.0.1:9090
 global:
   scrape_interval: 15s
   evaluation_interval: 15s

@@ -1,6 +1,6 @@
 # icp run streaming.yaml
 # Each source and sink is a folder, kafka://HOST:PORT/TOPIC or pubsub://projects/...
-# The manual's page on streaming lists every key. `icp demo --stream` needs no broker.
+# The manual's page "The streaming job" lists every key. `icp demo --stream` needs no broker.
 version: 1
 
 stream:

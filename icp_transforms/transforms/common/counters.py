@@ -1,4 +1,4 @@
-"""This package's Beam metrics. docs/transforms.md and docs/operations.md list them."""
+"""This package's Beam metrics. docs/transforms.md lists them."""
 
 from apache_beam.metrics import Metrics
 

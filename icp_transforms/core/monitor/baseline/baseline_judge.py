@@ -1,4 +1,16 @@
-"""Judges windows against the windows of a baseline."""
+"""Judges windows against the windows of a baseline.
+
+The rank among R healthy windows is exact. These allowances around it are approximate:
+
+- A window shorter than the baseline's usual one is allowed more variance. A longer one is allowed
+  less, for `bias` only.
+- A calibrator bends to the rows that it was fitted on. If the baseline is about the size of the
+  calibration set, a new window is allowed `1 + 5 / R` times the variance.
+- Sliding windows are ranked among baseline windows that do not overlap each other.
+- Scores that are borrowed from other groups are compared by their tails under Student's law.
+  Groups that have their odd windows at the same times count as fewer.
+- Another calibrator than the baseline's is allowed its own sampling error.
+"""
 
 from typing import NamedTuple, cast
 

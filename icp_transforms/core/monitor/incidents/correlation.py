@@ -1,8 +1,11 @@
 """Notices when the events of a window are not independent, as the tests without a baseline assume.
 
-Two signs are followed, in the ranks of the residuals and in those of the predictions: the parts of
-a window differ more than chance allows (*clustering*), or neighbouring windows keep doing so
-(*jumps*).
+Two signs are followed, in the ranks of the residuals and in those of the predictions:
+
+- *Clustering*: over several windows, the eighths of a window differ more than chance allows, by
+  Kruskal and Wallis's statistic.
+- *Jumps*: over a tenth of neighbouring windows are two standard errors apart, beyond four such
+  jumps a group, which may be real changes.
 """
 
 import math

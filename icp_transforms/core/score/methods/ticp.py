@@ -13,10 +13,22 @@ _ROUNDING = 8 * float(np.finfo(np.float64).eps)
 class Ticp(Sicp):
     """Scores a label by its distance from the level's mean, with that label in the mean.
 
-    With `d` a residual's distance from the mean of all m, and `c = (m + 1) / (m - 1)`, the
-    candidates that score no higher than that row lie between `d` and `-c d`. So the upper bound is
-    the k-th smallest `max(d, -c d)`, and the lower likewise. docs/guarantees.md derives it.
-    No mean enters a band's score, so with a band the bounds are SICP's.
+    Write `d` for a calibration residual less the mean of all m, and `t` for a candidate less that
+    mean. Adding the candidate moves the mean by `t / (m + 1)`, so it scores no higher than the row
+    when
+
+        |t - t / (m + 1)|  <=  |d - t / (m + 1)|
+
+    Multiplying by `m + 1` and factoring the difference of squares gives
+    `(t - d)((m - 1) t + (m + 1) d) <= 0`. So `t` lies between `d` and `-c d`, where
+    `c = (m + 1) / (m - 1)`. Each such span contains 0, and a candidate is accepted if at most
+    `k - 1` spans leave it out. Therefore
+
+        upper = mean + the k-th smallest of max( d, -c d)
+        lower = mean - the k-th smallest of max(-d,  c d)
+
+    The interval is the whole line if `k > m` or `m = 1`. No mean enters a band's score, so with a
+    band the bounds are SICP's.
     """
 
     fewest_rows = 2
