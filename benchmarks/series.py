@@ -148,22 +148,32 @@ def peak_megabytes(table: pa.Table, flags: str) -> int:
     return int(said.split()[-1]) // 1000
 
 
-def scale(series: int, rows_each: int = 4) -> None:
-    """Scores a row of each series, in random order, beside calibrators with groups."""
+def many_series(series: int, rows_each: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, pa.Array]:
+    """Each row's series number, prediction and label, in random order; and each series' key."""
     rng = np.random.default_rng(0)
     numbers = rng.permutation(series * rows_each) % series
     size = np.exp(rng.normal(3, 2, series))[numbers]
     predictions, labels = size * rng.normal(1, 0.1, (2, len(numbers)))
     keys = pa.array([f"item-{number}" for number in range(series)])
-    start = time.process_time()
-    fit = Calibrator.fit(predictions, labels, series=keys.take(numbers), center="model")
-    took = time.process_time() - start
-    print(f"{series:,} series: fitted in {took:.1f} s, {len(fit.to_bytes()):,} bytes")
+    return numbers, predictions, labels, keys
+
+
+def memory(series: int, rows_each: int) -> None:
+    numbers, predictions, labels, keys = many_series(series, rows_each)
     table = pa.table({"prediction": predictions, "label": labels, "item": keys.take(numbers)})
     peaks = [peak_megabytes(table, flags) for flags in ("--series item", "")]
     print(
         f"icp fit on {len(table):,} rows: {peaks[0]:,} MB at its peak, {peaks[1]:,} without series"
     )
+
+
+def scale(series: int) -> None:
+    """Scores a row of each series, in random order, beside calibrators with groups."""
+    numbers, predictions, labels, keys = many_series(series, rows_each=4)
+    start = time.process_time()
+    fit = Calibrator.fit(predictions, labels, series=keys.take(numbers), center="model")
+    took = time.process_time() - start
+    print(f"{series:,} series: fitted in {took:.1f} s, {len(fit.to_bytes()):,} bytes")
     new = predictions[:series]
     own_keys = keys.take(numbers[:series])
     took = seconds(lambda: fit.predict(new, series=own_keys))
@@ -189,3 +199,5 @@ if __name__ == "__main__":
         compare(kind, simulated(kind, args.simulated))
     if args.scale:
         scale(args.scale)
+        memory(args.scale, rows_each=4)
+        memory(args.scale, rows_each=16)

@@ -15,6 +15,7 @@ from icp_transforms.io.write.output import StagedOutput
 from icp_transforms.jobs.batch.fit_summary import FitSummary
 from icp_transforms.jobs.batch.overview import Overview
 from icp_transforms.jobs.batch.skeleton import BatchJob, RunResult
+from icp_transforms.jobs.runners.running import is_local_runner
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.fit import FitArguments, FitJob
 from icp_transforms.transforms.common.files import ReadTables
@@ -38,6 +39,8 @@ class _Fit(BatchJob[FitSummary]):
         self._plan = _plan(job)
         self._fit = _fit_step(job, self._plan)
         self.output = StagedOutput(job.output, has_tables=False)
+        if is_local_runner(beam_args):
+            self._fit = self._fit.spilling_to(self.output.local_scratch.subfolder("rows"))
 
     def build(self, pipeline: beam.Pipeline) -> None:
         job = self._job
@@ -104,5 +107,5 @@ def _fit_step(job: FitJob, plan: InputPlan) -> FitForSummary:
 
 
 def _save_candidate(fitted: Fitted, scratch: Scratch) -> None:
-    fitted.calibrator.save(scratch.path(_CANDIDATE))
+    write_atomically(scratch.path(_CANDIDATE), fitted.calibrator_file)
     write_atomically(scratch.path(_HARM), (fitted.harm or "").encode())

@@ -6,7 +6,7 @@ Fitted groups travel as Arrow tables: pickling their many small arrays would be 
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import apache_beam as beam
 import numpy as np
@@ -25,13 +25,16 @@ from icp_transforms.core.fitted.series import SeriesUnits
 from icp_transforms.core.score.calibrator import content_of
 from icp_transforms.core.score.small_levels import infinite_note_of_fit
 from icp_transforms.errors import IcpError
+from icp_transforms.io.scratch import Scratch
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.columns import LabelColumn
 from icp_transforms.options.fit import FitArguments, FitOptions
 from icp_transforms.transforms.common.outputs import REJECTED, with_outputs
+from icp_transforms.transforms.common.spilling import Spilled
 from icp_transforms.transforms.fit.calibration_rows import BatchCalibrationRows
 from icp_transforms.transforms.fit.ranges import ByGroup, Collect, FitInRanges, map_pairs
 from icp_transforms.transforms.fit.series import PutSeriesInUnits
+from icp_transforms.transforms.fit.waiting import Waiting, put_each_away, take_back, waiting_in
 from icp_transforms.values.keys import check_group_count, rows_by_code
 from icp_transforms.values.rows import Rejected
 
@@ -39,11 +42,12 @@ _LARGE = 0  # the bucket of the groups that are fitted in ranges
 _ROWS_A_GROUP_COSTS = 1_000  # in time, over and above its own
 _LOG = logging.getLogger(__name__)
 
-_Part: TypeAlias = pa.Table | SeriesUnits  # of a calibrator: some fitted groups, or the series
+# Of a calibrator: some fitted groups, or the series.
+_Part: TypeAlias = pa.Table | SeriesUnits | Spilled
 
 
 class Fitted(NamedTuple):
-    calibrator: Calibrator
+    calibrator_file: bytes  # A runner would encode a `Calibrator` once more, to learn its size.
     harm: str | None  # what it makes worse, which its file does not record
 
 
@@ -102,6 +106,7 @@ class FitCalibrator(beam.PTransform):
         self._prediction = prediction
         self._label = LabelColumn.pick(arguments)
         self._score = score_for(arguments.scale, arguments.band, arguments.series)
+        self._spill: Scratch | None = None
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         has_one_window = isinstance(elements.windowing.windowfn, beam.window.GlobalWindows)
@@ -142,7 +147,7 @@ class FitCalibrator(beam.PTransform):
         """Gives one element for each window: a list of its parts."""
         if not self._score.series:
             return self._fit_groups(batches) | "CollectGroups" >> Collect(list)
-        in_units = batches | PutSeriesInUnits(self._options, self._score)
+        in_units = batches | PutSeriesInUnits(self._options, self._score, self._spill)
         parts = (self._fit_groups(in_units), in_units.units) | "WithSeries" >> beam.Flatten()
         return parts | "CollectGroups" >> Collect(list)
 
@@ -150,22 +155,25 @@ class FitCalibrator(beam.PTransform):
         """Gives tables of fitted groups."""
         options = self._options
         score = self._score
+        spill = self._spill
         if not self._group_by:
             pooled = batches | "Pool" >> beam.Map(_pooled).with_output_types(ByGroup)
-            return pooled | FitInRanges(options, score, None)
+            return pooled | FitInRanges(options, score, budget=None, spill=spill)
         sizes = (
             batches | "Count" >> beam.Map(lambda batch: batch.sizes()) | "AddUp" >> Collect(_total)
         )
         budget = AsSingleton(sizes | "Budget" >> beam.Map(_budget, options, score))
         buckets = AsSingleton(sizes | "Buckets" >> beam.Map(_buckets).with_output_types(Any))
+        waiting = waiting_in(spill, batches)
+        split_small = beam.FlatMap(_small_groups, buckets, spill)
         large = (
-            batches
+            waiting
             | "Large" >> beam.FlatMap(_large_groups, buckets).with_output_types(ByGroup)
-            | FitInRanges(options, score, budget)
+            | FitInRanges(options, score, budget, spill)
         )
         small = (
-            batches
-            | "Small" >> beam.FlatMap(_small_groups, buckets).with_output_types(tuple[int, Any])
+            waiting
+            | "Small" >> split_small.with_output_types(tuple[int, Any])
             | "GatherBuckets" >> beam.GroupByKey()
             | "FitBuckets" >> map_pairs(_fit_bucket, budget, options, score, gives=Any)
         )
@@ -177,6 +185,11 @@ class FitForSummary(FitCalibrator):
 
     def default_label(self) -> str:
         return FitCalibrator.__name__
+
+    def spilling_to(self, scratch: Scratch) -> Self:
+        """For the local runner, which would hold the rows in memory between the fit's passes."""
+        self._spill = scratch
+        return self
 
     def _finish(self) -> beam.PTransform:
         return beam.Map(_fitted, self._options, self._group_by, self._score).with_output_types(Any)
@@ -217,22 +230,30 @@ def _bucket_of_rows(batch: KeyedPairs, buckets: Mapping[str, int]) -> np.ndarray
     return bucket_of_key[batch.codes]
 
 
-def _large_groups(batch: KeyedPairs, buckets: dict[str, int]) -> Iterator[ByGroup]:
+def _large_groups(waiting: Waiting[KeyedPairs], buckets: dict[str, int]) -> Iterator[ByGroup]:
+    batch = take_back(waiting)
     yield _pooled(batch)
     in_large_group = _bucket_of_rows(batch, buckets) == _LARGE
     yield from batch.take(np.flatnonzero(in_large_group)).by_key()
 
 
-def _small_groups(batch: KeyedPairs, buckets: dict[str, int]) -> Iterator[tuple[int, KeyedPairs]]:
-    for bucket, positions in rows_by_code(_bucket_of_rows(batch, buckets)):
-        if bucket != _LARGE:
-            yield bucket, batch.take(positions)
+def _small_groups(
+    waiting: Waiting[KeyedPairs], buckets: dict[str, int], spill: Scratch | None
+) -> Iterable[tuple[int, Any]]:
+    batch = take_back(waiting)
+    pieces = (
+        (bucket, batch.take(positions))
+        for bucket, positions in rows_by_code(_bucket_of_rows(batch, buckets))
+        if bucket != _LARGE
+    )
+    return put_each_away(pieces, spill)
 
 
 def _fit_bucket(
-    _: int, batches: Iterable[KeyedPairs], budget: int, options: FitOptions, score: Score
+    _: int, pieces: Iterable[Waiting[KeyedPairs]], budget: int, options: FitOptions, score: Score
 ) -> pa.Table:
-    return to_table(fitting.fit_groups(KeyedPairs.join(batches), options, score, budget))
+    rows = KeyedPairs.join(take_back(piece) for piece in pieces)
+    return to_table(fitting.fit_groups(rows, options, score, budget))
 
 
 def _under_one_key(batch: KeyedPairs) -> list[ByGroup]:
@@ -269,28 +290,36 @@ def _require_rows(_: bytes, done: Iterable[object], rejected: Iterable[Rejected]
     raise IcpError(f"There are no usable calibration rows in the input: {cause}.")
 
 
-def _fitted(
+def _put_together(
     parts: list[_Part], options: FitOptions, group_by: Sequence[str], score: Score
-) -> Fitted:
+) -> Calibrator:
     units = None
     by_key: dict[str | None, Levels] = {}
-    for part in parts:
+    for waiting in parts:
+        part = take_back(waiting)
         if isinstance(part, SeriesUnits):
             units = part
         else:
             by_key |= {key or None: levels for key, levels in from_table(part).items()}
     calibrator = Calibrator(Content(by_key, options, tuple(group_by), score, units))
-    content = content_of(calibrator)  # Its groups are in order.
-    message = infinite_note_of_fit(content)
+    message = infinite_note_of_fit(content_of(calibrator))
     if message:
         _LOG.warning(message)
-    return Fitted(calibrator, harm_note(content))
+    return calibrator
+
+
+def _fitted(
+    parts: list[_Part], options: FitOptions, group_by: Sequence[str], score: Score
+) -> Fitted:
+    calibrator = _put_together(parts, options, group_by, score)
+    return Fitted(calibrator.to_bytes(), harm_note(content_of(calibrator)))
 
 
 def _calibrator(
     parts: list[_Part], options: FitOptions, group_by: Sequence[str], score: Score
 ) -> Calibrator:
-    calibrator, harm = _fitted(parts, options, group_by, score)
+    calibrator = _put_together(parts, options, group_by, score)
+    harm = harm_note(content_of(calibrator))
     if harm:
         _LOG.warning(harm)
     return calibrator

@@ -16,7 +16,15 @@ from icp_transforms.core.fit.summaries import RangeSummary, Sampling
 from icp_transforms.core.fitted.calibrator_file import to_table
 from icp_transforms.core.fitted.levels import Steps
 from icp_transforms.core.fitted.scores import Score
+from icp_transforms.io.scratch import Scratch
 from icp_transforms.options.fit import FitOptions
+from icp_transforms.transforms.fit.waiting import (
+    Waiting,
+    put_away,
+    put_each_away,
+    take_back,
+    waiting_in,
+)
 
 # Beam reads these to choose coders, and must pickle the values.
 ByGroup = tuple[str, Any]
@@ -37,13 +45,17 @@ class FitInRanges(beam.PTransform):
     """From `(group, Pairs)` to a table of each group's levels.
 
     `budget` is a side input if other groups share it. Without one, these groups are all there is.
+    The rows wait in the `spill` folder, if there is one.
     """
 
-    def __init__(self, options: FitOptions, score: Score, budget: AsSideInput | None) -> None:
+    def __init__(
+        self, options: FitOptions, score: Score, budget: AsSideInput | None, spill: Scratch | None
+    ) -> None:
         super().__init__()
         self._options = options
         self._score = score
         self._budget = budget
+        self._spill = spill
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         options = self._options
@@ -56,11 +68,12 @@ class FitInRanges(beam.PTransform):
             | "CollectPlans" >> Collect(dict)
             | "ShareBudget" >> share
         )
+        partition = beam.FlatMap(_partition, plans, options, self._spill)
         ranges = (
-            batches
-            | "Partition" >> beam.FlatMap(_partition, plans, options).with_output_types(_ByRange)
+            waiting_in(self._spill, batches)
+            | "Partition" >> partition.with_output_types(_ByRange)
             | "GatherRanges" >> beam.GroupByKey()
-            | "SortRanges" >> map_pairs(lambda place, rows: (place, gather(rows)), gives=_ByRange)
+            | "SortRanges" >> map_pairs(_sort_range, self._spill, gives=_ByRange)
         )
         steps = AsSingleton(
             ranges
@@ -142,18 +155,27 @@ def _with_budget(
 
 
 def _partition(
-    batch: tuple[str, Pairs], plans: dict[str, Plan], options: FitOptions
+    batch: Waiting[tuple[str, Pairs]],
+    plans: dict[str, Plan],
+    options: FitOptions,
+    spill: Scratch | None,
 ) -> Iterator[_ByRange]:
-    key, rows = batch
-    for index, piece in planning.split_into_ranges(rows, plans[key], options.seed):
+    key, rows = take_back(batch)
+    pieces = planning.split_into_ranges(rows, plans[key], options.seed)
+    for index, piece in put_each_away(pieces, spill):
         yield (key, index), piece
 
 
+def _sort_range(place: _Range, pieces: Iterable[Waiting[Pairs]], spill: Scratch | None) -> _ByRange:
+    rows = gather(take_back(piece) for piece in pieces)
+    return place, put_away(rows, spill)
+
+
 def _range_blocks(
-    place: _Range, rows: Pairs, plans: dict[str, Plan], options: FitOptions
+    place: _Range, rows: Waiting[Pairs], plans: dict[str, Plan], options: FitOptions
 ) -> ByGroup:
     key, index = place
-    return key, (index, fitting.fit_range(rows, plans[key], options))
+    return key, (index, fitting.fit_range(take_back(rows), plans[key], options))
 
 
 def _fit_steps(
@@ -164,11 +186,11 @@ def _fit_steps(
 
 
 def _summarise(
-    place: _Range, rows: Pairs, fitted: dict[str, _FittedSteps], options: FitOptions
+    place: _Range, rows: Waiting[Pairs], fitted: dict[str, _FittedSteps], options: FitOptions
 ) -> ByGroup:
     key, index = place
     steps, sampling, plan = fitted[key]
-    return key, (index, fitting.summarise_range(rows, steps, sampling, plan, options))
+    return key, (index, fitting.summarise_range(take_back(rows), steps, sampling, plan, options))
 
 
 def _assemble(

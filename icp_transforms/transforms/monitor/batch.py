@@ -4,9 +4,8 @@ A block holds a span of time for one bucket of the groups. So the shuffle has fe
 key's counts fit in memory.
 """
 
-import uuid
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import apache_beam as beam
 import numpy as np
@@ -17,8 +16,8 @@ from icp_transforms.core.monitor.counts.counts import Counts, RunningSum
 from icp_transforms.core.monitor.counts.windows import Block
 from icp_transforms.core.monitor.judge import Judge
 from icp_transforms.core.monitor.settings import MonitorSettings
-from icp_transforms.io import storage
 from icp_transforms.io.scratch import Scratch
+from icp_transforms.transforms.common.spilling import Spilled, spill_parts
 from icp_transforms.values.keys import rows_by_code
 from icp_transforms.values.schedule import Schedule
 
@@ -26,17 +25,9 @@ from icp_transforms.values.schedule import Schedule
 _BUCKETS = 8
 _PERIODS_A_BLOCK = 32
 
-# A block's key, and its parts: each the bytes of some `Counts`, or `_Spilled`. Beam chooses coders
+# A block's key, and its parts: each the bytes of some `Counts`, or `Spilled`. Beam chooses coders
 # by type hints, and `Any` gets the one that takes both.
 ShuffledBlock: TypeAlias = tuple[int, Iterable[Any]]
-
-
-class _Spilled(NamedTuple):
-    """Where in a scratch file the bytes of some `Counts` are."""
-
-    path: str
-    length: int
-    offset: int
 
 
 class _CountsCoder(beam.coders.Coder):
@@ -115,25 +106,12 @@ def _by_block(counts: Counts, schedule: Schedule, spill: Scratch | None) -> list
     }
     if spill is None:
         return list(parts.items())
-    return _spill(parts, spill)
+    return spill_parts(parts.items(), spill)
 
 
-def _spill(parts: dict[int, bytes], scratch: Scratch) -> list[tuple[int, _Spilled]]:
-    """Writes the parts into one new file, and gives each one's key with its place."""
-    name = uuid.uuid4().hex
-    with scratch.create(name) as file:
-        file.writelines(parts.values())
-    places = []
-    offset = 0
-    for key, data in parts.items():
-        places.append((key, _Spilled(scratch.path(name), len(data), offset)))
-        offset += len(data)
-    return places
-
-
-def _load(part: bytes | _Spilled) -> Counts:
-    if isinstance(part, _Spilled):
-        part = storage.read_bytes(part.path, part.length, part.offset)
+def _load(part: bytes | Spilled) -> Counts:
+    if isinstance(part, Spilled):
+        part = part.read()
     return Counts.from_bytes(part)
 
 
