@@ -4,6 +4,7 @@ All come from D1 alone.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -101,7 +102,7 @@ class LevelLimits(NamedTuple):
     ) -> "LevelLimits":
         if isinstance(options.min_level_size, int):
             return cls(options.min_level_size, options.min_level_size, most_levels)
-        d2_rows_needed = float(CENTERS[options.center].misses_per_level / exact(options.alpha))
+        d2_rows_needed = _rows_for_misses(CENTERS[options.center].misses_per_level, options.alpha)
         least_size = math.ceil(d2_rows_needed / d2_rows_per_d1_row)
         return cls(least_size, max(least_size, math.ceil(balanced_size(d1_rows))), most_levels)
 
@@ -112,6 +113,11 @@ class LevelLimits(NamedTuple):
             return levels
         affordable_size = math.ceil(int(isotonic.counts.sum()) / self.most_levels)
         return pool_to_size(isotonic, max(self.size, affordable_size))
+
+
+@lru_cache  # Exact fractions are slow, and every group of a fit asks the same.
+def _rows_for_misses(misses: int, alpha: float) -> float:
+    return float(misses / exact(alpha))
 
 
 def balanced_size(d1_rows: float) -> float:

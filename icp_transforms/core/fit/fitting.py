@@ -108,23 +108,31 @@ def summarise_range(
 
 def fit_group(rows: Pairs, plan: Plan, options: FitOptions) -> Levels:
     """All four steps, in memory."""
-    pieces_by_range = defaultdict(list)
-    for start in range(0, rows.size, _ROWS_PER_BATCH):
-        batch = rows.take(slice(start, start + _ROWS_PER_BATCH))
-        for index, piece in planning.split_into_ranges(batch, plan, options.seed):
-            pieces_by_range[index].append(piece)
-    # Popping frees each range's pieces as soon as they are gathered.
-    ranges = [gather(pieces_by_range.pop(index)) for index in sorted(pieces_by_range)]
+    ranges = _sorted_ranges(rows, plan, options.seed)
     range_fits = [fit_range(each, plan, options) for each in ranges]
     steps, sampling = fit_steps(range_fits, plan, options)
     summaries = [summarise_range(each, steps, sampling, plan, options) for each in ranges]
     return assemble(steps, summaries, plan)
 
 
+def _sorted_ranges(rows: Pairs, plan: Plan, seed: int) -> list[Pairs]:
+    """Each range's distinct rows."""
+    if len(plan.splitters) == 0 and rows.size <= _ROWS_PER_BATCH:
+        return [distinct(rows)]
+    pieces_by_range = defaultdict(list)
+    for start in range(0, rows.size, _ROWS_PER_BATCH):
+        batch = rows.take(slice(start, start + _ROWS_PER_BATCH))
+        for index, piece in planning.split_into_ranges(batch, plan, seed):
+            pieces_by_range[index].append(piece)
+    # Popping frees each range's pieces as soon as they are gathered.
+    return [gather(pieces_by_range.pop(index)) for index in sorted(pieces_by_range)]
+
+
 def fit_groups(
     keyed: KeyedPairs, options: FitOptions, score: Score, budget: int
 ) -> dict[str, Levels]:
     """Each group's fit, for groups whose rows are all at hand. `budget` is each one's own."""
+    planning.check_magnitude(keyed.rows)
     keyed = keyed._replace(rows=with_draws(keyed.rows, options.seed))
     fitted = {}
     for key, rows in keyed.by_key():
@@ -134,6 +142,7 @@ def fit_groups(
 
 def fit_in_memory(keyed: KeyedPairs, options: FitOptions, score: Score) -> dict[str, Levels]:
     """The pooled fit and each group's, within one budget of bytes."""
+    planning.check_magnitude(keyed.rows)
     budget = planning.group_budget(list(keyed.sizes().values()), options, score)
     pooled_plan = _plan(keyed.rows, options, budget, score)
     fitted = {POOLED: fit_group(keyed.rows, pooled_plan, options)}
@@ -144,6 +153,7 @@ def fit_in_memory(keyed: KeyedPairs, options: FitOptions, score: Score) -> dict[
 
 def fit_given_split(both: Pairs, d1_size: int, options: FitOptions, score: Score) -> Levels:
     """The same fit, for a split that the caller made: D1 is the first `d1_size` rows of `both`."""
+    planning.check_magnitude(both)
     d1 = both.take(slice(d1_size))
     d2 = both.take(slice(d1_size, None))
     budget = planning.group_budget([both.size], options, score)

@@ -9,7 +9,7 @@ import numpy as np
 from icp_transforms.core.fit.pairs import Pairs
 
 _MOST_VALUES = 8  # Labels that take more are no two classes with a few strays.
-_FIRST_ROWS = 64  # Most labels show in so few that they are neither few nor whole.
+_FIRST_ROWS = 16  # Most labels show in so few that they are neither few nor whole.
 _FEWEST_ROWS = 100  # Fewer may take two values by chance.
 _MOST_STRAYS = 0.01  # of all rows
 # Among counts, twos are about ones² / (2 zeros), as Poisson's law has it. So many times fewer are
@@ -26,16 +26,19 @@ class LabelKinds(NamedTuple):
     @classmethod
     def of(cls, rows: Pairs) -> Self:
         labels = rows.labels
+        first_values = set(labels[:_FIRST_ROWS].tolist())
         rows_by_value = None
-        if len(set(labels[:_FIRST_ROWS].tolist())) <= _MOST_VALUES:
+        if len(first_values) <= _MOST_VALUES:
             rows_by_value = _rows_by_value(labels, rows.weights)
         whole_range = None
-        if _are_whole(labels[:_FIRST_ROWS]) and _are_whole(labels):
+        if all(value.is_integer() for value in first_values) and _are_whole(labels):
             whole_range = [labels.min(initial=np.inf), labels.max(initial=-np.inf)]
         return cls(rows_by_value, whole_range)
 
     @classmethod
     def merge(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
         counters = [part.rows_by_value for part in parts if part.rows_by_value is not None]
         rows_by_value: Counter[float] | None = sum(counters, Counter())
         if len(counters) < len(parts) or len(rows_by_value or ()) > _MOST_VALUES:
@@ -53,7 +56,9 @@ class LabelKinds(NamedTuple):
 
     def few_labels(self) -> np.ndarray:
         """Each value and its rows in turn, rising; empty if there are many values."""
-        return np.array(sorted((self.rows_by_value or {}).items()), np.float64).ravel()
+        if not self.rows_by_value:
+            return np.empty(0)
+        return np.array(sorted(self.rows_by_value.items()), np.float64).ravel()
 
 
 def classes_note(few_labels: np.ndarray) -> str | None:

@@ -61,12 +61,12 @@ class Plan(NamedTuple):
 
 
 def sketch_predictions(rows: Pairs, seed: int) -> PredictionSketch:
-    """The sketch of a batch. Every row passes here first, so values too large are refused here."""
-    check_magnitude(rows)
+    """The sketch of a batch, which has passed `check_magnitude`."""
     return _sketch(rows.size, pair_hashes(rows, seed), rows.predictions)
 
 
 def check_magnitude(rows: Pairs) -> None:
+    """A fit calls it before it adds up any row."""
     magnitude = max(abs(column).max() for column in rows.columns())
     if magnitude > _LARGEST_MAGNITUDE:
         raise IcpError(
@@ -125,10 +125,10 @@ def fair_share(demands: np.ndarray, total: float) -> float:
         return total
     ordered = np.sort(demands)
     # For each demand: if all smaller ones are met, this and the larger ones share what is left.
-    smaller_demands = np.cumsum(ordered) - ordered
+    smaller_demands = ordered.cumsum() - ordered
     sharers = np.arange(len(ordered), 0, -1)
     caps = (total - smaller_demands) / sharers
-    unmet = np.flatnonzero(caps < ordered)
+    unmet = (caps < ordered).nonzero()[0]
     return float(caps[unmet[0]]) if len(unmet) else math.inf
 
 

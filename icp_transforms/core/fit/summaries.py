@@ -144,12 +144,18 @@ def assemble(steps: Steps, summaries: Sequence[RangeSummary], plan: Plan) -> Lev
         check_scores(raw_residuals)
 
     levels = _joined([each.levels for each in summaries])
+    # It is so for most small groups, whose one range has D2 rows in every level.
+    is_by_level_already = len(summaries) == 1 and len(levels) == len(steps.values)
 
     def total_by_level(parts: list[np.ndarray]) -> np.ndarray:
         values = _joined(parts)
+        if is_by_level_already:
+            return values
         return np.bincount(levels, values, minlength=len(steps.values)).astype(values.dtype)
 
     def flat_by_level(parts: list[np.ndarray]) -> np.ndarray:
+        if is_by_level_already:
+            return parts[0].ravel()
         totals = np.zeros((len(steps.values), len(ErrorSums._fields)))
         totals[summaries[0].levels] = parts[0]
         for summary, part in zip(summaries[1:], parts[1:], strict=True):
@@ -230,8 +236,9 @@ def _deal_copies(
 
 def _cell_counts(rows: Pairs, cell_edges: np.ndarray) -> np.ndarray:
     """How many of the sorted rows, with their copies, lie in each cell."""
-    boundaries = np.concatenate([[0], rows.predictions.searchsorted(cell_edges), [rows.size]])
-    rows_before = np.concatenate([[0], rows.weights.cumsum()])[boundaries]
+    rows_before = np.concatenate([[0], rows.predictions.searchsorted(cell_edges), [rows.size]])
+    if rows.copies is not None:
+        rows_before = np.concatenate([[0], rows.copies.cumsum()])[rows_before]
     return rows_before[1:] - rows_before[:-1]
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 
@@ -28,6 +28,7 @@ _ID_LENGTH = 16  # hexadecimal digits
 _FIELDS = [field.name for field in dataclasses.fields(Levels)]
 _BAND_FIELDS = [name for name in _FIELDS if name.startswith("band_")]
 _UNSAVED_FIELDS = ["few_labels", "error_sums", "scaled_error_sums"]
+_SAVED_FIELDS = [name for name in _FIELDS if name not in _UNSAVED_FIELDS]
 # These are left out when empty.
 _OPTIONAL_FIELDS = [
     *_BAND_FIELDS,
@@ -88,14 +89,16 @@ class Content:
         return digest.hexdigest()[:_ID_LENGTH]
 
 
-def to_table(groups: Mapping[str | None, Levels] | Mapping[str, Levels]) -> pa.Table:
-    """A row for each group, with a column of lists for each field of `Levels`."""
+def to_table(
+    groups: Mapping[str | None, Levels] | Mapping[str, Levels], fields: Sequence[str] = _FIELDS
+) -> pa.Table:
+    """A row for each group, with a column of lists for each of those fields of `Levels`."""
     columns = {"group": pa.array(list(groups), pa.string())}
-    for name in _FIELDS:
+    for name in fields:
         arrays = [getattr(levels, name) for levels in groups.values()]
-        offsets = np.cumsum([0, *map(len, arrays)], dtype=np.int32)
-        has_values = offsets[-1] > 0
-        if has_values or name in _REQUIRED_FIELDS:
+        lengths = list(map(len, arrays))
+        if any(lengths) or name in _REQUIRED_FIELDS:
+            offsets = np.cumsum([0, *lengths], dtype=np.int32)
             columns[name] = pa.ListArray.from_arrays(offsets, np.concatenate(arrays))
     return pa.table(columns)
 
@@ -117,8 +120,7 @@ def encode(content: Content) -> bytes:
     }
     if score_text:
         metadata["score"] = score_text
-    table = to_table(content.groups)
-    table = table.select([name for name in table.column_names if name not in _UNSAVED_FIELDS])
+    table = to_table(content.groups, _SAVED_FIELDS)
     if content.series:
         metadata["series"] = json.dumps(content.score.series)
         table = _with_series(table, content.series)

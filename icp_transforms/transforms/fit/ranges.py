@@ -143,6 +143,7 @@ def _in_order(numbered: Iterable[tuple[int, _Value]]) -> list[_Value]:
 
 
 def _sketch(key: str, rows: Pairs, options: FitOptions) -> ByGroup:
+    planning.check_magnitude(rows)
     return key, planning.sketch_predictions(rows, options.seed)
 
 
