@@ -111,8 +111,8 @@ class Calibrator(FittedCalibrator):
                 so more than `max_bytes / 32` of them may exceed it.
             groups: Each row's key, for one calibrator a key; a tuple or a frame for
                 several columns.
-            group_by: The column or columns that hold the key in rows scored on Beam. The default
-                is the frame's own, or "group".
+            group_by: The column or columns that hold the key in rows that are monitored, or
+                scored on Beam. The default is a frame's own, or else "group".
             scale: Each row's difficulty, above zero. An interval's width is in proportion to it.
             band: Each row's `(low, high)` from two quantile models, as a pair of columns.
                 Intervals are then this band, widened or narrowed.
@@ -362,7 +362,7 @@ class Calibrator(FittedCalibrator):
 
     def _repr_html_(self) -> str:
         """A notebook shows this when the calibrator ends a cell."""
-        return html_table(repr(self).strip("<>"), self.describe())
+        return html_table(repr(self).strip("<>"), self.describe(), self._content.score)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the calibrator atomically, to a local path or any Beam file system."""

@@ -190,6 +190,11 @@ class CoverageMonitor:
         return Page([*self.reports(), *self.change_points()], options)
 
     def _table(self, records: Records) -> pa.Table:
+        table = self._table_in_utc(records)
+        zone = self._settings.time_zone
+        return frames.in_time_zone(table, zone) if zone else table
+
+    def _table_in_utc(self, records: Records) -> pa.Table:
         match records:
             case "reports":
                 return frames.reports_table(self.reports())

@@ -10,12 +10,16 @@ from icp_transforms.core.monitor.shape import DETAIL_FIELDS, ChangePoint, Incide
 from icp_transforms.io.write.report_files import record_schema
 
 _NOT_FLAT = {*DETAIL_FIELDS, "features", "watched", "correlation"}
+# These come first, since a notebook shows only a few of some fifty columns.
+_LEADING = ("window_start", "window_end", "group", "events", "labelled", "coverage", "alerts")
 _SEPARATORS = {"messages": " ", "warnings": " "}  # between a list's texts; otherwise a comma
 
 
 def reports_table(reports: Sequence[Report]) -> pa.Table:
     checks = dict.fromkeys(check for report in reports for check in report["p_values"])
-    return _flat_table(reports, record_schema(Report, checks))
+    table = _flat_table(reports, record_schema(Report, checks))
+    others = [name for name in table.column_names if name not in _LEADING]
+    return table.select([*_LEADING, *others])
 
 
 def incidents_table(incidents: Sequence[IncidentRecord]) -> pa.Table:
@@ -24,6 +28,15 @@ def incidents_table(incidents: Sequence[IncidentRecord]) -> pa.Table:
 
 def change_points_table(points: Sequence[ChangePoint]) -> pa.Table:
     return _flat_table(points, record_schema(ChangePoint))
+
+
+def in_time_zone(table: pa.Table, zone: str) -> pa.Table:
+    """The same instants, shown as local times: a local day would seem to start at 23:00."""
+    for position, field in enumerate(table.schema):
+        if pa.types.is_timestamp(field.type):
+            local = table[position].cast(pa.timestamp(field.type.unit, zone))
+            table = table.set_column(position, field.name, local)
+    return table
 
 
 def _flat_table(records: Iterable[Mapping[str, object]], schema: pa.Schema) -> pa.Table:

@@ -14,7 +14,7 @@ def test_a_notebook_shows_the_levels_and_escapes_their_groups():
     calibrator = Calibrator.fit(S, S + NOISE)
     page = calibrator._repr_html_()
     assert page.count("<tr>") == 1 + len(calibrator.describe())
-    assert f"<td>{calibrator.describe()['upper'][0].as_py():.4g}</td>" in page
+    assert f"<td>{calibrator.describe()['upper'][0].as_py():#.4g}</td>" in page
     many = Calibrator.fit(S, S + NOISE, groups=[f"<b>{row % 90}" for row in range(2_000)])
     page = many._repr_html_()
     assert f"{len(many.describe()) - 40} more levels" in page
@@ -39,3 +39,21 @@ def test_series_are_drawn_in_their_own_units_and_groups_one_at_a_time():
         calibrator.plot(s, y, series=store, groups=S > 0)
     ax = calibrator.plot(s, y, series=store, groups=[True] * 2_000, ax=Figure().subplots())
     assert -8 < min(ax.get_ylim()) < max(ax.get_ylim()) < 8
+
+
+def test_the_table_says_what_its_bounds_are_in():
+    scaled = Calibrator.fit(S, S + NOISE, scale=1 + S**2, center="model")
+    assert "for a scale of 1" in scaled._repr_html_()
+    by_series = Calibrator.fit(S, S + NOISE, series=np.arange(2_000) % 4, center="model")
+    assert "each series' own units" in by_series._repr_html_()
+
+
+def test_two_classes_are_drawn_between_0_and_1_with_each_levels_share_of_ones():
+    scores = 1 / (1 + np.exp(-S))
+    labels = S + NOISE > 0
+    calibrator = Calibrator.fit(scores, labels, center="model")
+    ax = calibrator.plot(scores, labels, ax=Figure().subplots())
+    assert ax.get_ylim() == (-0.05, 1.05)
+    levels = calibrator.predict(scores).level
+    shares = [labels[levels == level].mean() for level in np.unique(levels)]
+    assert ax.lines[1].get_ydata() == pytest.approx(shares)

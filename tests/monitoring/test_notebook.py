@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from icp_transforms import IcpError, RejectedRowsWarning
+from icp_transforms import Calibrator, IcpError, RejectedRowsWarning
 from tests.monitoring.events import draw, events, fit, monitored
 
 CALIBRATOR = fit(np.random.default_rng(0), 1000)
@@ -19,6 +19,7 @@ def monitor():
 
 def test_reports_and_incidents_become_flat_frames(monitor):
     frame = monitor.to_pandas()
+    assert {"coverage", "alerts"} < set(frame.columns[:7])
     last = monitor.reports()[-1]
     assert frame["window_start"].iloc[-1] == pd.Timestamp(last["window_start"])
     assert frame["p_values_bias"].iloc[-1] == last["p_values"]["bias"]
@@ -49,3 +50,16 @@ def test_rows_that_are_set_aside_are_warned_of_at_the_callers_line():
     with pytest.warns(RejectedRowsWarning, match=r"2 rows.*prediction is null \(2\)") as caught:
         monitor.update(rows)
     assert caught[0].filename == __file__
+
+
+def test_frames_show_local_times():
+    monitor = monitored(CALIBRATOR, events([1.0], [1.0]), window="1d", time_zone="Asia/Tokyo")
+    assert str(monitor.to_pandas()["window_start"][0]) == "2024-01-01 00:00:00+09:00"
+    assert monitor.to_polars()["window_start"][0].hour == 0
+
+
+def test_a_column_of_groups_that_the_fit_did_not_name_is_explained():
+    predictions, labels = draw(np.random.default_rng(0), 1000)
+    calibrator = Calibrator.fit(predictions, labels, groups=pd.Series(["York"] * 1000, name="city"))
+    with pytest.raises(IcpError, match=r"no column 'group'.*`group_by` names it in the fit"):
+        monitored(calibrator, events([1.0], [1.0], city=["York"]))

@@ -24,6 +24,7 @@ from icp_transforms.core.monitor.counts.watched import Watch
 from icp_transforms.core.monitor.settings import MonitorSettings
 from icp_transforms.core.score.calibrator import FittedCalibrator, content_of
 from icp_transforms.core.score.row_inputs import read_hints
+from icp_transforms.errors import IcpError
 from icp_transforms.values.keys import encode_groups
 from icp_transforms.values.rows import Rows, null_key_reason
 
@@ -170,7 +171,12 @@ def _read_groups(
         codes = np.zeros(batch.size, np.intp)
         return _Groups(codes, names=np.array([""], object), fits=np.array([_POOLED_FIT]))
 
-    codes, keys = encode_groups([batch.required(name) for name in calibrator.group_by])
+    try:
+        columns = [batch.required(name) for name in calibrator.group_by]
+    except IcpError as error:
+        advice = "The calibrator's groups are read from it. `group_by` names it in the fit."
+        raise IcpError(f"{error} {advice}") from error
+    codes, keys = encode_groups(columns)
     batch.reject(is_own & (codes < 0), null_key_reason(calibrator.group_by))
     fits = counter.scorer.group_indices(keys)  # -1 for a group that was not in the fit
     is_unseen = np.append(fits < 0, False)[codes]  # The last is for the code -1.
