@@ -20,6 +20,7 @@ from icp_transforms.dashboard.tracker import HealthTracker, Status
 from icp_transforms.errors import IcpError
 from icp_transforms.extras import import_extra
 from icp_transforms.io import storage
+from icp_transforms.io.scratch import replacing
 from icp_transforms.options.dashboard import PageOptions
 
 _SCRIPTS = ("format.js", "charts.js", "trends.js", "overview.js", "page.js")
@@ -54,7 +55,7 @@ def write_page(patterns: Sequence[str], output: str, options: PageOptions | None
         status = source.tracker.status()
         if not status.groups:
             raise IcpError(f"no reports in {', '.join(patterns)}; `icp monitor` writes them")
-        with storage.create(output) as file:
+        with replacing(output) as draft, storage.create(draft) as file:
             file.writelines(page_of(source.tracker, status, options))
     return status
 

@@ -18,6 +18,7 @@ from icp_transforms.dashboard.tracker import Status
 from icp_transforms.options.monitor import MonitorJob
 from icp_transforms.options.score import ScoreJob
 from icp_transforms.options.spelling import as_flags
+from icp_transforms.values.wording import counted
 
 Json: TypeAlias = dict[str, object]  # The page's scripts read its keys.
 
@@ -164,20 +165,14 @@ def _length_text(report: Summary, zone: str | None) -> str:
     end = parse_time(report["window_end"]).astimezone(clock)
     is_whole_days = start.time() == end.time() == time(0)
     if is_whole_days and start.day == end.day == 1:
-        return _counted(12 * (end.year - start.year) + end.month - start.month, "month")
+        return counted(12 * (end.year - start.year) + end.month - start.month, "month")
     if is_whole_days:
-        return _counted((end.date() - start.date()).days, "day")
+        return counted((end.date() - start.date()).days, "day")
     seconds = (end.astimezone(UTC) - start.astimezone(UTC)).total_seconds()
     for unit, unit_seconds in _UNIT_SECONDS.items():
         if seconds % unit_seconds == 0:
-            return _counted(seconds / unit_seconds, unit)
-    return _counted(seconds, "second")
-
-
-def _counted(count: float, noun: str) -> str:
-    """Such as "1 day" or "2 days"."""
-    ending = "" if count == 1 else "s"
-    return f"{count:,g} {noun}{ending}"
+            return counted(seconds / unit_seconds, unit)
+    return counted(seconds, "second")
 
 
 def _lone_alerts(health: GroupHealth) -> list[Json]:

@@ -24,6 +24,7 @@ from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.dashboard import PageOptions
 from icp_transforms.options.kinds import Duration
 from icp_transforms.values.rows import Rejected
+from icp_transforms.values.wording import commonest_reasons, counted
 
 if TYPE_CHECKING:
     import pandas
@@ -32,8 +33,6 @@ if TYPE_CHECKING:
     from icp_transforms.dashboard.notebook import Page
 
 Records: TypeAlias = Literal["reports", "incidents", "change_points"]
-
-_REASONS_SHOWN = 3
 
 
 class CoverageMonitor:
@@ -129,9 +128,9 @@ class CoverageMonitor:
         """
         rows = as_rows(events)
         earlier = len(self.rejected)
-        for counted in self._counter.count_all(rows, self._calibrators.get, self._judge.watch):
-            self._counts.add(counted.counts)
-            self.rejected += counted.batch.rejected()
+        for part in self._counter.count_all(rows, self._calibrators.get, self._judge.watch):
+            self._counts.add(part.counts)
+            self.rejected += part.batch.rejected()
         _warn_of(self.rejected[earlier:])
 
     def reports(self) -> list[Report]:
@@ -208,9 +207,8 @@ class CoverageMonitor:
 def _warn_of(rejected: Sequence[Rejected]) -> None:
     if not rejected:
         return
-    commonest = Counter(reason for _, reason in rejected).most_common(_REASONS_SHOWN)
-    reasons = "; ".join(f"{reason} ({rows:,})" for reason, rows in commonest)
-    rows = "1 row" if len(rejected) == 1 else f"{len(rejected):,} rows"
+    reasons = commonest_reasons(Counter(reason for _, reason in rejected))
+    rows = counted(len(rejected), "row")
     message = f"Set aside {rows}, which the monitor's `rejected` holds: {reasons}"
     warnings.warn(message, RejectedRowsWarning, stacklevel=3)
 

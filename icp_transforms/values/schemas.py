@@ -42,3 +42,11 @@ def _widest(fields: list[pa.Field]) -> pa.Field:
         return pa.unify_schemas(schemas, promote_options="permissive")[0]
     except pa.ArrowException:
         return pa.field(name, pa.string())
+
+
+def one_for_each_schema(tables: Iterable[pa.Table]) -> list[pa.Table]:
+    """Joins the tables that have the same columns."""
+    alike = defaultdict(list)
+    for table in tables:
+        alike[table.schema.remove_metadata()].append(table)
+    return [pa.concat_tables(same_schema) for same_schema in alike.values()]

@@ -10,6 +10,8 @@ from icp_transforms import IcpError
 from icp_transforms.io.read import reading, sources
 from icp_transforms.io.read.cells.totals import REASON
 from icp_transforms.io.read.text import lines as text
+from icp_transforms.jobs.batch.label_files import plan_labels
+from icp_transforms.options.monitor import MonitorJob
 from icp_transforms.options.reading import ReadOptions
 from tests.io.files import Read, write
 
@@ -260,3 +262,10 @@ def test_a_label_is_a_number_unless_that_would_lose_a_cell(tmp_path, last, kind)
     assert read.tables[0]["Label"].type == kind
     assert read.column("Label")[0] == (1.5 if kind == pa.float64() else "1,50")
     assert any("stays text" in note for note in read.plan.assumptions) == (kind == pa.string())
+
+
+def test_a_nations_actual_that_is_the_sum_of_its_states_is_a_label(tmp_path):
+    path = write(tmp_path / "a", "id,label\n01,5\n02,6\n04,7\n05,8\nUS,26\n")
+    assert len(Read(path, numbers=["label"]).rejected) == 1
+    job = MonitorJob(calibrator="-", input="-", output="-", window="1d", labels=str(path))
+    assert reading.read_plan(plan_labels(job))["label"].to_pylist() == [5, 6, 7, 8, 26]

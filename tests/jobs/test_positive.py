@@ -92,6 +92,11 @@ def test_on_files(zero, one, positive, tmp_path, monkeypatch, capsys):
     assert found == [report["probability"]["observed"] for report in reports_of(OUTCOMES)]
 
     EVENTS.assign(label=OUTCOMES).to_csv("plain.csv", index=False)
+    backtest = ["evaluate", "--adapt=1d"]
+    assert main([*backtest, "--input=all.csv", declared, "--output=declared.json"]) == 0
+    assert main([*backtest, "--input=plain.csv", "--output=plain.json"]) == 0
+    assert Path("declared.json").read_text() == Path("plain.json").read_text()
+
     assert main(["score", *common, "--adapt=1d", "--output=out.csv", "--state=state"]) == 0
     assert main(["score", common[0], "--input=plain.csv", "--adapt=1d", "--output=ref.csv"]) == 0
     scored = pd.read_csv("out.csv")

@@ -19,11 +19,11 @@ from icp_transforms.options.reading import ReadOptions
 from icp_transforms.values.classes import ASK_FOR_POSITIVE, is_word
 from icp_transforms.values.rows import Rejected
 from icp_transforms.values.schemas import common_schema, conform
+from icp_transforms.values.wording import commonest_reasons
 
 __all__ = ["InputPlan", "Split", "plan_input", "read_plan", "read_split", "read_table"]
 
 SPLIT_BYTES = 32 << 20  # Smaller splits spread better over workers, and each costs an opening.
-_REASONS_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ def plan_input(
     added: Sequence[str] = (),
     numbers_if_clean: Sequence[str] = (),
     infer_types: bool = False,
+    finds_totals: bool = True,
 ) -> InputPlan:
     """Checks each file's header, and settles how it spells numbers and times.
 
@@ -81,6 +82,7 @@ def plan_input(
         added: The fields that will be spliced into those bytes, which a row must not have.
         numbers_if_clean: Text columns to pass through as numbers, if every cell is one or empty.
         infer_types: Give the other text columns a type too, where no cell loses by it.
+        finds_totals: Reject the rows that hold the totals of the others.
     """
     asked = tuple(dict.fromkeys([*numbers, *timestamps, *required, *optional]))
     request = Request(
@@ -109,7 +111,8 @@ def plan_input(
     splits: list[Split] = []
     for whole_file in whole_files:
         for split in whole_file.cut(SPLIT_BYTES):
-            splits.append(replace(split, index=len(splits), keeps_lines=keeps_lines))
+            planned = replace(split, keeps_lines=keeps_lines, finds_totals=finds_totals)
+            splits.append(replace(planned, index=len(splits)))
     # Empty files have no header, and lack no column.
     columns = inspector.columns if whole_files else {name: name for name in request.required}
     return InputPlan(
@@ -160,14 +163,14 @@ def _refuse_if_none_is_usable(whole_files: list[Split], label: str | None) -> No
             example_of_reason.setdefault(item.reason, item.row)
     if not rows_of_reason:
         return
-    commonest = [reason for reason, _ in rows_of_reason.most_common(_REASONS_SHOWN)]
-    listed = "; ".join(f"{reason} ({rows_of_reason[reason]:,})" for reason in commonest)
+    [(commonest, _)] = rows_of_reason.most_common(1)
+    listed = commonest_reasons(rows_of_reason)
     rows = rows_of_reason.total()
     message = (
         f"{rows:,} of {rows:,} rows were rejected, so nothing was written: {listed}. "
-        f"One is {example_of_reason[commonest[0]]!s:.300}"
+        f"One is {example_of_reason[commonest]!s:.300}"
     )
-    if commonest[0] == f"{label} is not a number":
+    if commonest == f"{label} is not a number":
         message += f". {ASK_FOR_POSITIVE}"
     raise IcpError(message)
 

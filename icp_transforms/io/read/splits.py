@@ -41,6 +41,7 @@ class Split:
         conversion: How the file spells numbers and times.
         only_named: Its tables hold only the asked columns.
         keeps_lines: Likewise, and then `RAW_LINE`.
+        finds_totals: Whether a row of totals is rejected.
         span: Which part of the file it is.
         is_last: Of its file.
         index: Its place among all the input's splits.
@@ -53,6 +54,7 @@ class Split:
     conversion: Conversion
     only_named: bool
     keeps_lines: bool = False
+    finds_totals: bool = True
     span: Span = None
     is_last: bool = True
     index: int = 0
@@ -144,18 +146,22 @@ class Split:
 def read_split(split: Split) -> Items:
     """The split's rows as tables with the job's numbers and times typed, and the rows left out."""
     conversion = split.conversion.fresh_copy()
-    totals = TotalsFinder(starts_file=split.is_first, ends_file=split.is_last)
+    # Totals are looked for only at a file's ends.
+    totals = TotalsFinder(
+        starts_file=split.is_first and split.finds_totals, ends_file=split.is_last
+    )
     has_unasked_columns = split.only_named and split.reader.is_sheet
     asked = set(split.renames.values())
     for batch in split.batches():
         if isinstance(batch, Rejected):
             yield batch
             continue
+        ends_file = batch.ends_file and split.finds_totals
         try:
-            table, rejected = conversion.convert(batch.table, totals, ends_file=batch.ends_file)
+            table, rejected = conversion.convert(batch.table, totals, ends_file=ends_file)
         except Ambiguous:
             conversion = _settled_by_whole_file(split)
-            table, rejected = conversion.convert(batch.table, totals, ends_file=batch.ends_file)
+            table, rejected = conversion.convert(batch.table, totals, ends_file=ends_file)
         yield from rejected
         if has_unasked_columns:
             table = table.select([name for name in table.column_names if name in asked])

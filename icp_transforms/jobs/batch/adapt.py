@@ -20,7 +20,6 @@ from icp_transforms.io.write.output import StagedOutput
 from icp_transforms.jobs.batch.adapt_state import state_after_run, state_before_run
 from icp_transforms.jobs.batch.label_files import LabelJoin, plan_labels
 from icp_transforms.jobs.batch.scoring import Columns, Scoring
-from icp_transforms.jobs.batch.wording import counted
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.memory.event_files import as_asked
 from icp_transforms.memory.state_files import StateFile
@@ -31,6 +30,7 @@ from icp_transforms.transforms.adapt.run_files import RunFiles
 from icp_transforms.transforms.common.outputs import with_outputs
 from icp_transforms.transforms.monitor.baseline import read_events
 from icp_transforms.values.times import iso_time
+from icp_transforms.values.wording import counted
 
 _NOTE_OF_COUNTER = {
     "unreadable_labels": "had a label that is no finite number, and taught nothing",

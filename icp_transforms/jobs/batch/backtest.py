@@ -12,7 +12,7 @@ from icp_transforms.errors import IcpError
 from icp_transforms.evaluation.backtest import Backtest, LabelledEvents
 from icp_transforms.evaluation.coverage_figure import coverage_figure
 from icp_transforms.io.read.reading import plan_input
-from icp_transforms.io.storage import write_atomically
+from icp_transforms.io.scratch import publish
 from icp_transforms.jobs.batch.usable_rows import (
     key_columns,
     number_columns,
@@ -51,7 +51,8 @@ def run_backtest(job: EvaluateJob) -> Iterator[str]:
     table = usable.table
     events = _labelled_events(job, table)
     _warn_of_twins(job, table)
-    options = AdaptiveOptions.pick(job.adapt_arguments().as_dict() | {"unseen_group": "pooled"})
+    for_these_rows = {"unseen_group": "pooled", "positive": None}  # The labels are 1 and 0 by now.
+    options = AdaptiveOptions.pick(job.adapt_arguments().as_dict() | for_these_rows)
     first_tested = _first_tested_row(events.served_at, options, job.test_fraction)
     past = _known_before(events, first_tested, options)
     future = events.take(slice(first_tested, None))
@@ -61,10 +62,10 @@ def run_backtest(job: EvaluateJob) -> Iterator[str]:
     yield str(backtest)
     if job.output:
         report = {"version": _REPORT_VERSION, "results": backtest.results}
-        write_atomically(job.output, json_lines([report]))
+        publish(job.output, json_lines([report]))
     if job.figure:
         figure = coverage_figure(backtest.coverage, job.alpha, figure_format(job.figure))
-        write_atomically(job.figure, figure)
+        publish(job.figure, figure)
 
 
 def figure_format(path: str) -> str:

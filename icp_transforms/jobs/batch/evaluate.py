@@ -14,7 +14,7 @@ from icp_transforms.evaluation.metrics import METRICS, reliability
 from icp_transforms.evaluation.presentation import text_table
 from icp_transforms.evaluation.trials import Trial, random_trials
 from icp_transforms.io.read.reading import plan_input
-from icp_transforms.io.storage import write_atomically
+from icp_transforms.io.scratch import publish
 from icp_transforms.jobs.batch.backtest import figure_format, run_backtest
 from icp_transforms.jobs.batch.usable_rows import key_columns, number_columns, read_usable_rows
 from icp_transforms.options.evaluate import EvaluateJob
@@ -86,11 +86,11 @@ def _compare_on_random_splits(job: EvaluateJob) -> Iterator[str]:
             "recommendation": recommended._asdict() | {"command": command, "why": advised.why},
             "rejected": dict(usable.rejected),
         }
-        write_atomically(job.output, json_lines([report]))
+        publish(job.output, json_lines([report]))
     if job.figure:
         _, by_method = compare.fit_methods(first_trial.with_hint(None), job.methods, options)
         figure = presentation.figure(first_trial, by_method, curve, figure_format(job.figure))
-        write_atomically(job.figure, figure)
+        publish(job.figure, figure)
     if not advised.is_needed:
         yield f"\n{advised.why} Keep them. {_STILL_OF_USE}"
         return
@@ -156,8 +156,9 @@ def _fit_command(job: EvaluateJob, fit: advice.FitChoice) -> str:
             settings[hint] = None
     fit_job = FitJob.pick(settings)
     words = ["icp", "fit"]
-    for options in (fit_job, fit_job.read):
-        for name, value in options.model_dump(exclude={"read"}, exclude_defaults=True).items():
-            values = value if isinstance(value, tuple) else [value]
-            words += [flag(name), *map(str, values)]
+    given = fit_job.model_dump(exclude={"read"}, exclude_defaults=True)
+    given |= fit_job.read.model_dump(exclude_defaults=True)
+    for name, value in given.items():
+        values = value if isinstance(value, tuple) else [value]
+        words += [flag(name), *map(str, values)]
     return shlex.join(words)

@@ -9,8 +9,8 @@ from icp_transforms.core.fitted.levels import Levels
 from icp_transforms.core.score.calibrator import chosen_centers, content_of, levels_of
 from icp_transforms.evaluation.class_coverage import coverage_in_d2
 from icp_transforms.evaluation.step_cost import step_cost_note
-from icp_transforms.jobs.batch.wording import counted
 from icp_transforms.memory.calibrator import Calibrator
+from icp_transforms.values.wording import counted
 
 _BINARY_NOTE = (
     "The labels are 0 and 1, so the calibrated predictions are probabilities. For more, use "

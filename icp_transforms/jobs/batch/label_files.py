@@ -43,6 +43,7 @@ def plan_labels(job: MonitorJob | ScoreJob, *, reads_times: bool = False) -> Inp
         required=job.id_columns,
         optional=[] if needs_times else [job.timestamp],
         only_named=True,
+        finds_totals=False,  # A total that was forecast has its label. Any other finds no event.
     )
 
 

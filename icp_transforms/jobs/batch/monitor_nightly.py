@@ -23,7 +23,7 @@ from icp_transforms.core.monitor.nightly.rows import RowNames
 from icp_transforms.core.monitor.nightly.run import NightlyRun
 from icp_transforms.core.monitor.nightly.state import (
     MonitorState,
-    Terms,
+    SharedOptions,
     decode_state,
     encode_state,
 )
@@ -37,7 +37,6 @@ from icp_transforms.jobs.batch.gather import GatherRecords
 from icp_transforms.jobs.batch.monitor_files import MonitorFilesJob
 from icp_transforms.jobs.batch.monitor_summary import MonitorSummary
 from icp_transforms.jobs.batch.skeleton import RunResult
-from icp_transforms.jobs.batch.wording import counted
 from icp_transforms.memory.baseline_source import build_judge
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.memory.coverage_monitor import calibrators_by_id
@@ -56,6 +55,7 @@ from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.rows import Rejected
 from icp_transforms.values.table_bytes import in_pieces, table_from_bytes, table_to_bytes
 from icp_transforms.values.times import iso_time
+from icp_transforms.values.wording import counted
 
 _NO_EVENT_YET = {REASONS[Outcome.NO_EVENT], REASONS_BY_TIME[Outcome.NO_EVENT]}
 
@@ -221,7 +221,7 @@ class NightlyMonitor(MonitorFilesJob):
         yield kept
 
 
-def _terms(job: MonitorJob) -> Terms:
+def _terms(job: MonitorJob) -> SharedOptions:
     """What the state's counts and rows would be misread without."""
     schedule = job.windows()
     columns = ("timestamp", "issued", "prediction", "label", "positive", "time_zone")

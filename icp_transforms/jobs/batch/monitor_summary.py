@@ -12,9 +12,9 @@ from icp_transforms.core.monitor.incidents.wording import summary_lines
 from icp_transforms.core.monitor.shape import Summary
 from icp_transforms.errors import IcpError
 from icp_transforms.io.read.reading import InputPlan
-from icp_transforms.jobs.batch.wording import counted
 from icp_transforms.options.monitor import MonitorJob
 from icp_transforms.values.columns import find_column
+from icp_transforms.values.wording import counted
 
 
 @dataclass

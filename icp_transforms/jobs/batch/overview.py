@@ -13,12 +13,12 @@ from tqdm import tqdm
 from icp_transforms.errors import IcpError
 from icp_transforms.io.read.reading import InputPlan
 from icp_transforms.io.scratch import Scratch
-from icp_transforms.jobs.batch.wording import counted
 from icp_transforms.values import arrays, extremes
 from icp_transforms.values.columns import find_column
 from icp_transforms.values.keys import MAX_GROUPS, encode_groups
 from icp_transforms.values.numbers import parse_numbers
 from icp_transforms.values.times import EARLIEST, LATEST, TimeReader, iso_time, with_dated_periods
+from icp_transforms.values.wording import counted
 
 _SLOW_ROWS = 5000  # Times in a rare spelling are read one by one, which only so many are worth.
 

@@ -13,13 +13,13 @@ from icp_transforms.io.write.writers import CsvWriter, JsonLinesWriter, with_bar
 from icp_transforms.jobs.batch.overview import Overview
 from icp_transforms.jobs.batch.scoring import Scoring
 from icp_transforms.jobs.batch.skeleton import BatchJob, RunResult
-from icp_transforms.jobs.batch.wording import counted
 from icp_transforms.jobs.runners.running import is_sequential
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.memory.state_files import StateFile, claim_state
 from icp_transforms.options.score import ScoreJob
 from icp_transforms.transforms.common.files import ReadTables, WriteTables
 from icp_transforms.values.columns import overwrite_reason
+from icp_transforms.values.wording import counted
 
 
 def run_score(job: ScoreJob, beam_args: Sequence[str] = ()) -> str:

@@ -13,11 +13,11 @@ from apache_beam.metrics import Metrics
 from icp_transforms.errors import IcpError
 from icp_transforms.io.write.output import StagedOutput
 from icp_transforms.jobs.batch.overview import Overview, progress_bar
-from icp_transforms.jobs.batch.wording import commonest_reasons, counted
 from icp_transforms.jobs.runners.running import begin_batch, run_pipeline
 from icp_transforms.transforms.common.counters import NAMESPACE
 from icp_transforms.transforms.common.files import WriteRejected
 from icp_transforms.values.rows import Rejected
+from icp_transforms.values.wording import commonest_reasons, counted
 
 Summary = TypeVar("Summary")
 

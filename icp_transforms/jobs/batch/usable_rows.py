@@ -10,12 +10,12 @@ from icp_transforms.core.labels.keys import id_keys
 from icp_transforms.core.score.row_inputs import read_numbers
 from icp_transforms.errors import IcpError
 from icp_transforms.io.read.reading import InputPlan, read_plan
-from icp_transforms.jobs.batch.wording import commonest_reasons, counted
 from icp_transforms.memory.event_files import as_asked
 from icp_transforms.options.evaluate import EvaluateJob
 from icp_transforms.values.classes import as_outcomes
 from icp_transforms.values.numbers import NAN, NULL
 from icp_transforms.values.rows import RowCheck
+from icp_transforms.values.wording import commonest_reasons, counted
 
 
 class UsableRows(NamedTuple):

@@ -1,6 +1,5 @@
 """Joins labels to bounded events by id, on Arrow tables."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -28,6 +27,7 @@ from icp_transforms.transforms.join.columns import (
 from icp_transforms.transforms.join.spills import HASHES, HashedRows, SpilledRows, SpillIntoBuckets
 from icp_transforms.values.keys import rows_by_code
 from icp_transforms.values.rows import RowCheck
+from icp_transforms.values.schemas import one_for_each_schema
 from icp_transforms.values.spellings.votes import Ambiguous
 from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
 
@@ -183,8 +183,8 @@ class _TableBucket:
                 label_tables.append(part.load())
             else:
                 event_tables.append(part.load())
-        self._event_tables = _one_for_each_schema(event_tables)
-        self._label_tables = _one_for_each_schema(label_tables)
+        self._event_tables = one_for_each_schema(event_tables)
+        self._label_tables = one_for_each_schema(label_tables)
         self._label = event_columns.label
         self._label_time = label_time
         self._by_time = event_columns.by_time
@@ -240,13 +240,6 @@ class _TableBucket:
             joined_times = np.append(self.labels.times, NO_TIME)[label_of_event]
             added[self._label_time] = time_column(joined_times)
         return added
-
-
-def _one_for_each_schema(tables: list[pa.Table]) -> list[pa.Table]:
-    alike = defaultdict(list)
-    for table in tables:
-        alike[table.schema.remove_metadata()].append(table)
-    return [pa.concat_tables(same_schema) for same_schema in alike.values()]
 
 
 def _with_places(tables: list[pa.Table]) -> Iterator[tuple[pa.Table, slice]]:

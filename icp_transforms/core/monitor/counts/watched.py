@@ -56,7 +56,7 @@ class Movement(NamedTuple):
         return self.rise if isinstance(self.rise, str) else self.rise[window]
 
 
-class Placed(NamedTuple):
+class PlacedValues(NamedTuple):
     """Where some rows are counted. Each array has an entry for every row."""
 
     bins: np.ndarray
@@ -76,7 +76,7 @@ class WatchedColumn(Protocol):
     def kind(self) -> str | None:
         """How it is read, in words. None for a close-up."""
 
-    def place(self, column: Column, in_baseline: bool) -> Placed: ...
+    def place(self, column: Column, in_baseline: bool) -> PlacedValues: ...
 
     def movements(self, bins: BinSums) -> list[Movement]:
         """What to compare with the baseline, from sums of shape (windows, its bins)."""
@@ -102,11 +102,11 @@ class NumberColumn:
         kind = f"numbers in {self.spelling.unit}" if self.spelling.unit else "numbers"
         return f"{kind} with a decimal comma" if self.spelling.decimal == "," else kind
 
-    def place(self, column: Column, in_baseline: bool) -> Placed:
+    def place(self, column: Column, in_baseline: bool) -> PlacedValues:
         values = self.spelling.read(column)
         is_number = np.isfinite(values)
         ranks = np.interp(values, self.knots, self.ranks, left=-0.5, right=0.5)
-        return Placed(np.where(is_number, _NUMBER, _NULL), np.where(is_number, ranks, 0))
+        return PlacedValues(np.where(is_number, _NUMBER, _NULL), np.where(is_number, ranks, 0))
 
     def movements(self, bins: BinSums) -> list[Movement]:
         numbers = bins.counts[:, _NUMBER]
@@ -141,7 +141,7 @@ class UnusualNumbers:
         return self.others.name
 
     @np.errstate(over="ignore")
-    def place(self, column: Column, in_baseline: bool) -> Placed:
+    def place(self, column: Column, in_baseline: bool) -> PlacedValues:
         """A window has few such rows, so one that is far outside the knots counts for more."""
         knots = self.others.knots
         values = self.others.spelling.read(column)
@@ -150,7 +150,9 @@ class UnusualNumbers:
         beyond = (values - values.clip(knots[0], knots[-1])) / span
         gain = np.sign(beyond) * np.log10(1 + np.abs(beyond)).clip(max=_MOST_RANK_BEYOND)
         ranks = np.interp(values, knots, self.others.ranks) + gain
-        return Placed(np.where(is_unusual, _NUMBER, _ELSEWHERE), np.where(is_unusual, ranks, 0))
+        return PlacedValues(
+            np.where(is_unusual, _NUMBER, _ELSEWHERE), np.where(is_unusual, ranks, 0)
+        )
 
     def movements(self, bins: BinSums) -> list[Movement]:
         return [Movement(_mean_rank(bins), "up", "down")]
@@ -177,16 +179,16 @@ class CategoryColumn:
     def width(self) -> int:
         return _FIRST_CATEGORY + len(self.common)
 
-    def place(self, column: Column, in_baseline: bool) -> Placed:
+    def place(self, column: Column, in_baseline: bool) -> PlacedValues:
         codes, categories = encode_groups([column])
         known = self._bins_in_baseline if in_baseline else self._bins_later
         bin_of_code = [known.get(category, _UNSEEN) for category in categories]
         bin_of_code.append(_NULL)  # A null's code is -1.
         bins = np.array(bin_of_code)[codes]
         if in_baseline or _UNSEEN not in bin_of_code:
-            return Placed(bins)
+            return PlacedValues(bins)
         unseen_of_code = ["" if category in known else category for category in categories]
-        return Placed(bins, unseen=np.array([*unseen_of_code, ""], object)[codes])
+        return PlacedValues(bins, unseen=np.array([*unseen_of_code, ""], object)[codes])
 
     def movements(self, bins: BinSums) -> list[Movement]:
         unseen = _share(bins, _UNSEEN)._replace(two_sided=False)
@@ -227,10 +229,10 @@ class RareCategories:
     def width(self) -> int:
         return 1 + len(self.categories)
 
-    def place(self, column: Column, in_baseline: bool) -> Placed:
+    def place(self, column: Column, in_baseline: bool) -> PlacedValues:
         codes, categories = encode_groups([column])
         bin_of_code = [self._bins.get(category, _ELSEWHERE) for category in categories]
-        return Placed(np.array([*bin_of_code, _ELSEWHERE])[codes])
+        return PlacedValues(np.array([*bin_of_code, _ELSEWHERE])[codes])
 
     def movements(self, bins: BinSums) -> list[Movement]:
         """Shares are on the scale of `_share`."""

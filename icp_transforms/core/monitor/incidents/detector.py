@@ -14,7 +14,14 @@ from icp_transforms.core.monitor.checks.bias import Bias
 from icp_transforms.core.monitor.checks.level_undercoverage import LevelUndercoverage
 from icp_transforms.core.monitor.checks.undercoverage import Undercoverage
 from icp_transforms.core.monitor.incidents.observing import ALERTS, ONE_BAND, Band
-from icp_transforms.core.monitor.incidents.scope import Betting, Mark, Observed, Scope, Step, Tally
+from icp_transforms.core.monitor.incidents.scope import (
+    Betting,
+    Milestone,
+    Observed,
+    Scope,
+    ScopeSums,
+    Step,
+)
 from icp_transforms.core.monitor.incidents.totals import Totals
 
 _CHECK_ORDER = {name: position for position, name in enumerate(CHECKS)}
@@ -26,14 +33,14 @@ class BandLoss(NamedTuple):
 
     low: float | None
     high: float | None
-    tally: Tally
+    tally: ScopeSums
 
 
-class Span(NamedTuple):
+class FaultSpan(NamedTuple):
     """From where a fault seems to have begun to where it was last seen."""
 
-    onset: Mark
-    peak: Mark
+    onset: Milestone
+    peak: Milestone
 
 
 class Incident(NamedTuple):
@@ -42,8 +49,8 @@ class Incident(NamedTuple):
     check: str
     group: str | None
     is_shared: bool  # whether it was found in all groups together
-    onset: Mark
-    peak: Mark
+    onset: Milestone
+    peak: Milestone
     raised: datetime
     ended: datetime | None = None
     is_recovering: bool = False
@@ -107,12 +114,12 @@ class Detector:
         if observed.bad or not scope.is_idle:  # Most windows pass, and then nothing would change.
             scope.add(step, observed)
 
-    def rolling(self) -> Tally:
+    def rolling(self) -> ScopeSums:
         """Of all the labels of the recent windows."""
         scope = self.scopes.get(_ALL_LABELS)
-        return scope.rolling() if scope else Tally()
+        return scope.rolling() if scope else ScopeSums()
 
-    def rolling_by_band(self) -> dict[int, Tally]:
+    def rolling_by_band(self) -> dict[int, ScopeSums]:
         return {band.number: self.scopes[name].rolling() for name, band in self.bands.items()}
 
     def scores(self) -> dict[str, float]:
@@ -132,7 +139,7 @@ class Detector:
             found[scope.check] = max(progress, found.get(scope.check, 0))
         return found
 
-    def spans(self) -> dict[str, Span]:
+    def spans(self) -> dict[str, FaultSpan]:
         """By check that stands."""
         return {check: _span(scopes) for check, scopes in self._standing().items()}
 
@@ -220,15 +227,15 @@ def _priority(check: str, totals: Totals) -> int:
     return _CHECK_ORDER.get(check, len(_CHECK_ORDER))  # A later release may have more.
 
 
-def _span(scopes: list[Scope]) -> Span:
+def _span(scopes: list[Scope]) -> FaultSpan:
     faults = [scope.fault for scope in scopes if scope.fault]
-    return Span(
+    return FaultSpan(
         onset=min((fault.onset for fault in faults), key=_time),
         peak=max((fault.peak for fault in faults), key=_time),
     )
 
 
-def _time(mark: Mark) -> datetime:
+def _time(mark: Milestone) -> datetime:
     return mark.time
 
 

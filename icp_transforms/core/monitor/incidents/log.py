@@ -25,7 +25,7 @@ from icp_transforms.core.monitor.incidents.observing import (
     misses_by_band,
     observe_misses,
 )
-from icp_transforms.core.monitor.incidents.scope import Tally
+from icp_transforms.core.monitor.incidents.scope import ScopeSums
 from icp_transforms.core.monitor.incidents.totals import Totals
 from icp_transforms.core.monitor.report_times import parse_time
 from icp_transforms.core.monitor.shape import Report
@@ -101,9 +101,9 @@ class IncidentLog:
         """Of all groups together."""
         return Totals().plus(*(health.totals for health in self.groups.values()))
 
-    def rolling(self) -> Tally:
+    def rolling(self) -> ScopeSums:
         """Of each group's recent windows with labels, added up."""
-        total = Tally()
+        total = ScopeSums()
         for health in self.groups.values():
             total = total.plus(health.detector.rolling())
         return total

@@ -39,7 +39,7 @@ class Betting(NamedTuple):
     weight: float
 
 
-class Tally(NamedTuple):
+class ScopeSums(NamedTuple):
     """Sums over some of a scope's windows. Overlapping ones count by their share of new time."""
 
     windows: float = 0
@@ -88,19 +88,19 @@ class Observed(NamedTuple):
     tolerated_rate: float
 
 
-class Mark(NamedTuple):
+class Milestone(NamedTuple):
     """A moment in a scope's past, with the sums up to it."""
 
     time: datetime
     totals: Totals
-    tally: Tally
+    tally: ScopeSums
 
 
 class Fault(NamedTuple):
     """Why a scope stands."""
 
-    onset: Mark  # where it seems to have begun
-    peak: Mark  # where the excess was highest, and so where it was last seen
+    onset: Milestone  # where it seems to have begun
+    peak: Milestone  # where the excess was highest, and so where it was last seen
     raised_at: float  # in the scope's windows
 
 
@@ -124,9 +124,9 @@ class Scope:
     wealth: tuple[float, ...] = ()
     level: float = 1.0
     usual_events: float = 0.0
-    tally: Tally = Tally()  # noqa: RUF009
-    recent: tuple[Tally, ...] = ()
-    onsets: tuple[Mark, ...] = ()
+    tally: ScopeSums = ScopeSums()  # noqa: RUF009
+    recent: tuple[ScopeSums, ...] = ()
+    onsets: tuple[Milestone, ...] = ()
     fault: Fault | None = None
 
     @property
@@ -150,9 +150,9 @@ class Scope:
             return 1.0
         return min(math.log(self.level) / math.log(bar / self.betting.weight), 1.0)
 
-    def rolling(self) -> Tally:
+    def rolling(self) -> ScopeSums:
         """Of its last `RECENT_WINDOWS`."""
-        total = Tally()
+        total = ScopeSums()
         for part in reversed(self.recent):
             total = total.plus(part)
             if total.windows >= RECENT_WINDOWS - _ROUNDING:
@@ -171,7 +171,7 @@ class Scope:
 
         fullness = min(events / usual_or_more / _THIN_SHARE, 1)
         allowed = target_rate * events
-        own = Tally(share * fullness, share * x, share * events, share * bad, share * allowed)
+        own = ScopeSums(share * fullness, share * x, share * events, share * bad, share * allowed)
         memory = min(self.tally.windows + share, RECENT_WINDOWS)
         self.usual_events += (events - self.usual_events) * share / memory
         self._count(own)
@@ -180,7 +180,7 @@ class Scope:
 
     def stand(self, step: Step) -> None:
         """Its score has reached the bar."""
-        now = Mark(step.end, step.after, self.tally)
+        now = Milestone(step.end, step.after, self.tally)
         onset = max(self.onsets, key=self._likelihood_of_onset)
         self.fault = Fault(onset, peak=now, raised_at=self.tally.windows)
 
@@ -206,7 +206,7 @@ class Scope:
             self.wealth = ()
             self.onsets = ()
 
-    def _count(self, own: Tally) -> None:
+    def _count(self, own: ScopeSums) -> None:
         self.tally = self.tally.plus(own)
         if self.recent and self.recent[-1].windows < _THIN_SHARE:
             self.recent = (*self.recent[:-1], self.recent[-1].plus(own))
@@ -217,16 +217,16 @@ class Scope:
     def _note_onset(self, step: Step) -> None:
         if len(self.onsets) >= _MOST_ONSETS:
             self.onsets = self.onsets[::2]
-        self.onsets = (*self.onsets, Mark(step.start, step.before, self.tally))
+        self.onsets = (*self.onsets, Milestone(step.start, step.before, self.tally))
 
-    def _likelihood_of_onset(self, onset: Mark) -> float:
+    def _likelihood_of_onset(self, onset: Milestone) -> float:
         """The usual statistic for a change in a mean: the sum since, over the root of the time."""
         since = self.tally.minus(onset.tally)
         return since.excess / math.sqrt(max(since.windows, 1))
 
     def _follow_fault(self, fault: Fault, step: Step) -> None:
         if self.tally.excess > fault.peak.tally.excess:
-            self.fault = fault._replace(peak=Mark(step.end, step.after, self.tally))
+            self.fault = fault._replace(peak=Milestone(step.end, step.after, self.tally))
         age = self.tally.windows - fault.raised_at
         if age >= RECENT_WINDOWS - _ROUNDING and self.rolling().excess <= 0:
             self.start_again()

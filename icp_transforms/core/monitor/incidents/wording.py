@@ -9,7 +9,7 @@ from icp_transforms.core.monitor.checks import CHECKS
 from icp_transforms.core.monitor.checks.base import prediction_range_text
 from icp_transforms.core.monitor.incidents.detector import Incident
 from icp_transforms.core.monitor.incidents.log import IncidentLog
-from icp_transforms.core.monitor.incidents.scope import RECENT_WINDOWS, Tally
+from icp_transforms.core.monitor.incidents.scope import RECENT_WINDOWS, ScopeSums
 from icp_transforms.core.monitor.report_times import utc_text
 from icp_transforms.core.monitor.shape import IncidentRecord, Summary
 
@@ -90,7 +90,7 @@ def summary_lines(log: IncidentLog) -> list[str]:
     return lines
 
 
-def has_too_few_labels(rolling: Tally) -> bool:
+def has_too_few_labels(rolling: ScopeSums) -> bool:
     return round(rolling.allowed, 6) < _FEWEST_ALLOWED_MISSES
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from icp_transforms.core.labels.seen import identities
-from icp_transforms.core.monitor.nightly.rows import HELD_SINCE, TIME, RowNames, one_for_each_schema
+from icp_transforms.core.monitor.nightly.rows import HELD_SINCE, TIME, RowNames, compacted
 from icp_transforms.core.monitor.nightly.state import MonitorState
 from icp_transforms.core.monitor.timeline import LONG_AGO
 from icp_transforms.values.keys import key_column
@@ -42,7 +42,7 @@ def labels_to_hold(
     is_kept = np.where(times.is_valid().to_numpy(), is_for_open_window, is_recent)
     kept = labels.append_column(HELD_SINCE, [since]).filter(is_kept)
     newest_first = kept.sort_by([(HELD_SINCE, "descending")])
-    return one_for_each_schema([newest_first[: max(len(state.ledger.events), _LEAST_HELD)]])
+    return compacted([newest_first[: max(len(state.ledger.events), _LEAST_HELD)]])
 
 
 def _as_table(rows: list[dict[str, Any]], names: RowNames) -> pa.Table:

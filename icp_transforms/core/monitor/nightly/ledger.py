@@ -33,7 +33,7 @@ class News(NamedTuple):
 
 
 @dataclass
-class Ledger:
+class CountedRows:
     """Its three sets are kept by slice.
 
     Attributes:

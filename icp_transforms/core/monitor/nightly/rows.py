@@ -15,6 +15,7 @@ from icp_transforms.values import arrays
 from icp_transforms.values.classes import parse_labels
 from icp_transforms.values.keys import key_column
 from icp_transforms.values.schedule import Schedule
+from icp_transforms.values.schemas import one_for_each_schema
 
 # The columns that a checked row gains. Saved states hold them.
 IDENTITY = "icp.identity"
@@ -120,11 +121,7 @@ class Waiting:
         return {id for table in self.events for id in pc.unique(table[CALIBRATOR]).to_pylist()}
 
 
-def one_for_each_schema(tables: Iterable[pa.Table]) -> list[pa.Table]:
+def compacted(tables: Iterable[pa.Table]) -> list[pa.Table]:
     """The same rows in few tables of one chunk each, so that equal rows are stored alike."""
-    alike: dict[pa.Schema, list[pa.Table]] = {}
-    for table in tables:
-        if len(table):
-            plain = table.replace_schema_metadata()
-            alike.setdefault(plain.schema, []).append(plain)
-    return [pa.concat_tables(same_schema).combine_chunks() for same_schema in alike.values()]
+    plain = [table.replace_schema_metadata() for table in tables if len(table)]
+    return [table.combine_chunks() for table in one_for_each_schema(plain)]

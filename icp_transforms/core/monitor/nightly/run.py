@@ -20,7 +20,7 @@ from icp_transforms.core.monitor.nightly.rows import (
     IDENTITY,
     MADE_AT,
     RowNames,
-    one_for_each_schema,
+    compacted,
 )
 from icp_transforms.core.monitor.nightly.state import MonitorState
 from icp_transforms.core.monitor.settings import MonitorSettings
@@ -103,8 +103,8 @@ class NightlyRun:
         closed_until = state.windows.progress.closed_until
         if closed_until > LONG_AGO:
             self._forget_before(closed_until)
-        waiting.events = one_for_each_schema(map(self._still_unlabelled, waiting.events))
-        waiting.labelled = one_for_each_schema(waiting.labelled)
+        waiting.events = compacted(map(self._still_unlabelled, waiting.events))
+        waiting.labelled = compacted(waiting.labelled)
         if self._joins_labels:
             waiting.labels = labels_to_hold(early_labels, state, self._names, horizon)
         ids = waiting.calibrator_ids()

@@ -13,14 +13,16 @@ from pydantic import TypeAdapter
 
 from icp_transforms.core.labels.seen import Seen
 from icp_transforms.core.monitor.counts.counts import Counts
-from icp_transforms.core.monitor.nightly.ledger import Ledger
+from icp_transforms.core.monitor.nightly.ledger import CountedRows
 from icp_transforms.core.monitor.nightly.open_windows import OpenWindows, Progress
 from icp_transforms.core.monitor.nightly.rows import Waiting
 from icp_transforms.errors import IcpError
 from icp_transforms.values.schedule import Schedule
 from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
 
-Terms: TypeAlias = dict[str, str]  # the options that every run of one state must share, by name
+SharedOptions: TypeAlias = dict[
+    str, str
+]  # the options that every run of one state must share, by name
 
 _FORMAT = "icp-monitor-state"
 _VERSION = 1
@@ -34,9 +36,9 @@ _AFRESH = "To start afresh, name a new `state`."
 class MonitorState:
     """`calibrators` are the bytes, by id, of those that served the events that wait."""
 
-    terms: Terms
+    terms: SharedOptions
     windows: OpenWindows
-    ledger: Ledger = field(default_factory=Ledger)
+    ledger: CountedRows = field(default_factory=CountedRows)
     waiting: Waiting = field(default_factory=Waiting)
     calibrators: dict[str, bytes] = field(default_factory=dict)
 
@@ -51,7 +53,9 @@ def encode_state(state: MonitorState) -> bytes:
     return sink.getvalue()
 
 
-def decode_state(data: bytes, source: str, terms: Terms, schedule: Schedule) -> MonitorState:
+def decode_state(
+    data: bytes, source: str, terms: SharedOptions, schedule: Schedule
+) -> MonitorState:
     """Reads what `encode_state` gave. Raises `IcpError` unless it was kept on the same terms."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -77,7 +81,7 @@ def _members(state: MonitorState) -> Iterator[tuple[str, bytes]]:
     groups = sorted(windows.finders)
     finders = pa.table([groups, [windows.finders[group] for group in groups]], schema=_FINDERS)
     yield "finders.arrows", table_to_bytes(finders)
-    for each in fields(Ledger):
+    for each in fields(CountedRows):
         yield f"ledger/{each.name}.arrows", getattr(state.ledger, each.name).to_bytes()
     for each in fields(Waiting):
         for number, table in enumerate(getattr(state.waiting, each.name)):
@@ -86,7 +90,7 @@ def _members(state: MonitorState) -> Iterator[tuple[str, bytes]]:
         yield f"calibrators/{id}", calibrator
 
 
-def _check_header(header: dict[str, Any], source: str, terms: Terms) -> None:
+def _check_header(header: dict[str, Any], source: str, terms: SharedOptions) -> None:
     if header["format"] != _FORMAT:
         raise IcpError(f"{source} is the state of another command. Give each its own `state`.")
     if header["version"] > _VERSION:
@@ -99,7 +103,7 @@ def _check_header(header: dict[str, Any], source: str, terms: Terms) -> None:
             )
 
 
-def _read(archive: zipfile.ZipFile, terms: Terms, schedule: Schedule) -> MonitorState:
+def _read(archive: zipfile.ZipFile, terms: SharedOptions, schedule: Schedule) -> MonitorState:
     def within(folder: str) -> dict[str, bytes]:
         names = [name for name in archive.namelist() if name.startswith(folder)]
         return {name.removeprefix(folder): archive.read(name) for name in names}
@@ -111,9 +115,13 @@ def _read(archive: zipfile.ZipFile, terms: Terms, schedule: Schedule) -> Monitor
         counts=Counts.from_bytes(archive.read("counts")),
         finders={row["group"]: row["state"] for row in finders},
     )
-    seen = [Seen.from_bytes(archive.read(f"ledger/{each.name}.arrows")) for each in fields(Ledger)]
+    seen = [
+        Seen.from_bytes(archive.read(f"ledger/{each.name}.arrows")) for each in fields(CountedRows)
+    ]
     tables = [
         [table_from_bytes(data) for data in within(f"waiting/{each.name}/").values()]
         for each in fields(Waiting)
     ]
-    return MonitorState(terms, windows, Ledger(*seen), Waiting(*tables), within("calibrators/"))
+    return MonitorState(
+        terms, windows, CountedRows(*seen), Waiting(*tables), within("calibrators/")
+    )

@@ -1,18 +1,18 @@
-"""Words that the summaries of the batch jobs share."""
+"""Words that summaries and messages share."""
 
 from collections.abc import Mapping
 
 _REASONS_SHOWN = 3
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: float, noun: str) -> str:
     """
     >>> counted(1, "row"), counted(1200, "row")
     ('1 row', '1,200 rows')
     """
     if count == 1:
         return f"1 {noun}"
-    return f"{count:,} {noun}s"
+    return f"{count:,.15g} {noun}s"
 
 
 def commonest_reasons(rows_of: Mapping[str, int]) -> str:
