@@ -29,7 +29,7 @@ def dates(day):
 
 
 def placed(predictions, labels, day):
-    inputs = checked_inputs(MODEL.scorer, predictions, None, None, None)
+    inputs = checked_inputs(MODEL.scorer, predictions, None, None, None, None)
     return MODEL.place(*inputs, np.full(A_DAY, day * MODEL.period), labels)
 
 

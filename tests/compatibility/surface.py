@@ -46,11 +46,17 @@ def is_public(base):
     return not base.__module__.startswith("icp_transforms") or base.__name__ in PUBLIC
 
 
+def value_counts(nargs):
+    """How many values a flag takes. One that took a single value may come to take several."""
+    counts = {None: [1], "?": [0, 1], "+": [1, 2, 3], "*": [0, 1, 2, 3]}.get(nargs, [nargs])
+    return {f"takes {count}": True for count in counts}
+
+
 def flags(command):
     parser = argparse.ArgumentParser()
     import_module(f"icp_transforms.cli.{command.replace('-', '_')}").add_arguments(parser)
     return {
-        name: {"nargs": action.nargs} | ({} if action.required else {"optional": True})
+        name: value_counts(action.nargs) | ({} if action.required else {"optional": True})
         for action in parser._actions
         for name in action.option_strings
     }

@@ -27,6 +27,7 @@ RELEASES = [
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
+INCIDENT_SUMMARY = re.compile(r"```text\n[^`]*Standing incidents[^`]*```")
 pytestmark = pytest.mark.compatibility
 
 
@@ -128,6 +129,9 @@ def test_its_programs_and_documented_code_still_run(release, tmp_path):
     # Those tests share a module with others, which import the streaming job's private runner.
     shared = copy / "tests/streaming/streams.py"
     shared.write_text(shared.read_text().replace("jobs.stream_runner", "jobs.stream.launch"))
+    # A summary of incidents is prose for people, and follows today's detector.
+    tutorial = copy / "docs/tutorial.md"
+    tutorial.write_text(INCIDENT_SUMMARY.sub("", tutorial.read_text()))
     tests = ["pipelines", "test_docs.py::test_the_code_on_a_page_runs"]
     tests += ["transforms/test_yaml_providers.py"]
     printed = run(ROOT, copy, "-m", "pytest", "-q", *(f"tests/{each}" for each in tests))

@@ -13,7 +13,7 @@ from pyarrow import csv
 
 from icp_transforms import Calibrator
 from icp_transforms.cli.main import main
-from icp_transforms.core.monitor.nightly.ledger import Ledger, Sightings
+from icp_transforms.core.monitor.nightly.ledger import CountedRows, Sightings
 from icp_transforms.io import storage
 from icp_transforms.io.read.reports import read_reports
 from icp_transforms.memory.state_files import claim_state
@@ -182,11 +182,11 @@ def test_the_state_stays_bounded_and_a_misdated_run_closes_nothing(calibrator, c
 
 
 def test_rows_without_ids_are_told_apart_by_their_number_and_their_labels():
-    ledger = Ledger()
+    ledger = CountedRows()
 
     def run(*labels):
         nonlocal ledger
-        ledger = Ledger(ledger.events, ledger.labelled, ledger.labels_without_ids)
+        ledger = CountedRows(ledger.events, ledger.labelled, ledger.labels_without_ids)
         alike, no = np.zeros(len(labels), int), np.zeros(len(labels), bool)
         news = ledger.admit(Sightings(alike, alike.astype(np.uint64), no, np.array(labels), no))
         return [int(mask.sum()) for mask in news]
