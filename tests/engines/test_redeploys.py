@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 from icp_transforms.cli.main import main
+from tests.compatibility.test_releases import differences
 from tests.engines.jobs import CALIBRATOR, committed, wait_for_reports
 from tests.engines.servers import stream_job, wait_for
 from tests.engines.topics import send
-from tests.monitoring.events import HOUR, fit
+from tests.monitoring.events import HOUR, fit, monitored, rounded
 from tests.streaming.streams import (
     assert_as_in_memory,
     hours_of_events,
@@ -28,6 +29,10 @@ pytestmark = pytest.mark.engines
 ROWS = hours_of_events(range(12), 30)
 CUT = 8 * 30 + 10  # a third of the way into an hour
 QUICK = ["--checkpointing_interval=2000"]
+ERROR_FIELDS = {
+    *(f"{kind}{error}" for kind in ("", "raw_", "expected_") for error in ("mae", "rmse")),
+    "interval_score",
+}
 
 
 class Topics:
@@ -138,7 +143,14 @@ def test_an_adapting_savepoint_of_the_second_release_goes_on_with_the_same_bucke
         assert flink.checkpoints("restored") == 1
     scored = topics.scored()
     served = [scored[row["id"]] | row for row in risen]
-    assert_as_in_memory(reports, CALIBRATOR, served)
+    # That release counted no errors, so the windows that it began lack them.
+    expected = rounded(monitored(CALIBRATOR, served).reports())
+    carried_on = rounded([report | {"revision": 0} for report in reports])
+    assert carried_on[9:] == expected[9:]
+    assert [report["expected_mae"] for report in carried_on[7:9]] == [None, None]
+    for report, whole in zip(carried_on[:9], expected[:9], strict=True):
+        known = {name: value for name, value in report.items() if name not in ERROR_FIELDS}
+        assert list(differences(known, whole)) == []
     assert (len(lines_in(tmp_path / "output")), topics.letters()) == (len(ROWS) + 3, [])
     # The next hour's shift is from the labels that the earlier release had learnt.
     assert min(row["adapt_shift"] for row in served[9 * 30 : 10 * 30]) > 2
