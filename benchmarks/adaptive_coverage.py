@@ -1,4 +1,4 @@
-"""Adaptive intervals beside the quantile tracker, ACI, SAOCP and a rolling refit, at alpha 0.1.
+"""Adaptive intervals beside the tracker, ACI, SAOCP, MAPIE and a rolling refit, at alpha 0.1.
 
 Takes the folder of streams. docs/adaptive-evidence.md says what it holds, and what to install.
 """
@@ -60,6 +60,7 @@ METHODS: dict[str, Method] = {
     "fixed": fixed,
     "ACI": peers.acis,
     "SAOCP": peers.saocp,
+    "MAPIE": peers.mapie,
     "refit": peers.rolling_refit,
     "adaptive": adaptive,
 }

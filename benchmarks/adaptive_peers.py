@@ -1,5 +1,6 @@
 """Published ways to adapt intervals. Each gives (lower, upper), and sees a label once it is due."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -78,6 +79,43 @@ def saocp(stream: Stream) -> Iterator[Bounds]:
         peer.update(pd.Series(residuals[known]), pd.Series(0 * residuals[known]), horizon=1)
         served[current] = peer.predict(horizon=1)[1]
     yield stream.predictions - served, stream.predictions + served
+
+
+def mapie(stream: Stream) -> Iterator[Bounds]:
+    """MAPIE's own `TimeSeriesRegressor` on the last 1,000 scores: as EnbPI, and as ACI twice.
+
+    Where it gives an infinite bound it gets the furthest residual, which is in its favour.
+    """
+    from mapie.regression import TimeSeriesRegressor
+    from sklearn.base import BaseEstimator, RegressorMixin
+
+    class OwnPrediction(RegressorMixin, BaseEstimator):
+        def fit(self, X: np.ndarray, y: np.ndarray) -> "OwnPrediction":
+            self.fitted_ = True
+            return self
+
+        def predict(self, X: np.ndarray) -> np.ndarray:
+            return X[:, 0]
+
+    past = stream.calibration_predictions[-1000:, None], stream.calibration_labels[-1000:]
+    features = stream.predictions[:, None]
+    for method, gamma in (("enbpi", 0), ("aci", 0.001), ("aci", 0.005)):
+        peer = TimeSeriesRegressor(OwnPrediction().fit(*past), method=method, cv="prefit")
+        peer.fit(*past)
+        lower, upper = np.empty((2, len(features)))
+        for known, current in schedule(stream):
+            if known.stop > known.start:
+                news = features[known][-len(past[1]) :], stream.labels[known][-len(past[1]) :]
+                if method == "aci":
+                    peer.adapt_conformal_inference(*news, gamma, confidence_level=1 - ALPHA)
+                with warnings.catch_warnings(action="ignore"):  # Each call announces a change.
+                    peer.update(*news)
+            centers, bounds = peer.predict(
+                features[current], confidence_level=1 - ALPHA, allow_infinite_bounds=True
+            )
+            lower[current] = np.maximum(bounds[:, 0, 0], centers + peer.conformity_scores_.min())
+            upper[current] = np.minimum(bounds[:, 1, 0], centers + peer.conformity_scores_.max())
+        yield lower, upper
 
 
 def rolling_refit(stream: Stream, days: int = 28) -> Iterator[Bounds]:
