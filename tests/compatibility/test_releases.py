@@ -27,7 +27,8 @@ RELEASES = [
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
-INCIDENT_SUMMARY = re.compile(r"```text\n[^`]*Standing incidents[^`]*```")
+# Output for people that has moved on: incidents follow today's rule, and more fits are compared.
+FORMER_SUMMARY = re.compile(r"```text\n[^`]*(Standing incidents|Recommended:)[^`]*```")
 pytestmark = pytest.mark.compatibility
 
 
@@ -129,9 +130,8 @@ def test_its_programs_and_documented_code_still_run(release, tmp_path):
     # Those tests share a module with others, which import the streaming job's private runner.
     shared = copy / "tests/streaming/streams.py"
     shared.write_text(shared.read_text().replace("jobs.stream_runner", "jobs.stream.launch"))
-    # A summary of incidents is prose for people, and follows today's detector.
-    tutorial = copy / "docs/tutorial.md"
-    tutorial.write_text(INCIDENT_SUMMARY.sub("", tutorial.read_text()))
+    for tutorial in copy.glob("docs/tutorial.md"):  # The first release has none.
+        tutorial.write_text(FORMER_SUMMARY.sub("", tutorial.read_text()))
     tests = ["pipelines", "test_docs.py::test_the_code_on_a_page_runs"]
     tests += ["transforms/test_yaml_providers.py"]
     printed = run(ROOT, copy, "-m", "pytest", "-q", *(f"tests/{each}" for each in tests))
