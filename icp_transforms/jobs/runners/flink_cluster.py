@@ -14,6 +14,7 @@ from pathlib import Path
 
 from icp_transforms.errors import IcpError
 from icp_transforms.jobs.runners.host import Host
+from icp_transforms.jobs.runners.image import IMAGE_BEAM
 from icp_transforms.options.stream import LOOPBACK, JobServerOptions
 
 _POM = Path(__file__).parents[1] / "assets" / "flink_pom.xml"
@@ -42,15 +43,19 @@ _MEMORY_MEGABYTES = {
 
 def fetch_flink(cache: Path) -> Path:
     """The folder below `cache` with the jars for the installed Beam. They are fetched once."""
-    jars = cache / f"flink-{version('apache-beam')}"
+    beam = version("apache-beam")
+    jars = cache / f"flink-{beam}"
     if not jars.is_dir():
         print(f"Fetching Flink into {jars}, about 170 MB", file=sys.stderr)
         draft = cache.absolute() / f".{uuid.uuid4().hex}"
-        settings = [f"-Dbeam.version={version('apache-beam')}", f"-DoutputDirectory={draft}"]
+        settings = [f"-Dbeam.version={beam}", f"-DoutputDirectory={draft}"]
         maven = [_tool("mvn", "Maven"), "-q", "-B", "-f", str(_POM), *settings]
         if subprocess.run([*maven, "dependency:copy-dependencies"]).returncode:
             shutil.rmtree(draft, ignore_errors=True)
-            raise IcpError("Maven could not fetch Flink's jars: its own message is above")
+            message = f"Maven could not fetch Flink's jars for Beam {beam}. Its message is above."
+            if beam != IMAGE_BEAM:
+                message += f" If it finds none for that version, install apache-beam=={IMAGE_BEAM}."
+            raise IcpError(message)
         draft.rename(jars)
     return jars
 
