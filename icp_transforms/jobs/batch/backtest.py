@@ -11,13 +11,10 @@ from icp_transforms.core.labels.keys import id_keys
 from icp_transforms.errors import IcpError
 from icp_transforms.evaluation.backtest import Backtest, LabelledEvents
 from icp_transforms.evaluation.coverage_figure import coverage_figure
-from icp_transforms.io.read.reading import plan_input
 from icp_transforms.io.scratch import publish
 from icp_transforms.jobs.batch.usable_rows import (
-    key_columns,
-    number_columns,
+    plan_rows,
     read_usable_rows,
-    time_columns,
 )
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.adapt import AdaptiveOptions
@@ -33,17 +30,7 @@ _REPORT_VERSION = 1
 
 def run_backtest(job: EvaluateJob) -> Iterator[str]:
     """Fits on the file's earlier rows, and tests on the last `test_fraction` of them."""
-    keys = key_columns(job)
-    plan = plan_input(
-        job.input,
-        job.read,
-        numbers=number_columns(job),
-        labels=job,
-        timestamps=time_columns(job),
-        required=keys,
-        optional=[name for name in job.id_columns if name not in (job.timestamp, *keys)],
-        only_named=True,
-    )
+    plan = plan_rows(job)
     for assumption in plan.assumptions:
         yield f"Assumed: {assumption}"
     usable = read_usable_rows(job, plan)

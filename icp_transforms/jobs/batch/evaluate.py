@@ -13,10 +13,9 @@ from icp_transforms.evaluation.compare import Summary
 from icp_transforms.evaluation.metrics import METRICS, reliability
 from icp_transforms.evaluation.presentation import text_table
 from icp_transforms.evaluation.trials import Trial, random_trials
-from icp_transforms.io.read.reading import plan_input
 from icp_transforms.io.scratch import publish
 from icp_transforms.jobs.batch.backtest import figure_format, run_backtest
-from icp_transforms.jobs.batch.usable_rows import key_columns, number_columns, read_usable_rows
+from icp_transforms.jobs.batch.usable_rows import plan_rows, read_usable_rows
 from icp_transforms.options.evaluate import EvaluateJob
 from icp_transforms.options.fit import FitJob, FitOptions
 from icp_transforms.options.spelling import flag
@@ -43,14 +42,7 @@ def run_evaluate(job: EvaluateJob) -> Iterator[str]:
 
 
 def _compare_on_random_splits(job: EvaluateJob) -> Iterator[str]:
-    plan = plan_input(
-        job.input,
-        job.read,
-        numbers=number_columns(job),
-        labels=job,
-        required=key_columns(job),
-        only_named=True,
-    )
+    plan = plan_rows(job)
     for assumption in plan.assumptions:
         yield f"Assumed: {assumption}"
     usable = read_usable_rows(job, plan)

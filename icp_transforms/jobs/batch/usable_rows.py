@@ -9,7 +9,7 @@ from icp_transforms.core.fitted.scores import score_for
 from icp_transforms.core.labels.keys import id_keys
 from icp_transforms.core.score.row_inputs import read_numbers
 from icp_transforms.errors import IcpError
-from icp_transforms.io.read.reading import InputPlan, read_plan
+from icp_transforms.io.read.reading import InputPlan, plan_input, read_plan
 from icp_transforms.memory.event_files import as_asked
 from icp_transforms.options.evaluate import EvaluateJob
 from icp_transforms.values.classes import as_outcomes
@@ -51,6 +51,22 @@ def key_columns(job: EvaluateJob) -> list[str]:
     if job.by:
         names.append(job.by)
     return names
+
+
+def plan_rows(job: EvaluateJob) -> InputPlan:
+    """How to read the job's columns. Only a backtest looks at ids, if the rows have any."""
+    keys = key_columns(job)
+    ids = job.id_columns if job.adapt else ()
+    return plan_input(
+        job.input,
+        job.read,
+        numbers=number_columns(job),
+        labels=job,
+        timestamps=time_columns(job),
+        required=keys,
+        optional=[name for name in ids if name not in (job.timestamp, *keys)],
+        only_named=True,
+    )
 
 
 def read_usable_rows(job: EvaluateJob, plan: InputPlan) -> UsableRows:
