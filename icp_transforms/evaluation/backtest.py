@@ -13,10 +13,9 @@ from icp_transforms.evaluation.presentation import text_table
 from icp_transforms.memory.adaptive_calibrator import AdaptiveCalibrator
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.adapt import AdaptiveOptions
-from icp_transforms.values.times import iso_time
+from icp_transforms.values.times import ARROW_TIME, iso_time
 
 _ALL_ROWS = slice(None)
-_TIME = pa.timestamp("us", "UTC")
 _SHOWN = (
     "coverage",
     "worst_level_coverage",
@@ -157,9 +156,9 @@ def _adaptive_bounds(
     upper = np.empty(len(events.times))
     for _, rows in positions_by_value(options.schedule().period_number(events.served_at)):
         period = events.take(rows)
-        arguments = period.arguments() | {"timestamps": pa.array(period.times, _TIME)}
+        arguments = period.arguments() | {"timestamps": pa.array(period.times, ARROW_TIME)}
         if period.issued is not None:
-            arguments["issued"] = pa.array(period.issued, _TIME)
+            arguments["issued"] = pa.array(period.issued, ARROW_TIME)
         intervals = adaptive.predict(period.predictions, **arguments)
         lower[rows] = intervals.lower
         upper[rows] = intervals.upper

@@ -36,6 +36,7 @@ _YEAR = 31_557_600_000_000
 # About the years 170 to 9870: every window around such a time has an ISO 8601 start and end.
 EARLIEST = -1800 * _YEAR
 LATEST = 7900 * _YEAR
+ARROW_TIME = pa.timestamp("us", "UTC")  # the type of a column of such times
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _YEAR_LAST = re.compile(time_texts.YEAR_LAST, re.ASCII)
@@ -167,7 +168,7 @@ class TimeReader:
 
     def _read_typed(self, column: ArrowColumn) -> Times:
         """For timestamps or dates, whose only problems are their nulls."""
-        micros = column.cast(pa.timestamp("us", "UTC"), safe=False).cast(pa.int64())
+        micros = column.cast(ARROW_TIME, safe=False).cast(pa.int64())
         problems = None
         if micros.null_count:
             is_null = micros.is_null().to_numpy(zero_copy_only=False)

@@ -10,7 +10,7 @@ from icp_transforms.values.hashes import mix_bits
 # A hint that holds the row's draw, for rows whose values have changed since they were dealt.
 DRAW = "(draw)"
 
-_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's step from one state to the next
+GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's step from one state to the next
 _CHUNK = 1 << 16  # rows whose hashes stay in the processor's cache together
 _COMPACT_AFTER = 2_000_000  # rows; more would sort less often, and hold more memory
 _DRAWN = np.dtype([("hash", np.uint64), ("first", np.float64)])
@@ -126,7 +126,7 @@ def with_draws(rows: Pairs, seed: int) -> Pairs:
     """Works out each row's hash and first draw ahead, which many small groups can then share."""
     drawn = np.empty(rows.size, _DRAWN)
     drawn["hash"] = pair_hashes(rows, seed)
-    drawn["first"] = _uniform(drawn["hash"] + _GOLDEN_GAMMA)
+    drawn["first"] = _uniform(drawn["hash"] + GOLDEN_GAMMA)
     return rows._replace(drawn=drawn)
 
 
@@ -134,7 +134,7 @@ def pair_hashes(rows: Pairs, seed: int) -> np.ndarray:
     """64 bits for each row and seed. A calibrator's content depends on these."""
     if rows.drawn is not None:
         return rows.drawn["hash"]
-    seed_hash = mix_bits(np.array([seed], np.uint64) + _GOLDEN_GAMMA)[0]
+    seed_hash = mix_bits(np.array([seed], np.uint64) + GOLDEN_GAMMA)[0]
     hashes = np.full(rows.size, seed_hash)
     for start in range(0, rows.size, _CHUNK):
         chunk = slice(start, start + _CHUNK)
@@ -157,7 +157,7 @@ def copies_below(rows: Pairs, seed: int, thresholds: Sequence[float | np.ndarray
         draws = rows.hints[DRAW]
         return np.array([draws < threshold for threshold in thresholds]) * rows.weights
     hashes = pair_hashes(rows, seed)
-    first_draws = _uniform(hashes + _GOLDEN_GAMMA) if rows.drawn is None else rows.drawn["first"]
+    first_draws = _uniform(hashes + GOLDEN_GAMMA) if rows.drawn is None else rows.drawn["first"]
     counts = np.array([first_draws < threshold for threshold in thresholds], np.int64)
     if rows.copies is None:
         return counts
@@ -173,7 +173,7 @@ def copies_below(rows: Pairs, seed: int, thresholds: Sequence[float | np.ndarray
         owner = np.searchsorted(stops, serial, "right")  # an index into `repeated`
         pair = repeated[owner]
         copy_number = serial - starts[owner] + 2  # Copy 1 has drawn already.
-        draws = _uniform(hashes[pair] + copy_number.astype(np.uint64) * _GOLDEN_GAMMA)
+        draws = _uniform(hashes[pair] + copy_number.astype(np.uint64) * GOLDEN_GAMMA)
         for count, threshold in zip(counts, thresholds, strict=True):
             limit = threshold[pair] if isinstance(threshold, np.ndarray) else threshold
             np.add.at(count, pair[draws < limit], 1)
@@ -186,7 +186,7 @@ def draws_of_copies(sorted_hashes: np.ndarray) -> np.ndarray:
     is_first_copy = np.append(True, sorted_hashes[1:] != sorted_hashes[:-1])
     first_copies = np.maximum.accumulate(positions * is_first_copy)
     copy_numbers = positions - first_copies + np.uint64(1)
-    return _uniform(sorted_hashes + copy_numbers * _GOLDEN_GAMMA)
+    return _uniform(sorted_hashes + copy_numbers * GOLDEN_GAMMA)
 
 
 def _uniform(states: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.fit.pairs import mix_bits
+from icp_transforms.core.fit.pairs import GOLDEN_GAMMA, mix_bits
 from icp_transforms.core.labels.buckets import hash_keys
 from icp_transforms.values.arrays import ArrowColumn
 from icp_transforms.values.keys import rows_by_code
@@ -19,7 +19,6 @@ from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
 _NONE = np.zeros(0, np.uint64)
 _SCHEMA = pa.schema({"period": pa.int64(), "identities": pa.large_binary()})
 _STORED = np.dtype("<u8")
-_ODD = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's step, so that a column of zeros still counts
 
 
 def identities(columns: Iterable[ArrowColumn | np.ndarray]) -> np.ndarray:
@@ -36,9 +35,9 @@ def identities(columns: Iterable[ArrowColumn | np.ndarray]) -> np.ndarray:
             the same whether a file held it in 32 bits, in 64 or as text.
     """
     first, *others = map(_bits, columns)
-    hashes = mix_bits(first + _ODD)
+    hashes = mix_bits(first + GOLDEN_GAMMA)  # Adding it makes a column of zeros count.
     for bits in others:
-        hashes = mix_bits((hashes + _ODD) ^ bits)
+        hashes = mix_bits((hashes + GOLDEN_GAMMA) ^ bits)
     return hashes
 
 

@@ -15,6 +15,7 @@ from icp_transforms.core.monitor.shape import Report, Time
 from icp_transforms.io import storage
 from icp_transforms.io.read.reports import is_parquet
 from icp_transforms.values.json_text import json_lines
+from icp_transforms.values.times import ARROW_TIME
 
 _REPORTS_A_ROW_GROUP = 1000
 _LINES_A_WRITE = 32
@@ -23,7 +24,7 @@ _SCALAR_TYPES: dict[object, pa.DataType] = {
     int: pa.int64(),
     float: pa.float64(),
     str: pa.string(),
-    Time: pa.timestamp("us", "UTC"),
+    Time: ARROW_TIME,
 }
 
 

@@ -23,12 +23,12 @@ from icp_transforms.values.columns import overwrite_reason
 from icp_transforms.values.keys import key_column
 from icp_transforms.values.numbers import NAN, NULL
 from icp_transforms.values.rows import Rejected, RowCheck
+from icp_transforms.values.times import ARROW_TIME
 
 CALIBRATOR = "icp.calibrator"  # the id of the one that serves an event
 EVENT_TIME = "icp.time"  # where the events have no column of times
 LABEL_TIME = "icp.label_time"
 _WAITS = "icp.waits"  # whether an event came without its label
-_TIME = pa.timestamp("us", "UTC")
 
 _CACHED_MODELS = 8  # one for each calibrator that still has labels to come
 model_of = lru_cache(_CACHED_MODELS)(AdaptiveModel)
@@ -92,9 +92,9 @@ class EventReader:
             name: key_column(placed.check.required(name)).filter(usable) for name in key_names
         }
         columns |= placed.numbers
-        columns[self.timestamp] = pa.array(placed.times, _TIME)
+        columns[self.timestamp] = pa.array(placed.times, ARROW_TIME)
         if self.arguments.issued:
-            columns[self.arguments.issued] = pa.array(rows["time"], _TIME)
+            columns[self.arguments.issued] = pa.array(rows["time"], ARROW_TIME)
         columns[self.arguments.label] = pa.array(placed.labels, from_pandas=True)  # NaN is null.
         columns[_WAITS] = np.isnan(rows["label"])
         codes = np.zeros(len(rows), np.int8)

@@ -26,7 +26,7 @@ from icp_transforms.values.columns import overwrite_reason
 from icp_transforms.values.keys import group_key
 from icp_transforms.values.rows import Rejected, RowCheck
 from icp_transforms.values.spellings.votes import Ambiguous
-from icp_transforms.values.times import TimeReader
+from icp_transforms.values.times import ARROW_TIME, TimeReader
 
 MAX_MESSAGE_BYTES = 1_000_000  # With its interval, a message still fits Kafka's default limit.
 
@@ -42,7 +42,6 @@ _MAX_KEY_BYTES = 10_000  # so that a message and its key still fit Kafka's limit
 _LAST_EVENTS = 100  # of a batch, whose times may move the watermark
 _MOST_AHEAD = 86_400_000_000  # A time more than a day after the wall clock's is plainly wrong.
 _LONGEST_LEAD = 366 * _MOST_AHEAD  # so that a mistyped forecast does not hold replays back for good
-_TIME = pa.timestamp("us", "UTC")
 
 
 class Decoded(NamedTuple):
@@ -119,7 +118,7 @@ class Decoder:
 
         table = self._table(fields, times, messages, keys)
         if issue_times is not None:
-            table = table.append_column(self.issued, pa.array(issue_times, _TIME))
+            table = table.append_column(self.issued, pa.array(issue_times, ARROW_TIME))
         if unframed and not self.is_labels:
             table = table.append_column(AS_JSON, _changed(unframed.texts, messages))
         long_keys = pc.greater(pc.binary_length(table[KEY]), _MAX_KEY_BYTES).fill_null(False)
@@ -149,7 +148,7 @@ class Decoder:
         columns = {
             name: _column(fields.values[name]) for name in self.fields if name != self.issued
         }
-        columns[self.timestamp] = pa.array(times, _TIME)
+        columns[self.timestamp] = pa.array(times, ARROW_TIME)
         columns[MESSAGE] = pa.array(messages, pa.large_binary())
         columns[KEY] = pa.array(keys or [None] * len(messages), pa.binary())
         columns[NEEDS_TIDYING] = pa.array(fields.needs_tidying)

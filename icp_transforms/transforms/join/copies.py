@@ -19,6 +19,7 @@ from icp_transforms.transforms.join.bucket_rows import ROW, ROW_CODER
 from icp_transforms.transforms.join.columns import JoinColumns, time_column, unmatched
 from icp_transforms.values.keys import rows_by_code
 from icp_transforms.values.table_bytes import in_pieces
+from icp_transforms.values.times import ARROW_TIME
 
 _JOINS_OWN_COLUMNS = (KEY, TIME, VALUE, IS_LABELLED, CAME_LATE, ROW)
 
@@ -100,7 +101,7 @@ class JoinOutputs:
         timestamp = self.columns.timestamp
         if timestamp and timestamp not in columns:
             times = time_column(table[TIME].to_numpy())
-            columns[timestamp] = times.cast(pa.timestamp("us", "UTC"))
+            columns[timestamp] = times.cast(ARROW_TIME)
         return pa.table(columns)
 
 

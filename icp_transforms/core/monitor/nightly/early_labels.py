@@ -6,11 +6,11 @@ import numpy as np
 import pyarrow as pa
 
 from icp_transforms.core.labels.seen import identities
-from icp_transforms.core.monitor.nightly.rows import HELD_SINCE, TIME, RowNames, compacted
+from icp_transforms.core.monitor.nightly.rows import HELD_SINCE, RowNames, compacted
 from icp_transforms.core.monitor.nightly.state import MonitorState
 from icp_transforms.core.monitor.timeline import LONG_AGO
 from icp_transforms.values.keys import key_column
-from icp_transforms.values.times import TimeReader
+from icp_transforms.values.times import ARROW_TIME, TimeReader
 
 _LEAST_HELD = 100_000  # More are held only while the state knows as many events.
 
@@ -50,7 +50,7 @@ def _as_table(rows: list[dict[str, Any]], names: RowNames) -> pa.Table:
     times, problems = TimeReader().read([row.get(names.timestamp) for row in rows])
     columns = {name: key_column([row[name] for row in rows]) for name in names.id_parts}
     columns[names.timestamp] = pa.array(
-        times, TIME, mask=None if problems is None else problems > 0
+        times, ARROW_TIME, mask=None if problems is None else problems > 0
     )
     columns[names.label] = pa.array([row[names.label] for row in rows], pa.float64())
     return pa.table(columns)

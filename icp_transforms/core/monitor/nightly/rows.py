@@ -16,6 +16,7 @@ from icp_transforms.values.classes import parse_labels
 from icp_transforms.values.keys import key_column
 from icp_transforms.values.schedule import Schedule
 from icp_transforms.values.schemas import one_for_each_schema
+from icp_transforms.values.times import ARROW_TIME
 
 # The columns that a checked row gains. Saved states hold them.
 IDENTITY = "icp.identity"
@@ -23,8 +24,6 @@ HAS_ID = "icp.has_id"
 CALIBRATOR = "icp.calibrator"  # the id of the one that it is judged against
 MADE_AT = "icp.made_at"  # when it was issued, or else its time, in microseconds
 HELD_SINCE = "icp.held_since"  # of a label that has no event yet, by the state's clock
-
-TIME = pa.timestamp("us", "UTC")
 
 
 class RowNames(NamedTuple):
@@ -90,7 +89,7 @@ class RowNames(NamedTuple):
             labels = parse_labels(table[self.label], self.positive).values
         calibrators = pa.array([*batch.ids, current_calibrator])
         columns |= {
-            self.timestamp: pa.array(scored.times, TIME),
+            self.timestamp: pa.array(scored.times, ARROW_TIME),
             self.label: pa.array(labels, from_pandas=True),  # NaN is null.
             LABEL_ONLY: pa.array(scored.is_label_only),
             IDENTITY: pa.array(np.where(is_known_by_keys, by_keys, by_prediction)),
