@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.adaptive.adapter import positions_by_value
 from icp_transforms.evaluation.coverage_figure import Coverage, coverage_over_time
 from icp_transforms.evaluation.metrics import Answers, distinct_levels, measure
 from icp_transforms.evaluation.presentation import text_table
 from icp_transforms.memory.adaptive_calibrator import AdaptiveCalibrator
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.adapt import AdaptiveOptions
+from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.times import ARROW_TIME, iso_time
 
 _ALL_ROWS = slice(None)

@@ -7,7 +7,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from icp_transforms.core.adaptive.adapter import BEGINNING, Adapter, positions_by_value
+from icp_transforms.core.adaptive.adapter import BEGINNING, Adapter
 from icp_transforms.core.adaptive.adjustment import SERVED
 from icp_transforms.core.adaptive.model import AdaptiveModel, kept_periods
 from icp_transforms.core.adaptive.state import Snapshot, State
@@ -20,6 +20,7 @@ from icp_transforms.memory.state_files import load_state, save_state
 from icp_transforms.options.adapt import AdaptiveOptions
 from icp_transforms.values.classes import as_outcomes, parse_labels
 from icp_transforms.values.columns import Column
+from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.numbers import NAN, NULL
 
 # A leap in time is believed once this many periods near each other have made it. With fewer, a

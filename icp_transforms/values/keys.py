@@ -154,6 +154,15 @@ def rows_by_code(codes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         yield code, order[stop - counts[code] : stop]
 
 
+def positions_by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """As `rows_by_code`, for integers of any size or sign, which cannot be counted in an array."""
+    order = np.argsort(values, kind="stable")
+    starts = np.flatnonzero(np.diff(values[order])) + 1
+    for positions in np.split(order, starts):
+        if len(positions):
+            yield int(values[positions[0]]), positions
+
+
 def check_group_count(count: int) -> None:
     if count > MAX_GROUPS:
         raise IcpError(

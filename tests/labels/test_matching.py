@@ -4,9 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from icp_transforms.core.labels.buckets import bucket_of, hash_keys
+from icp_transforms.core.labels.buckets import bucket_of
 from icp_transforms.core.labels.matching import Outcome, match_labels
 from icp_transforms.core.labels.overlap import Overlap
+from icp_transforms.values.hashes import hash_keys
 from tests.labels.rule import EVENTS, LABELS, labels_by_definition, side
 
 MATCHED, NO_EVENT, TOO_FAR, SURPLUS, UNTIMED, CONFLICT, OUT_OF_STEP, *_ = Outcome

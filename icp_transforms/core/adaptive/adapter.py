@@ -1,7 +1,6 @@
 """The adaptive state of some groups over time: what was learnt, what was served, what waits."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from icp_transforms.core.adaptive.adjustment import SERVED, Adjustment, Tally
 from icp_transforms.core.adaptive.corrections import Corrections
 from icp_transforms.core.adaptive.forecasts import Forecasts
 from icp_transforms.core.adaptive.grouped_levels import GroupedLevels
+from icp_transforms.values.keys import positions_by_value
 
 BEGINNING = -(2**62)  # before every period
 # Serving has reached a period if one in this many on the way is frozen. So nights and weekends do
@@ -251,15 +251,6 @@ class Adapter:
             without_jump = tally._replace(absolute_errors=noise)
             learnt = forecasts.after(grouped, period, delay, served, without_jump)
         return learnt, noise_share
-
-
-def positions_by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each distinct value, rising, with its positions. Use `take`: indexing records is slow."""
-    order = np.argsort(values, kind="stable")
-    starts = np.flatnonzero(np.diff(values[order])) + 1
-    for positions in np.split(order, starts):
-        if len(positions):
-            yield int(values[positions[0]]), positions
 
 
 def _mean_over_labels(values: list[np.ndarray], labels: list[np.ndarray]) -> np.ndarray:

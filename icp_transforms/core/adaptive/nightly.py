@@ -5,8 +5,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from icp_transforms.core.adaptive.adapter import BEGINNING, positions_by_value
+from icp_transforms.core.adaptive.adapter import BEGINNING
 from icp_transforms.core.adaptive.state import State
+from icp_transforms.values.keys import positions_by_value
 
 # Events far after the rest are strays only if they are at most this share of a run's events.
 # More than that is taken for a real pause.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.labels.buckets import hash_keys
+from icp_transforms.values.hashes import hash_keys
 from icp_transforms.values.schemas import common_schema, conform
 
 # The join's own columns.

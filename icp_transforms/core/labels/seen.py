@@ -5,15 +5,15 @@ identities, so the hash must stay as it is. Among a million rows of one period, 
 chance of 3 in 100 million.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.fit.pairs import GOLDEN_GAMMA, mix_bits
-from icp_transforms.core.labels.buckets import hash_keys
+from icp_transforms.core.fit.pairs import GOLDEN_GAMMA
 from icp_transforms.values.arrays import ArrowColumn
-from icp_transforms.values.keys import rows_by_code
+from icp_transforms.values.hashes import hash_keys, mix_bits
+from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
 
 _NONE = np.zeros(0, np.uint64)
@@ -73,7 +73,7 @@ class Seen:
     def has(self, periods: np.ndarray, identities: np.ndarray) -> np.ndarray:
         """A mask of the rows that have been admitted."""
         is_known = np.zeros(len(identities), bool)
-        for period, rows in _rows_by_period(periods):
+        for period, rows in positions_by_value(periods):
             known = self._by_period.get(period, _NONE)
             is_known[rows] = _count_in(known, identities[rows]) > 0
         return is_known
@@ -81,7 +81,7 @@ class Seen:
     def admit(self, periods: np.ndarray, identities: np.ndarray) -> np.ndarray:
         """Remembers the rows, and gives a mask of the new ones. Of equal rows the first is new."""
         is_new = np.zeros(len(identities), bool)
-        for period, rows in _rows_by_period(periods):
+        for period, rows in positions_by_value(periods):
             known = self._by_period.get(period, _NONE)
             distinct, firsts = np.unique(identities[rows], return_index=True)
             is_unknown = _count_in(known, distinct) == 0
@@ -124,7 +124,7 @@ class Repeats:
     def told_apart(self, periods: np.ndarray, given: np.ndarray) -> np.ndarray:
         """For the run's next rows, identities that differ from each other and from earlier ones."""
         equal_before = np.zeros(len(given), np.int64)
-        for period, rows in _rows_by_period(periods):
+        for period, rows in positions_by_value(periods):
             earlier = self._by_period.get(period, _NONE)
             rows = rows[np.argsort(given[rows], kind="stable")]
             in_order = given[rows]
@@ -132,12 +132,6 @@ class Repeats:
             equal_before[rows] = among_these + _count_in(earlier, in_order)
             self._by_period[period] = _merged(earlier, in_order)
         return identities([given, equal_before])
-
-
-def _rows_by_period(periods: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    distinct, codes = np.unique(periods, return_inverse=True)
-    for code, rows in rows_by_code(codes):
-        yield int(distinct[code]), rows
 
 
 def _count_in(in_order: np.ndarray, wanted: np.ndarray) -> np.ndarray:

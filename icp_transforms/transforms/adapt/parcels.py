@@ -13,7 +13,6 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 
 from icp_transforms.core.adaptive import columns
-from icp_transforms.core.adaptive.adapter import positions_by_value
 from icp_transforms.core.adaptive.model import AdaptiveModel, Terms
 from icp_transforms.errors import IcpError
 from icp_transforms.options.adapt import AdaptArguments
@@ -36,6 +35,7 @@ from icp_transforms.transforms.common.elements import Unpaired, fields_of, in_ki
 from icp_transforms.transforms.common.outputs import stamped, tagged
 from icp_transforms.transforms.join.columns import unmatched
 from icp_transforms.values.columns import overwrite_reason
+from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.rows import RowCheck, rows_at
 from icp_transforms.values.table_bytes import in_pieces, table_from_bytes, table_to_bytes
 

@@ -10,10 +10,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.adaptive.adapter import Adapter, positions_by_value
+from icp_transforms.core.adaptive.adapter import Adapter
 from icp_transforms.core.adaptive.model import AdaptiveModel
 from icp_transforms.core.labels.seen import Repeats, Seen, identities
 from icp_transforms.transforms.adapt.rows import EventReader, count
+from icp_transforms.values.keys import positions_by_value
 
 # What it takes to know an event again, beside its `ROW`. The time is the one that it is for.
 SIGHTING = np.dtype([("identity", "<u8"), ("time", "<i8"), ("has_id", "?")])

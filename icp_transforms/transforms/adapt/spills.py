@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.adaptive.adapter import positions_by_value
 from icp_transforms.core.adaptive.adjustment import ROW, SERVED
 from icp_transforms.io.scratch import Scratch
 from icp_transforms.transforms.adapt.remembered import SIGHTING
+from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
 
 ROWS_AT_A_TIME = 500_000  # More would save reads of scratch files, and cost memory.

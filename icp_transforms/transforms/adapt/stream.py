@@ -19,7 +19,7 @@ from apache_beam.transforms.userstate import (
     on_timer,
 )
 
-from icp_transforms.core.adaptive.adapter import Adapter, positions_by_value
+from icp_transforms.core.adaptive.adapter import Adapter
 from icp_transforms.core.adaptive.model import Terms, kept_periods
 from icp_transforms.core.adaptive.state import decode_adapters, encode_adapters
 from icp_transforms.errors import IcpError
@@ -34,6 +34,7 @@ from icp_transforms.transforms.join.columns import unmatched
 from icp_transforms.transforms.state.coder import StateCoder
 from icp_transforms.transforms.state.journal import HEAD, JOURNAL, Entry, journalled
 from icp_transforms.transforms.state.timers import wake_at, whole_milliseconds
+from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.table_bytes import table_from_bytes
 
 _LOG = logging.getLogger(__name__)
