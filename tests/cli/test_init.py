@@ -47,7 +47,7 @@ def test_the_job_server_names_what_keeps_it_from_starting(job_server):
         assert "is in use" in job_server(*ports, mvn=fetch)
     assert "needs JDK 17" in job_server(*ports, mvn="exit 1")
     assert "needs a JDK" in job_server(*ports, java="echo java.base")
-    jdk = 'case "$*" in --list-modules) echo jdk.compiler;; *BindToHost*) {};; *) exit 1;; esac'
-    assert "could not be kept to one host" in job_server(*ports, java=jdk.format("exit 1"))
+    jdk = 'case "$*" in --list-modules) echo jdk.compiler;; *PatchBeam*) {};; *) exit 1;; esac'
+    assert "could not be patched" in job_server(*ports, java=jdk.format("exit 1"))
     assert "has ended: see" in job_server(*ports, java=jdk.format(': > "$4"'))
     assert "has ended: see" in job_server(*ports, java="exit 1")  # A later start needs no compiler.

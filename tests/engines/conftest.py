@@ -1,7 +1,7 @@
 import pytest
 
 from tests.engines.jobs import CALIBRATOR
-from tests.engines.servers import Cluster, Kafka, Prism
+from tests.engines.servers import QUICK_START, Cluster, Kafka, Prism
 
 
 @pytest.fixture(scope="session")
@@ -27,7 +27,7 @@ def engine(request, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def kafka(tmp_path_factory):
-    with Kafka(tmp_path_factory.mktemp("kafka")) as broker:
+    with Kafka(tmp_path_factory.mktemp("kafka"), **QUICK_START) as broker:
         yield broker
 
 

@@ -24,6 +24,8 @@ ICP = [sys.executable, "-m", "icp_transforms.cli"]
 PATIENCE = 300  # seconds; a limit for a hung engine, not a claim about speed
 # Beam's worker pool starts whichever `python` is on the PATH.
 ENVIRONMENT = {**os.environ, "PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"}
+# For a short run, Java's optimising compiler and its parallel collector cost more than they give.
+QUICK_START = {"JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"}
 
 
 def wait_for(condition, what, *processes):
@@ -110,8 +112,8 @@ class Cluster(Server):
         if host:
             self.host = host
             command.append(f"--host={host}")
-        quick_start = {"JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1"}
-        super().__init__(command, folder / "cluster.log", port, **quick_start)
+        self.folder = folder
+        super().__init__(command, folder / "cluster.log", port, **QUICK_START)
 
     def start(self):
         super().start()
@@ -218,7 +220,7 @@ class WorkerPool(Server):
 class Kafka(Server):
     """One broker in KRaft mode."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, **variables):
         port, controller = free_port(), free_port()
         self.servers = f"127.0.0.1:{port}"
         settings = {
@@ -241,7 +243,7 @@ class Kafka(Server):
         java = ["java", "-Xms512m", "-Xmx512m", "-cp", f"{KAFKA_JARS}/*"]
         storage = ["kafka.tools.StorageTool", "format", "-t", "icp-transforms-test-A", "-c", path]
         subprocess.run([*java, *storage], check=True, capture_output=True)
-        super().__init__([*java, "kafka.Kafka", path], folder / "kafka.log", port)
+        super().__init__([*java, "kafka.Kafka", path], folder / "kafka.log", port, **variables)
 
     def admin(self):
         return AdminClient({"bootstrap.servers": self.servers, "log_level": 0})
@@ -262,9 +264,11 @@ class SchemaRegistry(Server):
     def __init__(self, folder):
         port, (jar,) = free_port(), REGISTRY_FOLDER.glob("*-runner.jar")
         self.url = f"http://127.0.0.1:{port}/apis/ccompat/v6"
-        java = ["java", "-Xmx256m", "-XX:TieredStopAtLevel=1"]
+        java = ["java", "-Xmx256m"]
         address = ["-Dquarkus.http.host=127.0.0.1", f"-Dquarkus.http.port={port}"]
-        super().__init__([*java, *address, "-jar", jar], folder / "registry.log", port)
+        super().__init__(
+            [*java, *address, "-jar", jar], folder / "registry.log", port, **QUICK_START
+        )
 
 
 def stream_job(folder, stream, flags, **variables):

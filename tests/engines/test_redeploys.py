@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import uuid
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -173,6 +174,11 @@ def test_a_savepoint_of_the_first_release_is_carried_on(flink, topics, tmp_path,
     assert topics.letters() == []
 
 
+def jars_sent_to(flink):
+    blobs = flink.folder.glob("tmp/**/blob_p-*")
+    return [blob for blob in blobs if zipfile.is_zipfile(blob)]
+
+
 def test_flink_is_known_by_its_server_and_a_savepoint_needs_its_cluster(
     flink, stream, tmp_path, capsys
 ):
@@ -182,6 +188,7 @@ def test_flink_is_known_by_its_server_and_a_savepoint_needs_its_cluster(
         wait_for(lambda: flink.ask(f"/jobs/{started}")["state"] == "RUNNING", "the job", job)
         assert flink.ask(f"/jobs/{started}/checkpoints/config")["interval"] == 10_000
         wait_for(flink.checkpoints, "a checkpoint", job)
+        assert jars_sent_to(flink) == []
         flink.stop_with_savepoint()
         assert job.wait() == 0
     assert main(["run", str(tmp_path / "job.yaml"), "--", "--savepoint_path", "/none"]) == 2

@@ -19,7 +19,7 @@
       <artifactId>slf4j-simple</artifactId>
       <version>2.0.16</version>
     </dependency>
-    <!-- For BindToHost.java, in the version that Flink brings. -->
+    <!-- For PatchBeam.java, in the version that Flink brings. -->
     <dependency>
       <groupId>org.javassist</groupId>
       <artifactId>javassist</artifactId>

@@ -18,7 +18,7 @@ from icp_transforms.jobs.runners.image import IMAGE_BEAM
 from icp_transforms.options.stream import LOOPBACK, JobServerOptions
 
 _POM = Path(__file__).parents[1] / "assets" / "flink_pom.xml"
-_BIND_TO_HOST = _POM.with_name("BindToHost.java")
+_PATCH_BEAM = _POM.with_name("PatchBeam.java")
 # Flink's serializers reach into these packages, which Java 17 closes.
 _OPENED = ("lang", "util", "util.concurrent", "util.concurrent.atomic", "nio", "io", "net", "time")
 _DATED_LOG = [
@@ -64,13 +64,13 @@ def java_command(jars: Path, flags: Sequence[str]) -> list[str]:
     """All of the command but the class to start. Beam's servers in it listen on loopback."""
     opened = [f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in _OPENED]
     java = _tool("java", "JDK 17")
-    return [java, *flags, *opened, "-cp", f"{_bound_to_host(java, jars)}:{jars}/*"]
+    return [java, *flags, *opened, "-cp", f"{_patched_classes(java, jars)}:{jars}/*"]
 
 
-def _bound_to_host(java: str, jars: Path) -> Path:
-    """The jar that `BindToHost.java` writes. It is made once for each version of that file."""
-    name = hashlib.sha256(_BIND_TO_HOST.read_bytes()).hexdigest()[:12]
-    jar = jars / "bound-to-host" / f"{name}.jar"
+def _patched_classes(java: str, jars: Path) -> Path:
+    """The jar that `PatchBeam.java` writes. It is made once for each version of that file."""
+    name = hashlib.sha256(_PATCH_BEAM.read_bytes()).hexdigest()[:12]
+    jar = jars / "patched" / f"{name}.jar"
     if jar.exists():
         return jar
     modules = subprocess.run([java, "--list-modules"], capture_output=True, text=True).stdout
@@ -81,9 +81,9 @@ def _bound_to_host(java: str, jars: Path) -> Path:
         )
     jar.parent.mkdir(exist_ok=True)
     draft = jar.with_name(f".{uuid.uuid4().hex}")
-    if subprocess.run([java, "-cp", f"{jars}/*", _BIND_TO_HOST, draft]).returncode:
+    if subprocess.run([java, "-cp", f"{jars}/*", _PATCH_BEAM, draft]).returncode:
         draft.unlink(missing_ok=True)
-        raise IcpError("Beam's servers could not be kept to one host: Java's own message is above")
+        raise IcpError("Beam's classes could not be patched: Java's own message is above")
     return draft.replace(jar)
 
 
