@@ -8,7 +8,7 @@ from icp_transforms.core.fitted.levels import Levels
 from icp_transforms.core.fitted.scores import Anchors
 from icp_transforms.core.monitor.counting.batches import ScoredRows
 from icp_transforms.core.monitor.counting.grid import Selection
-from icp_transforms.core.monitor.counts.arrays import ratio
+from icp_transforms.core.monitor.counting.residuals import LevelResiduals
 from icp_transforms.core.monitor.counts.sums import Figure
 
 
@@ -44,18 +44,11 @@ class UsualErrors:
     @np.errstate(over="ignore")
     def __init__(self, fits: Sequence[Levels], *, is_binary: bool) -> None:
         self._is_binary = is_binary
-        sizes = np.concatenate([fit.sizes for fit in fits])
-        residuals = np.concatenate([fit.residuals for fit in fits])
-        residual_slots = np.arange(len(sizes)).repeat(sizes)
-        slot_fits = np.arange(len(fits)).repeat([len(fit.sizes) for fit in fits])
-
-        def mean_by_slot(values: np.ndarray) -> np.ndarray:
-            totals = np.bincount(residual_slots, values, minlength=len(sizes))
-            fit_means = ratio(np.bincount(slot_fits, totals), np.bincount(slot_fits, sizes))
-            return np.where(sizes > 0, ratio(totals, sizes), fit_means[slot_fits])
-
-        self._absolute = mean_by_slot(np.abs(residuals))
-        self._squared = mean_by_slot(residuals * residuals)
+        residuals = LevelResiduals(fits)
+        absolute = np.abs(residuals.values)
+        squared = absolute * absolute
+        self._absolute = residuals.level_means(absolute, if_empty=residuals.fit_means(absolute))
+        self._squared = residuals.level_means(squared, if_empty=residuals.fit_means(squared))
 
     @np.errstate(over="ignore")
     def figures(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from icp_transforms.core.fitted.levels import Levels
-from icp_transforms.core.monitor.counts.arrays import ratio
+from icp_transforms.core.monitor.counting.residuals import LevelResiduals
 
 # Of the mean over all of a fit's levels, so that a level of near-perfect predictions does not make
 # every small error huge.
@@ -14,26 +14,18 @@ _LARGEST = 1e300  # A quotient can overflow, and the sums must stay finite.
 
 
 class Units:
-    """A level's unit is its mean absolute calibration residual.
-
-    A level is known by its *slot*: its position among the levels of all the fits, end to end.
-    """
+    """A level's unit is its mean absolute calibration residual. It is known by its slot."""
 
     def __init__(self, fits: Sequence[Levels]) -> None:
-        sizes = np.concatenate([fit.sizes for fit in fits])
-        residuals = np.concatenate([fit.residuals for fit in fits])
-        residual_slots = np.arange(len(sizes)).repeat(sizes)
-        slot_fits = np.arange(len(fits)).repeat([len(fit.sizes) for fit in fits])
-        totals = np.bincount(residual_slots, np.abs(residuals), minlength=len(sizes))
-
-        fit_means = ratio(np.bincount(slot_fits, totals), np.bincount(slot_fits, sizes))
-        fit_units = np.where(fit_means > 0, fit_means, 1)[slot_fits]
-        level_units = np.where(sizes > 0, totals / sizes.clip(min=1), fit_units)
+        residuals = LevelResiduals(fits)
+        absolute = np.abs(residuals.values)
+        fit_means = residuals.fit_means(absolute)
+        fit_units = np.where(fit_means > 0, fit_means, 1)
+        level_units = residuals.level_means(absolute, if_empty=fit_units)
         self._units = level_units.clip(min=_SMALLEST_UNIT * fit_units)
 
-        errors = np.arcsinh(residuals / self._units[residual_slots])
-        error_totals = np.bincount(residual_slots, errors, minlength=len(sizes))
-        self._mean_errors = error_totals / sizes.clip(min=1)
+        errors = np.arcsinh(residuals.values / self._units[residuals.slots])
+        self._mean_errors = residuals.level_means(errors, if_empty=0)
 
     def distances(self, slots: np.ndarray, outside: np.ndarray) -> np.ndarray:
         """`log(1 + outside / unit)` for a label that far outside its interval, and 0 inside."""
