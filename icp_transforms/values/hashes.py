@@ -3,6 +3,9 @@
 import numpy as np
 import pyarrow as pa
 
+# 2^64 over the golden ratio. It is SplitMix64's step, and its multiples spread evenly.
+GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+
 _WORD = 8  # bytes
 # For each number of bytes, the mask that keeps that many of a little-endian word.
 _MASKS = np.array([2 ** (8 * size) - 1 for size in range(_WORD + 1)], np.uint64)

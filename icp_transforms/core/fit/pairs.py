@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from icp_transforms.values.hashes import mix_bits
+from icp_transforms.values.hashes import GOLDEN_GAMMA, mix_bits
 
 # A hint that holds the row's draw, for rows whose values have changed since they were dealt.
 DRAW = "(draw)"
 
-GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's step from one state to the next
 _CHUNK = 1 << 16  # rows whose hashes stay in the processor's cache together
 _COMPACT_AFTER = 2_000_000  # rows; more would sort less often, and hold more memory
 _DRAWN = np.dtype([("hash", np.uint64), ("first", np.float64)])

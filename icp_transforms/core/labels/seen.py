@@ -10,9 +10,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pyarrow as pa
 
-from icp_transforms.core.fit.pairs import GOLDEN_GAMMA
 from icp_transforms.values.arrays import ArrowColumn
-from icp_transforms.values.hashes import hash_keys, mix_bits
+from icp_transforms.values.hashes import GOLDEN_GAMMA, hash_keys, mix_bits
 from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
 

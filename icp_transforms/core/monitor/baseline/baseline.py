@@ -9,6 +9,7 @@ import numpy as np
 from icp_transforms.core.monitor.baseline.healthy_windows import HealthyWindows, PooledWindows
 from icp_transforms.core.monitor.counts.arrays import factorize
 from icp_transforms.core.monitor.counts.effects import Comparison, MeasuredWindows
+from icp_transforms.values.hashes import GOLDEN_GAMMA
 from icp_transforms.values.keys import rows_by_code
 from icp_transforms.values.schedule import Schedule
 
@@ -19,7 +20,6 @@ _KEPT_WINDOWS = 1000  # of a lane, unless the false-alarm rate needs more
 _MOST_LENDERS = 500  # groups
 _MOST_PHASES = 8
 
-_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # Its multiples spread neighbouring numbers evenly.
 _ROUNDING = 1e-9
 
 
@@ -200,7 +200,7 @@ def sample_windows(
         windows = windows.take(is_first_of_phase)
 
     most_kept = max(_KEPT_WINDOWS, int(2 / rate))  # twice what the rate needs
-    hashes = schedule.period_number(windows.facts.starts).astype(np.uint64) * _GOLDEN_RATIO
+    hashes = schedule.period_number(windows.facts.starts).astype(np.uint64) * GOLDEN_GAMMA
     kept = [np.zeros(0, int)]
     for _, positions in _by_lane(windows, schedule):
         smallest_hashes = hashes[positions].argsort()[:most_kept]

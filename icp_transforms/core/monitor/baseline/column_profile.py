@@ -16,6 +16,7 @@ from icp_transforms.core.monitor.counts.watched import (
 )
 from icp_transforms.errors import IcpError
 from icp_transforms.values import arrays
+from icp_transforms.values.hashes import GOLDEN_GAMMA
 from icp_transforms.values.keys import encode_groups
 from icp_transforms.values.numbers import NOT_A_NUMBER, Numbers, parse_numbers
 from icp_transforms.values.rows import Column
@@ -31,7 +32,6 @@ _MOST_CATEGORIES = 10_000  # to bound the memory
 # room to move its mean rank.
 _USUAL_VALUE_SHARE = 1 / 5
 _USUAL_VALUES_SHARE = 2 / 3
-_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # an odd multiplier that mixes bits well
 
 
 class _Category(NamedTuple):
@@ -216,5 +216,5 @@ def _categories(keys: list[str], codes: np.ndarray, times: np.ndarray) -> dict[s
 
 def _mixed(bits: np.ndarray) -> np.ndarray:
     """A hash of each uint64: twice, fold the high bits into the low ones and multiply."""
-    bits = (bits ^ (bits >> np.uint64(32))) * _GOLDEN_RATIO
-    return (bits ^ (bits >> np.uint64(29))) * _GOLDEN_RATIO
+    bits = (bits ^ (bits >> np.uint64(32))) * GOLDEN_GAMMA
+    return (bits ^ (bits >> np.uint64(29))) * GOLDEN_GAMMA

@@ -13,6 +13,7 @@ from scipy import fft, special
 from icp_transforms.core.monitor.counts.arrays import batches_by_size, ranges
 
 SMALLEST_P = 1e-12  # Below this, one minus a sum of probabilities is rounding noise.
+NOTABLE_MISS_RATIO = 1.5  # of the misses seen to those that the target allows
 
 # So far above its mean, a count is next to never passed, even under a geometric tail.
 _REACH_DEVIATIONS = 25

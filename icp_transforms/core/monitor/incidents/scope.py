@@ -21,7 +21,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple, Self
 
-from icp_transforms.core.monitor.incidents.totals import NOTABLE_MISS_RATIO, Totals
+from icp_transforms.core.monitor.checks.misses import NOTABLE_MISS_RATIO
+from icp_transforms.core.monitor.incidents.totals import Totals
 
 RECENT_WINDOWS = 14  # A fault is over once so many have had no more bad events than are tolerated.
 _RECOVERING_WINDOWS = RECENT_WINDOWS / 2

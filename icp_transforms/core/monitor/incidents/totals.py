@@ -3,10 +3,9 @@
 import operator
 from typing import NamedTuple, Self
 
+from icp_transforms.core.monitor.checks.misses import NOTABLE_MISS_RATIO
 from icp_transforms.core.monitor.reports.classes import positives_warning
 from icp_transforms.core.monitor.shape import Summary
-
-NOTABLE_MISS_RATIO = 1.5  # of the misses seen to those that the target allows
 
 
 class Totals(NamedTuple):

@@ -39,6 +39,9 @@ class Revision(NamedTuple):
 class Progress:
     """How far the runs have come.
 
+    It is stored as JSON, with all that its log holds. So saved states depend on the names of those
+    dataclasses' fields, and on the order of the named tuples'.
+
     Attributes:
         closed_until: Earlier slices take no more rows, and windows that end by then are final.
         run_times: Those of the last few runs that brought new events.

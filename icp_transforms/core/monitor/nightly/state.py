@@ -20,9 +20,7 @@ from icp_transforms.errors import IcpError
 from icp_transforms.values.schedule import Schedule
 from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
 
-SharedOptions: TypeAlias = dict[
-    str, str
-]  # the options that every run of one state must share, by name
+SharedOptions: TypeAlias = dict[str, str]  # by name, those that all runs of one state must share
 
 _FORMAT = "icp-monitor-state"
 _VERSION = 1
@@ -71,10 +69,8 @@ def decode_state(
 
 def _members(state: MonitorState) -> Iterator[tuple[str, bytes]]:
     windows = state.windows
-    yield (
-        "header.json",
-        orjson.dumps({"format": _FORMAT, "version": _VERSION, "terms": state.terms}),
-    )
+    header = {"format": _FORMAT, "version": _VERSION, "terms": state.terms}
+    yield "header.json", orjson.dumps(header)
     progress = TypeAdapter(Progress).dump_python(windows.progress, mode="json")
     yield "progress.json", orjson.dumps(progress, option=orjson.OPT_SORT_KEYS)
     yield "counts", windows.counts.to_bytes()

@@ -2,13 +2,14 @@
 
 from scipy import special
 
-_NOTABLE_MISS_RATIO = 1.5  # of the ones that are missed to those that the target allows
+from icp_transforms.core.monitor.checks.misses import NOTABLE_MISS_RATIO
+
 _BEYOND_CHANCE = 0.01
 
 
 def positives_warning(*, ones: int, coverage: float, target: float) -> str | None:
     """What to tell the user, if so many labels of 1 are clearly covered less than the target."""
-    if 1 - coverage <= _NOTABLE_MISS_RATIO * (1 - target):
+    if 1 - coverage <= NOTABLE_MISS_RATIO * (1 - target):
         return None
     covered = round(ones * coverage)
     if special.bdtr(covered, ones, target) > _BEYOND_CHANCE:
