@@ -9,7 +9,7 @@ import pytest
 
 from icp_transforms import AdaptiveCalibrator, Calibrator
 from icp_transforms.cli.main import main
-from icp_transforms.transforms.adapt import spills
+from icp_transforms.transforms.adapt import periods_on_disk
 from tests.adaptive.runs import Scorer
 from tests.adaptive.streams import covered, day_of, events, fit, given, served
 from tests.streaming.streams import lines_in
@@ -26,7 +26,7 @@ def score(tmp_path, monkeypatch, capsys):
 
 
 def test_order_sharding_and_memory_change_nothing(score, monkeypatch):
-    monkeypatch.setattr(spills, "ROWS_AT_A_TIME", 9)  # some periods have more, some fewer
+    monkeypatch.setattr(periods_on_disk, "ROWS_AT_A_TIME", 9)  # some periods have more, some fewer
     shuffled = FRAME.sample(frac=1, random_state=0)
     bounds = score([shuffled[:100], shuffled[100:500], shuffled[500:]], "--label-delay", "2d")
     assert (bounds == served(GROUPED, FRAME, DAYS + 2)[shuffled.index]).all()

@@ -11,7 +11,7 @@ from apache_beam.testing.util import assert_that, equal_to
 from icp_transforms import IcpError, JoinLabels
 from icp_transforms.io.scratch import Scratch
 from icp_transforms.jobs.runners.running import run_pipeline
-from icp_transforms.transforms.join import spills
+from icp_transforms.transforms.join import buckets_on_disk
 from icp_transforms.transforms.join.tables import JoinLabelTables
 
 FRIDAY, SATURDAY = "2024-05-03", "2024-05-04"
@@ -70,8 +70,8 @@ def test_files_join_in_the_same_way_if_the_time_is_part_of_the_id():
 def test_a_join_by_way_of_the_disk_gives_every_event_its_label_a_part_at_a_time(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(spills, "SPILL_BYTES", 5_000)
-    monkeypatch.setattr(spills, "BUCKET_BYTES", 2_000)
+    monkeypatch.setattr(buckets_on_disk, "SPILL_BYTES", 5_000)
+    monkeypatch.setattr(buckets_on_disk, "BUCKET_BYTES", 2_000)
     events = [pa.table({"id": range(start, start + 250)}) for start in range(0, 1000, 250)]
     labels = pa.table({"id": [str(n) for n in range(0, 1000, 2)], "label": range(0, 1000, 2)})
     with beam.Pipeline("FnApiRunner") as pipeline:

@@ -12,6 +12,7 @@ from icp_transforms.core.adaptive.adapter import Adapter
 from icp_transforms.core.adaptive.model import AdaptiveModel
 from icp_transforms.core.adaptive.nightly import Clock, Start
 from icp_transforms.options.adapt import AdaptArguments
+from icp_transforms.transforms.adapt.periods_on_disk import Piece, ServedPiece, Spill, in_batches
 from icp_transforms.transforms.adapt.remembered import LearntOnce, sightings_of, to_keep
 from icp_transforms.transforms.adapt.replay import is_forgotten, replay
 from icp_transforms.transforms.adapt.rows import (
@@ -24,7 +25,6 @@ from icp_transforms.transforms.adapt.rows import (
     with_columns,
 )
 from icp_transforms.transforms.adapt.run_files import RunFiles
-from icp_transforms.transforms.adapt.spills import Piece, ServedPiece, Spill, in_batches
 from icp_transforms.transforms.common.files import position_of
 from icp_transforms.transforms.common.followed_file import FollowedFile
 from icp_transforms.values.rows import RowCheck

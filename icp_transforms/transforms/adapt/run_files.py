@@ -12,7 +12,7 @@ from icp_transforms.core.labels.seen import Seen
 from icp_transforms.io import storage
 from icp_transforms.io.scratch import Scratch
 from icp_transforms.memory.state_files import load_shard, save_shard
-from icp_transforms.transforms.adapt.spills import SpillFiles
+from icp_transforms.transforms.adapt.periods_on_disk import SpillFiles
 from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
 
 

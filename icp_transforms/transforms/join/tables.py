@@ -19,12 +19,17 @@ from icp_transforms.options.reading import DateOrder
 from icp_transforms.transforms.common.counters import NAMESPACE
 from icp_transforms.transforms.common.outputs import with_outputs
 from icp_transforms.transforms.join.bounded import MatchWholeBuckets
+from icp_transforms.transforms.join.buckets_on_disk import (
+    HASHES,
+    HashedRows,
+    SpilledRows,
+    SpillIntoBuckets,
+)
 from icp_transforms.transforms.join.columns import (
     JoinColumns,
     time_column,
     unmatched,
 )
-from icp_transforms.transforms.join.spills import HASHES, HashedRows, SpilledRows, SpillIntoBuckets
 from icp_transforms.values.keys import rows_by_code
 from icp_transforms.values.rows import RowCheck
 from icp_transforms.values.schemas import one_for_each_schema

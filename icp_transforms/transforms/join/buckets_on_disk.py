@@ -2,6 +2,7 @@
 
 Rows are spilled in the order of their ids' hashes. Once all are there, the hashes are cut into
 buckets that each fit in memory. Only the places of a bucket's rows cross the shuffle.
+`spill_parts` cannot do that, since it needs each part's key when it writes.
 """
 
 import uuid
