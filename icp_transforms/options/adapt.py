@@ -20,12 +20,13 @@ from icp_transforms.options.reading import DateOrder
 from icp_transforms.values.durations import parse_delay, parse_duration
 from icp_transforms.values.schedule import Schedule
 
+HORIZON_PERIODS = 30  # by default, for adaptation and for the monitor's state
+
 _TITLE = "adaptation"
-_HORIZON_PERIODS = 30
 _LABEL_DELAY = option(None, "how long after its event a label is known", "LENGTH")
 _HORIZON = option(
     None,
-    f"how long an event waits for its label (default: {_HORIZON_PERIODS} periods and the delay)",
+    f"how long an event waits for its label (default: {HORIZON_PERIODS} periods and the delay)",
     "LENGTH",
 )
 
@@ -45,7 +46,7 @@ class AdaptiveOptions(BoundOptions, DateOrder, PositiveLabel):
         """The period, the label delay and the horizon, in microseconds."""
         period = parse_duration(self.period)
         delay = parse_delay(self.label_delay)
-        horizon = parse_delay(self.horizon) or _HORIZON_PERIODS * period + delay
+        horizon = parse_delay(self.horizon) or HORIZON_PERIODS * period + delay
         return period, delay, horizon
 
     @model_validator(mode="after")

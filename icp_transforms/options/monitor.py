@@ -4,6 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, model_validator
 
+from icp_transforms.options.adapt import HORIZON_PERIODS
 from icp_transforms.options.base import REQUIRED, Options, option
 from icp_transforms.options.buckets import BucketCount
 from icp_transforms.options.columns import (
@@ -22,7 +23,6 @@ from icp_transforms.values.schedule import Schedule
 
 USUAL_PATIENCE = 50
 
-_HORIZON_PERIODS = 30
 _LEAST_HORIZON = "7d"
 _MOST_SLICES = 10_000  # in one window
 _LEAST_FALSE_ALARM_RATE = 1e-8  # Shared among the checks, it must stay above the least p-value.
@@ -139,7 +139,7 @@ class MonitorJob(MonitorOptions, IdColumn, TimeColumn, InputFiles, CalibratorFil
     )
     horizon: Duration | None = option(
         None,
-        f"with a state, how long a window takes late rows (default: {_HORIZON_PERIODS} periods, "
+        f"with a state, how long a window takes late rows (default: {HORIZON_PERIODS} periods, "
         f"and at least {_LEAST_HORIZON})",
         "LENGTH",
     )
@@ -149,7 +149,7 @@ class MonitorJob(MonitorOptions, IdColumn, TimeColumn, InputFiles, CalibratorFil
         """In microseconds."""
         if self.horizon is not None:
             return parse_duration(self.horizon)
-        return max(_HORIZON_PERIODS * self.windows().period, parse_duration(_LEAST_HORIZON))
+        return max(HORIZON_PERIODS * self.windows().period, parse_duration(_LEAST_HORIZON))
 
     @model_validator(mode="after")
     def _horizon_has_state(self) -> Self:

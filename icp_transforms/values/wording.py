@@ -2,6 +2,9 @@
 
 from collections.abc import Mapping
 
+START_AFRESH = "To start afresh, name a new `state`."
+EQUAL_ROWS_NOTE = "Rows with the same time, group, prediction and label count as one: see `id`"
+
 _REASONS_SHOWN = 3
 
 

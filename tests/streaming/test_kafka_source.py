@@ -8,10 +8,10 @@ import pytest
 from confluent_kafka import TopicPartition
 
 from icp_transforms import IcpError
-from icp_transforms.transforms.connectors.feed import HELD_BACK_SECONDS
 from icp_transforms.transforms.connectors.kafka import clients
 from icp_transforms.transforms.connectors.kafka.commits import SETTLE_SECONDS, Settling, commit_note
 from icp_transforms.transforms.connectors.kafka.progress import PartitionProgress
+from icp_transforms.transforms.state.timers import HELD_BACK_SECONDS
 from tests.streaming.fake_kafka import Log
 from tests.streaming.polled_job import (
     HORIZON,

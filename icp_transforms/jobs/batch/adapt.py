@@ -30,7 +30,7 @@ from icp_transforms.transforms.adapt.run_files import RunFiles
 from icp_transforms.transforms.common.outputs import with_outputs
 from icp_transforms.transforms.monitor.baseline import read_events
 from icp_transforms.values.times import iso_time
-from icp_transforms.values.wording import counted
+from icp_transforms.values.wording import EQUAL_ROWS_NOTE, counted
 
 _NOTE_OF_COUNTER = {
     "unreadable_labels": "had a label that is no finite number, and taught nothing",
@@ -196,7 +196,7 @@ class AdaptiveScoring(Scoring):
             if counters[counter]:
                 yield f"{counted(counters[counter], 'row')} {note}"
         if counters["repeated_labels"] and not self._has_ids:
-            yield "Rows with the same time, group, prediction and label count as one: see `id`"
+            yield EQUAL_ROWS_NOTE
         if job.state:
             yield from self._notes_on_state(self._files.read_start())
 

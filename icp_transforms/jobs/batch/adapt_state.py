@@ -12,8 +12,7 @@ from icp_transforms.options.columns import IdColumn
 from icp_transforms.transforms.adapt.remembered import still_labelled, still_waiting
 from icp_transforms.transforms.adapt.rows import EventReader
 from icp_transforms.transforms.adapt.run_files import RunFiles
-
-_AFRESH = "To start afresh, name a new `state`."
+from icp_transforms.values.wording import START_AFRESH
 
 
 def state_before_run(file: StateFile | None, model: AdaptiveModel, reader: EventReader) -> State:
@@ -25,7 +24,7 @@ def state_before_run(file: StateFile | None, model: AdaptiveModel, reader: Event
     if state.model.terms.key != model.terms.key:
         raise IcpError(
             f"{file.path} was learnt with {state.model.describe()}, and this run has "
-            f"{model.describe()}. {_AFRESH}"
+            f"{model.describe()}. {START_AFRESH}"
         )
     leap = state.leap
     if leap:
@@ -69,7 +68,7 @@ def _carried_on(snapshot: Snapshot, reader: EventReader, path: str) -> Snapshot:
     if ledger and ledger.key != key and ledger.key.issued:
         raise IcpError(
             f"{path} knows its events by {_columns_of(ledger.key)}, and this run by "
-            f"{_columns_of(key)}. Give the same `id` and `issued`. {_AFRESH}"
+            f"{_columns_of(key)}. Give the same `id` and `issued`. {START_AFRESH}"
         )
     if ledger is None or ledger.key != key:
         ledger = Ledger(key, learnt={}, unknown_through=snapshot.latest)
@@ -86,7 +85,7 @@ def _joinable_now(unlabelled: pa.Table, reader: EventReader, path: str) -> pa.Ta
     if missing:
         raise IcpError(
             f"The events that wait for labels in {path} have no column {missing[0]!r}. Name the "
-            f"columns as the last run did. {_AFRESH}"
+            f"columns as the last run did. {START_AFRESH}"
         )
     if arguments.issued and arguments.issued not in unlabelled.column_names:
         # They were served as if each had been made at the time that it is for.

@@ -55,7 +55,7 @@ from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.rows import Rejected
 from icp_transforms.values.table_bytes import in_pieces, table_from_bytes, table_to_bytes
 from icp_transforms.values.times import iso_time
-from icp_transforms.values.wording import counted
+from icp_transforms.values.wording import EQUAL_ROWS_NOTE, counted
 
 _NO_EVENT_YET = {REASONS[Outcome.NO_EVENT], REASONS_BY_TIME[Outcome.NO_EVENT]}
 
@@ -212,7 +212,7 @@ class NightlyMonitor(MonitorFilesJob):
         news = f"{counted(run.new_events, 'event')} and {counted(run.new_labels, 'label')}"
         yield f"New in this run: {news}"
         if len(state.ledger.labels_without_ids):
-            yield "Rows with the same time, group, prediction and label count as one: see `id`"
+            yield EQUAL_ROWS_NOTE
         waiting = sum(map(len, state.waiting.events))
         kept = f"Kept the state in {self.job.state}, with {counted(waiting, 'unlabelled event')}"
         closed_until = state.windows.progress.closed_until

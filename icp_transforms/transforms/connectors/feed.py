@@ -13,10 +13,10 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from icp_transforms.transforms.connectors.decoding import Decoded
+from icp_transforms.transforms.state.timers import whole_milliseconds
 
 Position = TypeVar("Position")
 IDLE_SECONDS = 0.1  # between two polls of a partition that had nothing
-HELD_BACK_SECONDS = 5  # the longest that any step keeps output in its state
 
 
 def newest_of(*times: int | None) -> int | None:
@@ -43,8 +43,7 @@ class Polled(NamedTuple, Generic[Position]):
         """Trails `reached` by `max_delay` microseconds. Runners keep only whole milliseconds."""
         if self.reached is None:
             return MIN_TIMESTAMP
-        milliseconds = (self.reached - max_delay) // 1000
-        return Timestamp(micros=milliseconds * 1000)
+        return Timestamp(micros=whole_milliseconds(self.reached - max_delay))
 
 
 class Checkpointed(NamedTuple, Generic[Position]):

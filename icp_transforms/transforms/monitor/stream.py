@@ -30,7 +30,12 @@ from icp_transforms.transforms.state.coder import StateCoder
 from icp_transforms.transforms.state.journal import Entry
 from icp_transforms.transforms.state.keyed_step import Key, keyed_step
 from icp_transforms.transforms.state.runner_needs import prepare_runner
-from icp_transforms.transforms.state.timers import PAUSE_SECONDS, wake_at, wake_if_silent, wake_soon
+from icp_transforms.transforms.state.timers import (
+    HELD_BACK_SECONDS,
+    wake_at,
+    wake_if_silent,
+    wake_soon,
+)
 from icp_transforms.values.keys import rows_by_code
 from icp_transforms.values.times import iso_time
 
@@ -133,7 +138,7 @@ class _ToBuckets(beam.DoFn):
         now = time.monotonic()
         if now >= self._forget_sent_at:  # which also mends a bundle that the runner dropped
             self._sent = set()
-            self._forget_sent_at = now + PAUSE_SECONDS
+            self._forget_sent_at = now + HELD_BACK_SECONDS
 
         by_bucket = self._heartbeats(now)
         for bucket, records in rows_by_code(counts.buckets(self._buckets)):

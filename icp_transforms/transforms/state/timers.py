@@ -5,7 +5,7 @@ from time import time
 from apache_beam.transforms.userstate import BaseTimer
 from apache_beam.utils.timestamp import Timestamp
 
-PAUSE_SECONDS = 5  # of the wall clock: the longest that output is held back
+HELD_BACK_SECONDS = 5  # of the wall clock: the longest that any step keeps output in its state
 MILLISECOND = 1000  # in microseconds. Runners keep watermarks and timers no finer.
 
 
@@ -22,11 +22,11 @@ def wake_at(timer: BaseTimer, microseconds: int) -> None:
 
 
 def wake_soon(timer: BaseTimer) -> None:
-    """Fires at the wall clock's next multiple of `PAUSE_SECONDS`, however often it is set."""
-    next_mark = (time() // PAUSE_SECONDS + 1) * PAUSE_SECONDS
+    """Fires at the wall clock's next multiple of `HELD_BACK_SECONDS`, however often it is set."""
+    next_mark = (time() // HELD_BACK_SECONDS + 1) * HELD_BACK_SECONDS
     timer.set(Timestamp(next_mark), dynamic_timer_tag=str(next_mark))
 
 
-def wake_if_silent(timer: BaseTimer, seconds: float = PAUSE_SECONDS) -> None:
+def wake_if_silent(timer: BaseTimer, seconds: float = HELD_BACK_SECONDS) -> None:
     """Fires after so many seconds of the wall clock, unless it is set again before."""
     timer.set(Timestamp(time() + seconds))

@@ -19,6 +19,7 @@ from icp_transforms.core.monitor.nightly.rows import Waiting
 from icp_transforms.errors import IcpError
 from icp_transforms.values.schedule import Schedule
 from icp_transforms.values.table_bytes import table_from_bytes, table_to_bytes
+from icp_transforms.values.wording import START_AFRESH
 
 SharedOptions: TypeAlias = dict[str, str]  # by name, those that all runs of one state must share
 
@@ -27,7 +28,6 @@ _VERSION = 1
 _FASTEST_COMPRESSION = 1
 _FINDERS = pa.schema({"group": pa.string(), "state": pa.binary()})
 _DAMAGE = (zipfile.BadZipFile, zlib.error, pa.ArrowException, LookupError, ValueError, OSError)
-_AFRESH = "To start afresh, name a new `state`."
 
 
 @dataclass
@@ -95,7 +95,7 @@ def _check_header(header: dict[str, Any], source: str, terms: SharedOptions) -> 
         if terms.get(name) != then:
             raise IcpError(
                 f"{source} was kept with `{name}` as {then}, and this run has {terms.get(name)}. "
-                f"{_AFRESH}"
+                f"{START_AFRESH}"
             )
 
 

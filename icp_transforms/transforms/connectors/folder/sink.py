@@ -15,7 +15,7 @@ from apache_beam.metrics import Metrics
 from icp_transforms.io.storage import read_bytes, write_atomically
 from icp_transforms.transforms.common.counters import NAMESPACE
 from icp_transforms.transforms.connectors.encoding import Outgoing
-from icp_transforms.transforms.connectors.feed import HELD_BACK_SECONDS
+from icp_transforms.transforms.state.timers import HELD_BACK_SECONDS
 from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.keys import rows_by_code
 from icp_transforms.values.rows import Rejected

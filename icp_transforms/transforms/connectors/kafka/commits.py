@@ -7,8 +7,8 @@ from typing import Generic, NamedTuple, TypeVar
 import orjson
 
 from icp_transforms.errors import IcpError
-from icp_transforms.transforms.connectors.feed import HELD_BACK_SECONDS
 from icp_transforms.transforms.connectors.kafka.progress import PartitionProgress
+from icp_transforms.transforms.state.timers import HELD_BACK_SECONDS
 
 Candidate = TypeVar("Candidate")
 # The join, the adaptation, the monitor and a sink may each hold a row back in turn.
