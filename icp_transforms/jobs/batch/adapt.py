@@ -27,7 +27,7 @@ from icp_transforms.options.score import ScoreJob
 from icp_transforms.transforms.adapt.files import FileSteps
 from icp_transforms.transforms.adapt.rows import LABEL_TIME, EventReader, count
 from icp_transforms.transforms.adapt.run_files import RunFiles
-from icp_transforms.transforms.common.outputs import with_outputs
+from icp_transforms.transforms.common.outputs import REJECTED, with_outputs
 from icp_transforms.transforms.monitor.baseline import read_events
 from icp_transforms.values.times import iso_time
 from icp_transforms.values.wording import EQUAL_ROWS_NOTE, counted
@@ -102,7 +102,7 @@ class AdaptiveScoring(Scoring):
 
         spill = beam.FlatMap(steps.spill_events, as_asked(plan), has_ids=self._has_ids)
         spilled = tables | "Spill" >> spill.with_outputs(
-            "time_spans", "id_samples", "joinable", "rejected", main="spills"
+            "time_spans", "id_samples", "joinable", REJECTED, main="spills"
         )
         spilled.spills.element_type = beam.typehints.Tuple[int, Any]
         spilled.joinable.element_type = pa.Table
@@ -131,7 +131,7 @@ class AdaptiveScoring(Scoring):
         if job.state:
             events | "KeepEvents" >> beam.Map(steps.keep_events, known_start)
 
-        collect = beam.FlatMap(steps.collect).with_outputs("rejected", main="tables")
+        collect = beam.FlatMap(steps.collect).with_outputs(REJECTED, main="tables")
         scored = (
             spills
             | "Spills" >> beam.Flatten()

@@ -22,6 +22,17 @@ _OPEN_AT_ONCE = 100  # files, well within the usual limit of a process
 _READ_BUFFER_BYTES = 128 << 10  # for each of them
 
 
+class WriteLinesOnce(beam.PTransform):
+    """Writes lines into a few scratch files, once each however often a bundle is retried."""
+
+    def __init__(self, scratch: Scratch) -> None:
+        super().__init__()
+        self._scratch = scratch
+
+    def expand(self, lines: beam.PCollection) -> beam.PCollection:
+        return lines | ShardLines(_SHARDS) | "Write" >> beam.Map(_write_shard, self._scratch)
+
+
 class GatherRecords(beam.PTransform):
     """Takes dicts that fit the launcher's memory. Once the pipeline has run, `read` gives them."""
 
@@ -30,12 +41,7 @@ class GatherRecords(beam.PTransform):
         self._scratch = scratch.subfolder(name)
 
     def expand(self, records: beam.PCollection) -> beam.PCollection:
-        return (
-            records
-            | "Encode" >> beam.Map(_json_line)
-            | ShardLines(_SHARDS)
-            | "Write" >> beam.Map(_write_shard, self._scratch)
-        )
+        return records | "Encode" >> beam.Map(_json_line) | WriteLinesOnce(self._scratch)
 
     def read(self) -> list[dict[str, Any]]:
         paths = self._scratch.finished_files()

@@ -5,7 +5,6 @@ import shutil
 import uuid
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import apache_beam as beam
 
@@ -14,16 +13,15 @@ from icp_transforms.io import storage
 from icp_transforms.io.read.reading import InputPlan, plan_input
 from icp_transforms.io.scratch import Scratch, replacing
 from icp_transforms.io.write.output import StagedOutput
+from icp_transforms.jobs.batch.gather import WriteLinesOnce
 from icp_transforms.jobs.runners.running import is_local_runner
 from icp_transforms.options.monitor import MonitorJob
 from icp_transforms.options.score import ScoreJob
-from icp_transforms.transforms.common.files import ShardLines
 from icp_transforms.transforms.join.tables import JoinLabelTables
 from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.rows import Rejected
 
 _BYTES_A_BUCKET = 64_000_000  # of the files. A cluster's worker holds one bucket's rows in memory.
-_SHARDS = 8  # of the unmatched labels. More would let more workers write, and make more files.
 _LINES_A_FILE = 50_000  # what the local runner holds of them in memory
 
 
@@ -91,8 +89,7 @@ class LabelJoin:
         if self._spill:
             lines | "KeepUnmatched" >> beam.ParDo(_WriteAsTheyCome(self._unmatched))
         else:
-            shards = lines | "ShardUnmatched" >> ShardLines(_SHARDS)
-            shards | "KeepUnmatched" >> beam.Map(_write_shard, self._unmatched)
+            lines | "KeepUnmatched" >> WriteLinesOnce(self._unmatched)
         return joined
 
     def publish(self, unmatched_labels: int) -> str:
@@ -140,9 +137,3 @@ class _WriteAsTheyCome(beam.DoFn):
 
 def _as_line(unmatched: Rejected) -> bytes:
     return json_lines([unmatched._asdict()])
-
-
-def _write_shard(sharded: tuple[int, Iterable[Any]], scratch: Scratch) -> None:
-    shard, lines = sharded
-    with scratch.create(str(shard)) as file:
-        file.writelines(lines)

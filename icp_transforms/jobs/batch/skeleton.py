@@ -8,13 +8,12 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import apache_beam as beam
-from apache_beam.metrics import Metrics
 
 from icp_transforms.errors import IcpError
 from icp_transforms.io.write.output import StagedOutput
 from icp_transforms.jobs.batch.overview import Overview, progress_bar
 from icp_transforms.jobs.runners.running import begin_batch, run_pipeline
-from icp_transforms.transforms.common.counters import NAMESPACE
+from icp_transforms.transforms.common.counters import increase
 from icp_transforms.transforms.common.files import WriteRejected
 from icp_transforms.values.rows import Rejected
 from icp_transforms.values.wording import commonest_reasons, counted
@@ -100,12 +99,12 @@ class CountRejected(beam.DoFn):
         self._reasons: set[str] = set()
 
     def process(self, rejected: Rejected) -> None:
-        Metrics.counter(NAMESPACE, _REJECTED_COUNTER).inc()
+        increase(_REJECTED_COUNTER)
         reason = rejected.reason[:_LONGEST_REASON]
         if len(self._reasons) < _MOST_REASONS:
             self._reasons.add(reason)
         if reason in self._reasons:
-            Metrics.counter(NAMESPACE, _REASON_COUNTER + reason).inc()
+            increase(_REASON_COUNTER + reason)
 
 
 def _refuse_if_most_are_rejected(counters: Mapping[str, int], used_rows: int) -> None:

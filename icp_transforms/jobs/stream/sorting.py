@@ -34,7 +34,7 @@ def sort_messages(
 
 class _Sort(beam.DoFn):
     def __init__(self, source_sets_watermark: bool, note_event: Callable[[], None]) -> None:
-        self._has_own_clock = source_sets_watermark
+        self._source_sets_watermark = source_sets_watermark
         self._note_event = note_event
         self._next_note_at = 0.0
 
@@ -56,7 +56,7 @@ class _Sort(beam.DoFn):
         """The batch's table, with what later steps must know of how it was read."""
         is_replayed = pa.repeat(batch.is_replayed, batch.table.num_rows)
         table = batch.table.append_column(REPLAYED, is_replayed)
-        if not self._has_own_clock:
+        if not self._source_sets_watermark:
             table = with_watermark(table, stamp.micros)
         if batch.calibrator_id:
             metadata = (table.schema.metadata or {}) | {SERVED_BY: batch.calibrator_id}

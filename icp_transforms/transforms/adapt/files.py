@@ -27,6 +27,7 @@ from icp_transforms.transforms.adapt.rows import (
 from icp_transforms.transforms.adapt.run_files import RunFiles
 from icp_transforms.transforms.common.files import position_of
 from icp_transforms.transforms.common.followed_file import FollowedFile
+from icp_transforms.transforms.common.outputs import REJECTED
 from icp_transforms.values.rows import RowCheck
 
 _FORGOTTEN = "its period is older than any that the adaptive state remembers"
@@ -56,7 +57,7 @@ class FileSteps:
         """Gives (shard, spill). Tags "time_spans", "rejected", "id_samples" and "joinable"."""
         placed = self._reader.place(self._model, RowCheck(as_asked(table)))
         for rejected in rejections(placed.check, table):
-            yield TaggedOutput("rejected", rejected)
+            yield TaggedOutput(REJECTED, rejected)
         yield TaggedOutput("time_spans", self._clock.time_spans(placed.rows["time"]))
         # Without ids, a series too has one outcome at a time.
         id_names = (
@@ -141,7 +142,7 @@ class FileSteps:
             check = RowCheck(table)
             check.reject(is_too_old, _FORGOTTEN)
             for rejected in rejections(check, table):
-                yield TaggedOutput("rejected", rejected)
+                yield TaggedOutput(REJECTED, rejected)
             table = table.filter(~is_too_old)
             rows = rows[~is_too_old]
             served = served[~is_too_old]

@@ -7,14 +7,13 @@ from collections.abc import Iterable, Iterator
 import apache_beam as beam
 import orjson
 import pyarrow as pa
-from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 
 import icp_transforms.transforms.common.arrow_coder  # noqa: F401  (registers the coder for tables)
 from icp_transforms.io.read.reading import InputPlan, Split, read_split
 from icp_transforms.io.write.output import StagedOutput
-from icp_transforms.transforms.common.counters import NAMESPACE
-from icp_transforms.transforms.common.outputs import with_outputs
+from icp_transforms.transforms.common.counters import increase
+from icp_transforms.transforms.common.outputs import REJECTED, with_outputs
 from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.rows import Rejected
 from icp_transforms.values.schemas import RAW_LINE
@@ -38,7 +37,7 @@ class ReadTables(beam.PTransform):
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         create = beam.Create(self._splits, reshuffle=not self._in_order)
         splits = begin | create.with_output_types(Split)
-        read = splits | "Read" >> beam.FlatMap(_read).with_outputs("rejected", main="tables")
+        read = splits | "Read" >> beam.FlatMap(_read).with_outputs(REJECTED, main="tables")
         read.tables.element_type = pa.Table
         read.rejected.element_type = Rejected
         return with_outputs(read.tables, rejected=read.rejected)
@@ -91,11 +90,10 @@ def position_of(table: pa.Table) -> str:
 
 
 def _read(split: Split) -> Iterator[pa.Table | TaggedOutput]:
-    unreadable = Metrics.counter(NAMESPACE, "rejected_rows")
     for number, item in enumerate(read_split(split)):
         if isinstance(item, Rejected):
-            unreadable.inc()
-            yield TaggedOutput("rejected", item)
+            increase("rejected_rows")
+            yield TaggedOutput(REJECTED, item)
         else:
             metadata = dict(item.schema.metadata or {})
             metadata[_POSITION] = f"{split.index:07d}-{number:010d}"

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-from apache_beam.metrics import Metrics
 from apache_beam.pvalue import TaggedOutput
 
 from icp_transforms.core.labels.buckets import bucket_of
@@ -16,8 +15,8 @@ from icp_transforms.core.labels.matching import NO_TIME, NOTHING, JoinSide, Matc
 from icp_transforms.io.scratch import Scratch
 from icp_transforms.options.columns import IdColumn, LabelColumn
 from icp_transforms.options.reading import DateOrder
-from icp_transforms.transforms.common.counters import NAMESPACE
-from icp_transforms.transforms.common.outputs import with_outputs
+from icp_transforms.transforms.common.counters import increase
+from icp_transforms.transforms.common.outputs import REJECTED, with_outputs
 from icp_transforms.transforms.join.bounded import MatchWholeBuckets
 from icp_transforms.transforms.join.buckets_on_disk import (
     HASHES,
@@ -104,7 +103,7 @@ class JoinLabelTables(beam.PTransform):
         hashes = HASHES if self._spill else self._buckets
         events = events | "Events" >> beam.Map(_hashed_events, self._event_columns, hashes)
         hash_labels = beam.FlatMap(_hashed_labels, self._label_columns, hashes)
-        labels = self._labels | "Labels" >> hash_labels.with_outputs("rejected", main="usable")
+        labels = self._labels | "Labels" >> hash_labels.with_outputs(REJECTED, main="usable")
         labels.usable.element_type = events.element_type
         sides = {"Events": events, "Labels": labels.usable}
         by_bucket: beam.PCollection
@@ -145,7 +144,7 @@ def _hashed_labels(
     values = columns.labels(check)
     keys = columns.keys(check)
     for rejected in check.rejected():
-        yield TaggedOutput("rejected", rejected)
+        yield TaggedOutput(REJECTED, rejected)
     wanted = dict.fromkeys([*columns.ids, columns.timestamp])
     kept = [name for name in wanted if name in table.column_names]
     table = table.select(kept).append_column(columns.label, [values])
@@ -201,7 +200,7 @@ class _TableBucket:
         if self._question and np.isin(matches.outcomes, _FOR_LACK_OF_TIMES).any():
             raise self._question
         is_matched = matches.outcomes == Outcome.MATCHED
-        Metrics.counter(NAMESPACE, "matched_labels").inc(int(is_matched.sum()))
+        increase("matched_labels", int(is_matched.sum()))
         added = self._added_columns(matches.label_of_event)
         for table, rows in _with_places(self._event_tables):
             own = {name: table[name] for name in table.column_names if name not in added}

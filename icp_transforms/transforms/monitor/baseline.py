@@ -22,7 +22,7 @@ from icp_transforms.memory.baseline_source import open_baseline
 from icp_transforms.memory.event_files import as_asked
 from icp_transforms.transforms.common.calibrator_source import CalibratorSource
 from icp_transforms.transforms.common.files import ReadTables
-from icp_transforms.transforms.common.outputs import with_outputs
+from icp_transforms.transforms.common.outputs import REJECTED, with_outputs
 from icp_transforms.transforms.monitor.batch import ShuffledBlock, open_block, shuffle_into_blocks
 from icp_transforms.transforms.monitor.count import CountRows
 
@@ -86,12 +86,12 @@ def judging_by(
     if settings.watch and known_watch is None:
         profiling = beam.ParDo(_ProfileRows(settings, calibrators), side_input, Watch())
         # The second pass rejects the same rows again, so these are dropped.
-        profiled = rows | "SurveyBaseline" >> profiling.with_outputs("rejected", main="surveys")
+        profiled = rows | "SurveyBaseline" >> profiling.with_outputs(REJECTED, main="surveys")
         profiles = _all_together(profiled.surveys, "Surveys")
         watch = AsSingleton(profiles | "Watch" >> beam.Map(_call_on_all, builder.watch))
 
     counting = beam.ParDo(_CountBaseline(settings, calibrators), side_input, watch)
-    counted = rows | "CountBaseline" >> counting.with_outputs("rejected", main="counts")
+    counted = rows | "CountBaseline" >> counting.with_outputs(REJECTED, main="counts")
     blocks = shuffle_into_blocks(counted.counts, settings.schedule, spill, label_prefix="Baseline")
     measured = blocks | "MeasureBaseline" >> beam.Map(_measure, settings, watch)
     all_measured = _all_together(measured, "Measures")

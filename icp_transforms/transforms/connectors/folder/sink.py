@@ -10,10 +10,9 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 import orjson
-from apache_beam.metrics import Metrics
 
 from icp_transforms.io.storage import read_bytes, write_atomically
-from icp_transforms.transforms.common.counters import NAMESPACE
+from icp_transforms.transforms.common.counters import increase
 from icp_transforms.transforms.connectors.encoding import Outgoing
 from icp_transforms.transforms.state.timers import HELD_BACK_SECONDS
 from icp_transforms.values.json_text import json_lines
@@ -91,7 +90,7 @@ def _successor(report: dict[str, Any], path: str) -> dict[str, Any] | None:
         if old["window_end"] != report["window_end"]:
             return report
         if report["events"] < old["events"] or report["labelled"] < old["labelled"]:
-            Metrics.counter(NAMESPACE, "thinner_reports").inc()
+            increase("thinner_reports")
             return None
         renumbered = report | {"revision": old["revision"]}
         if old == orjson.loads(json_lines([renumbered])):  # as it would be read back

@@ -7,10 +7,8 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-from apache_beam.metrics import Metrics
-
 from icp_transforms.errors import IcpError
-from icp_transforms.transforms.common.counters import NAMESPACE
+from icp_transforms.transforms.common.counters import increase
 from icp_transforms.transforms.connectors.decoding import Decoded, Decoder
 from icp_transforms.transforms.connectors.feed import Checkpointed, Polled, newest_of, slowest_of
 from icp_transforms.transforms.connectors.kafka import clients
@@ -179,7 +177,7 @@ class KafkaFeed:
         reason = gone_before_read(address, number, unread, first)
         if self._settings.get("auto.offset.reset") == "error":
             raise IcpError(f"{reason}, and auto.offset.reset is error")
-        Metrics.counter(NAMESPACE, "skipped_messages").inc(max(first - unread, 0))
+        increase("skipped_messages", max(first - unread, 0))
         empty_batch = self._decoders[address]([])
         notice = empty_batch._replace(rejected=[Rejected(b"", reason)])
         return [notice], PartitionProgress.at(first)._replace(reached=progress.reached)

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import apache_beam as beam
-from apache_beam.metrics import Metrics
 
 from icp_transforms.extras import import_extra
 from icp_transforms.options.stream import SINKS, StreamOptions
-from icp_transforms.transforms.common.counters import NAMESPACE
+from icp_transforms.transforms.common.counters import increase
 from icp_transforms.transforms.connectors.connector import Reading, StreamSource
 from icp_transforms.transforms.connectors.decoding import Decoded, Decoder
 from icp_transforms.transforms.connectors.encoding import encode_record
@@ -105,7 +104,7 @@ class DecodeBatches(beam.DoFn):
         Beam reads a number as milliseconds, so seconds give a thousandth of the time.
         """
         if by_field and _LEAST_RATIO * by_attribute < by_field < _MOST_RATIO * by_attribute:
-            Metrics.counter(NAMESPACE, "timestamp_attribute_in_seconds").inc(messages)
+            increase("timestamp_attribute_in_seconds", messages)
             if not self._has_warned:
                 _LOG.error(
                     "timestamp_attribute holds epoch seconds, so the clock is in 1970 and no "
