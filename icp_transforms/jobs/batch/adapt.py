@@ -19,6 +19,7 @@ from icp_transforms.io.read.reading import InputPlan
 from icp_transforms.io.write.output import StagedOutput
 from icp_transforms.jobs.batch.adapt_state import state_after_run, state_before_run
 from icp_transforms.jobs.batch.label_files import LabelJoin, plan_labels
+from icp_transforms.jobs.batch.overwriting import refuse_input_as_output, refuse_state_as_output
 from icp_transforms.jobs.batch.scoring import Columns, Scoring
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.memory.event_files import as_asked
@@ -55,6 +56,7 @@ class AdaptiveScoring(Scoring):
         beam_args: Sequence[str],
     ) -> None:
         super().__init__(job, calibrator)
+        refuse_state_as_output(job.state, job.output)
         self._beam_args = beam_args
         self._arguments = job.adapt_arguments()
         self._reader = EventReader(self._arguments)
@@ -118,6 +120,7 @@ class AdaptiveScoring(Scoring):
         events = spilled.joinable
         if job.labels:
             self._label_plan = plan_labels(job, reads_times=True)
+            refuse_input_as_output(self._label_plan, job.output, "the scored rows")
         if job.state:
             # Only a label's time could lead it from its own event to another with the same id.
             with_labelled = bool(job.labels) and job.timestamp in self._label_plan.columns

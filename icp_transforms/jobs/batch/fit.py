@@ -1,6 +1,5 @@
 """The job behind `icp fit`: files of labelled predictions in, a calibrator file out."""
 
-import os
 from collections.abc import Mapping, Sequence
 
 import apache_beam as beam
@@ -14,6 +13,7 @@ from icp_transforms.io.storage import write_atomically
 from icp_transforms.io.write.output import StagedOutput
 from icp_transforms.jobs.batch.fit_summary import FitSummary
 from icp_transforms.jobs.batch.overview import Overview
+from icp_transforms.jobs.batch.overwriting import refuse_input_as_output
 from icp_transforms.jobs.batch.skeleton import BatchJob, RunResult
 from icp_transforms.jobs.runners.running import is_local_runner
 from icp_transforms.memory.calibrator import Calibrator
@@ -86,9 +86,7 @@ def _plan(job: FitJob) -> InputPlan:
         optional=["timestamp"],  # for the summary's time span
         only_named=True,
     )
-    inputs = {os.path.realpath(split.path) for split in plan.splits}
-    if os.path.realpath(job.output) in inputs:
-        raise IcpError(f"{job.output} is an input, and the calibrator would replace it")
+    refuse_input_as_output(plan, job.output, "the calibrator")
     return plan
 
 

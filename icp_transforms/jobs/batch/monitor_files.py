@@ -19,6 +19,7 @@ from icp_transforms.io.write.report_files import write_report_lines
 from icp_transforms.jobs.batch.label_files import LabelJoin, plan_labels
 from icp_transforms.jobs.batch.monitor_summary import MonitorSummary, notes_on_columns
 from icp_transforms.jobs.batch.overview import Overview
+from icp_transforms.jobs.batch.overwriting import refuse_input_as_output, refuse_state_as_output
 from icp_transforms.jobs.batch.skeleton import BatchJob, RunResult
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.memory.coverage_monitor import calibrators_by_id
@@ -55,6 +56,10 @@ class MonitorFilesJob(BatchJob[MonitorSummary]):
         ]
         self.options = MonitorOptions.pick(job).as_dict() | {"timestamp": job.timestamp}
         self.plans = _plan(job, MonitorSettings(**self.options), self.calibrators[-1])
+        for plan in self.plans:
+            if plan is not None:
+                refuse_input_as_output(plan, path, "the reports")
+        refuse_state_as_output(job.state, path)
         self.output = StagedOutput(path, has_tables=False)
         self.label_join = LabelJoin(job, self.output, beam_args)
         self._stem, _ = posixpath.splitext(path)

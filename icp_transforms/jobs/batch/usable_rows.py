@@ -10,6 +10,7 @@ from icp_transforms.core.labels.keys import id_keys
 from icp_transforms.core.score.row_inputs import read_numbers
 from icp_transforms.errors import IcpError
 from icp_transforms.io.read.reading import InputPlan, plan_input, read_plan
+from icp_transforms.jobs.batch.overwriting import refuse_input_as_output
 from icp_transforms.memory.event_files import as_asked
 from icp_transforms.options.evaluate import EvaluateJob
 from icp_transforms.values.classes import as_outcomes
@@ -57,7 +58,7 @@ def plan_rows(job: EvaluateJob) -> InputPlan:
     """How to read the job's columns. Only a backtest looks at ids, if the rows have any."""
     keys = key_columns(job)
     ids = job.id_columns if job.adapt else ()
-    return plan_input(
+    plan = plan_input(
         job.input,
         job.read,
         numbers=number_columns(job),
@@ -67,6 +68,9 @@ def plan_rows(job: EvaluateJob) -> InputPlan:
         optional=[name for name in ids if name not in (job.timestamp, *keys)],
         only_named=True,
     )
+    if job.output:
+        refuse_input_as_output(plan, job.output, "the results")
+    return plan
 
 
 def read_usable_rows(job: EvaluateJob, plan: InputPlan) -> UsableRows:
