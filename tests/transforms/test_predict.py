@@ -202,6 +202,17 @@ def test_each_window_uses_its_own_calibrator():
     assert run_pipeline(build)["rejected_rows"] == 1
 
 
+def test_without_a_calibrator_each_row_of_any_table_is_rejected():
+    rows = [{"prediction": 1.0}, {"prediction": 2.0}]
+    table = pa.Table.from_pylist(rows)
+    elements = [table, pa.RecordBatch.from_pylist(rows), ("key", table)]
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        no_calibrator = pipeline | "None" >> beam.Create([])
+        scored = pipeline | beam.Create(elements) | PredictIntervals(no_calibrator)
+        expected = [*rows, *rows, *(("key", row) for row in rows)]
+        assert_that(scored.rejected | beam.Map(lambda each: each.row), equal_to(expected))
+
+
 def test_a_stream_keeps_its_timestamps_and_windows():
     def placed(row, time=beam.DoFn.TimestampParam, window=beam.DoFn.WindowParam):
         return row["upper"], float(time), float(window.start)

@@ -97,8 +97,7 @@ class _ScoreFn(beam.DoFn):
         if not self._is_settled:
             calibrator = calibrator_for(element, self._source, side_input)
             if calibrator is None:
-                rows = element.to_pylist() if isinstance(element, pa.Table) else [element]
-                return [self._reject(row, _NO_CALIBRATOR) for row in rows]
+                return [self._reject(row, _NO_CALIBRATOR) for row in _rows_of(element)]
             if calibrator is not self._calibrator:
                 self._adopt(calibrator)
         if type(element) is not dict:
@@ -227,3 +226,12 @@ class _ScoreFn(beam.DoFn):
     def _reject(self, row: object, reason: str) -> TaggedOutput:
         self._counts["rejected_rows"] += 1
         return TaggedOutput(REJECTED, Rejected(row, reason))
+
+
+def _rows_of(element: object) -> list[object]:
+    """A table's rows as dicts, each with any key of the table's. Any other element is one row."""
+    unpaired = Unpaired.of(element)
+    table = unpaired.table
+    if table is None:
+        return [element]
+    return [paired(unpaired.key, row) for row in table.to_pylist()]
