@@ -44,7 +44,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             | "WriteScored" >> beam.io.WriteToText(args.output, ".jsonl")
         )
         (
-            scored.rejected
+            (calibrator.rejected, scored.rejected)
+            | beam.Flatten()
             | beam.Map(lambda rejected: to_json(rejected._asdict()))
             | "WriteRejected" >> beam.io.WriteToText(f"{args.output}.rejected", ".jsonl")
         )
