@@ -28,7 +28,7 @@ SCORE = "score --calibrator model.icp --input events.jsonl --adapt 1h"
 )
 def test_it_is_refused_and_the_files_stay(tmp_path, monkeypatch, capsys, command, cause):
     monkeypatch.chdir(tmp_path)
-    fit(np.random.default_rng(0), 400).save("model.icp")
+    fit(np.random.default_rng(0)).save("model.icp")
     for name in ("events.jsonl", "other.jsonl"):
         write_lines(name, hours_of_events(range(6), 40))
     before = {path: path.read_bytes() for path in Path().rglob("*.jsonl")}

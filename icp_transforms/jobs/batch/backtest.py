@@ -1,6 +1,7 @@
 """The job behind `icp evaluate --adapt`."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,6 +25,7 @@ from icp_transforms.values.json_text import json_lines
 from icp_transforms.values.numbers import NAN, NULL
 from icp_transforms.values.rows import RowCheck
 from icp_transforms.values.times import iso_time
+from icp_transforms.values.wording import commonest_reasons
 
 _REPORT_VERSION = 1
 
@@ -122,8 +124,8 @@ def _labelled_events(job: EvaluateJob, table: pa.Table) -> LabelledEvents:
         codes, keys = check.keys([job.by])
         groups = np.array([*keys, ""])[codes]  # A null key has the code -1.
     if check.reasons:
-        position, reason = min(check.reasons.items())
-        raise IcpError(f"In row {position + 1:,}, {reason}.")
+        reasons = commonest_reasons(Counter(check.reasons.values()))
+        raise IcpError(f"A backtest needs `by` in every row: {reasons}")
     labelled = np.flatnonzero(~np.isnan(labels))
     if not len(labelled):
         raise IcpError(f"No row has a {job.label!r}, so there is nothing to test on.")
