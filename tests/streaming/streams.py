@@ -6,8 +6,10 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
+from apache_beam.transforms import userstate
 
 from icp_transforms.jobs.stream.launch import run_stream
 from tests.monitoring.events import HOUR, START, draw, monitored, rounded
@@ -36,10 +38,27 @@ def write_lines(path, rows):
     Path(path).write_text("".join(json.dumps(row) + "\n" for row in rows))
 
 
+def inspecting_each_step_once():
+    """The in-process runner searches each step for state in every bundle, for most of its time.
+
+    Beam's own stateful steps are still searched, since their classes are made anew with each copy.
+    """
+    find_specs, specs_of = userstate.get_dofn_specs, {}
+
+    def remembering(dofn):
+        kind = type(dofn)
+        specs = specs_of.get(kind) or find_specs(dofn)
+        if not any(specs) or kind.__module__.startswith("icp_transforms."):
+            specs_of[kind] = specs
+        return specs
+
+    return patch.object(userstate, "get_dofn_specs", remembering)
+
+
 def run_until(job, is_done, patience=300):
     """Runs the job in this process, stops it as Ctrl-C does, and gives its summary."""
     stop, deadline = threading.Event(), time.monotonic() + patience
-    with ThreadPoolExecutor() as pool:
+    with inspecting_each_step_once(), ThreadPoolExecutor() as pool:
         running = pool.submit(run_stream, job, [], stop)
         try:
             while not running.done() and not is_done():
