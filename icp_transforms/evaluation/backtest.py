@@ -12,7 +12,7 @@ from icp_transforms.evaluation.presentation import text_table
 from icp_transforms.memory.adaptive_calibrator import AdaptiveCalibrator
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.adapt import AdaptiveOptions
-from icp_transforms.values.keys import positions_by_value
+from icp_transforms.values.keys import positions_by_value, rows_by_code
 from icp_transforms.values.times import ARROW_TIME, iso_time
 
 _ALL_ROWS = slice(None)
@@ -133,8 +133,9 @@ class Backtest:
         rows_by_group: dict[str | None, np.ndarray | slice] = {None: _ALL_ROWS}
         groups = self._events.groups
         if groups is not None:
-            for group in np.unique(groups):
-                rows_by_group[str(group)] = groups == group
+            keys, codes = np.unique(groups, return_inverse=True)
+            for code, positions in rows_by_code(codes):
+                rows_by_group[str(keys[code])] = positions
         for key, rows in rows_by_group.items():
             labels = self._events.labels[rows]
             levels = self._levels[rows]

@@ -20,11 +20,7 @@ from icp_transforms.errors import (
 from icp_transforms.evaluation import sccp
 from icp_transforms.evaluation.metrics import Answers, distinct_levels, measure
 from icp_transforms.evaluation.trials import Trial, random_trials
-from icp_transforms.memory.arguments import (
-    Band,
-    Column,
-    declared_outcomes,
-)
+from icp_transforms.memory.arguments import Band, Column, declared_outcomes
 from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.evaluate import SplitOptions
 from icp_transforms.options.fit import FitOptions

@@ -3,7 +3,7 @@
 import numpy as np
 
 from icp_transforms.core.fitted.levels import Levels
-from icp_transforms.core.score.calibrator import content_of, levels_of
+from icp_transforms.core.score.calibrator import content_of
 from icp_transforms.core.score.level_table import build_level_table
 from icp_transforms.core.score.methods import Method, marginal, sicp
 from icp_transforms.core.score.sides import SIDES
@@ -21,11 +21,10 @@ def step_cost_note(calibrator: Calibrator) -> str | None:
     if calibrator.hint_columns or calibrator.series_columns:
         return f"A scale, a band or series gain least with steps. {_REMEDY}"
 
-    keys = calibrator.groups or (None,)
-    stride = 1 + len(keys) // _MOST_GROUPS
+    groups = content_of(calibrator).groups_in_use
+    stride = 1 + len(groups) // _MOST_GROUPS
     radius = raw_radius = 0.0  # sums over the D2 rows that have finite intervals
-    for key in keys[::stride]:
-        levels = levels_of(calibrator)[key]
+    for levels in groups[::stride]:
         radii = _radii(levels, sicp.METHOD, calibrator.alpha)
         raw_radii = _radii(levels, marginal.METHOD, calibrator.alpha)
         comparable = np.flatnonzero(np.isfinite(radii + raw_radii) & (levels.sizes > 0))

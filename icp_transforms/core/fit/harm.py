@@ -74,9 +74,7 @@ def harm_note(content: Content) -> str | None:
     mistaken_classes = classes_note(content.groups[None].few_labels)
     if mistaken_classes:
         return mistaken_classes
-    groups = list(content.groups.values())
-    if content.group_by:
-        groups = groups[1:]  # By default no row is scored with the pooled one.
+    groups = content.groups_in_use
     sums = ErrorSums.from_flat(np.concatenate([levels.error_sums for levels in groups]))
     if not sums.rows.any():
         return None

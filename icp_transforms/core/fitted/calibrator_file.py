@@ -67,6 +67,13 @@ class Content:
         """Whether the labels are known to have been whole numbers, all of them."""
         return self.binary or len(self.groups[None].whole_label_range) > 0
 
+    @property
+    def groups_in_use(self) -> list[Levels]:
+        """The user's groups, or else the one fit. By default no row is scored with a pooled one."""
+        if not self.group_by:
+            return [self.groups[None]]
+        return [levels for key, levels in self.groups.items() if key is not None]
+
     @cached_property
     def id(self) -> str:
         """A hash of the numbers and settings, which no Arrow version or file layout changes."""

@@ -129,8 +129,7 @@ def levels_of(calibrator: FittedCalibrator) -> Mapping[str | None, Levels]:
 
 def chosen_centers(calibrator: FittedCalibrator) -> Counter[str]:
     """How many groups have each centre. Without groups, the one fit counts as one."""
-    levels = levels_of(calibrator)
-    return Counter(levels[key].center for key in calibrator.groups or (None,))
+    return Counter(levels.center for levels in content_of(calibrator).groups_in_use)
 
 
 def key_columns_of(calibrator: FittedCalibrator) -> tuple[str, ...]:

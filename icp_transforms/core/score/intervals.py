@@ -173,9 +173,8 @@ class Intervals:
 
 def with_index_of(predictions: object, intervals: Intervals) -> Intervals:
     """Lets the intervals remember the index of a pandas column."""
-    if hasattr(predictions, "iloc") and hasattr(
-        predictions, "index"
-    ):  # A list has only the second.
+    # A list has an `index` too, but no `iloc`.
+    if hasattr(predictions, "iloc") and hasattr(predictions, "index"):
         intervals._index = predictions.index
     return intervals
 

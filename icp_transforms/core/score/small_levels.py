@@ -34,9 +34,7 @@ def infinite_note(
 
 def infinite_note_of_fit(content: Content) -> str | None:
     """The same for default intervals, from the levels' sizes alone: no scorer need be built."""
-    groups = list(content.groups.values())
-    if content.group_by:
-        groups = groups[1:]  # By default no row is scored with the pooled one.
+    groups = content.groups_in_use
     # An empty level borrows the residuals of all levels together.
     sizes = np.concatenate(
         [np.where(each.sizes > 0, each.sizes, len(each.marginal_residuals)) for each in groups]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from icp_transforms.core.fitted.levels import Levels
-from icp_transforms.core.score.calibrator import chosen_centers, content_of, levels_of
+from icp_transforms.core.score.calibrator import chosen_centers, content_of
 from icp_transforms.evaluation.class_coverage import coverage_in_d2
 from icp_transforms.evaluation.step_cost import step_cost_note
 from icp_transforms.memory.calibrator import Calibrator
@@ -53,9 +53,7 @@ class FitSummary:
             yield cost_note
 
     def _groups(self) -> list[Levels]:
-        """The user's groups, or else the one fit."""
-        levels = levels_of(self.calibrator)
-        return [levels[key] for key in self.calibrator.groups or (None,)]
+        return content_of(self.calibrator).groups_in_use
 
     def _size(self) -> str:
         levels = counted(sum(len(each.values) for each in self._groups()), "level")
