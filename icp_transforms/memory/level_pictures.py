@@ -63,22 +63,19 @@ def draw(scorer: Scorer, inputs: ScoringInputs, labels: np.ndarray, ax: Axes | N
     if ax is None:
         _, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
     score = scorer.content.score
+    result = scorer.score(*inputs)
     by_prediction = score.in_level_units(inputs.predictions, inputs.numbers).argsort()
     ranks = np.linspace(0, len(labels) - 1, min(len(labels), _MOST_POINTS)).astype(np.intp)
     shown = by_prediction[ranks]
-    all_inputs = inputs
-    inputs = inputs.take(shown)
-    result = scorer.score(*inputs)
-    x, y, calibrated, lower, upper = (
-        score.in_level_units(values, inputs.numbers)
-        for values in (
-            inputs.predictions,
-            labels[shown],
-            result.calibrated,
-            result.lower,
-            result.upper,
-        )
-    )
+    shown_numbers = inputs.take(shown).numbers
+
+    def as_drawn(values: np.ndarray) -> np.ndarray:
+        return score.in_level_units(values[shown], shown_numbers)
+
+    x = as_drawn(inputs.predictions)
+    y = as_drawn(labels)
+    lower = as_drawn(result.lower)
+    upper = as_drawn(result.upper)
 
     has_classes = scorer.content.binary and not score.series
     if has_classes:  # No label lies beyond them.
@@ -94,9 +91,9 @@ def draw(scorer: Scorer, inputs: ScoringInputs, labels: np.ndarray, ax: Axes | N
     else:
         ax.fill_between(x, lower, upper, color=_PALE_BLUE, linewidth=0, label=name)
     ax.scatter(x, y, s=3, color="0.3", alpha=0.35, linewidths=0, label="label")
-    ax.plot(x, calibrated, "k", label="calibrated")
+    ax.plot(x, as_drawn(result.calibrated), "k", label="calibrated")
     if has_classes:
-        _draw_shares_of_ones(scorer, all_inputs, labels, ax)
+        _draw_shares_of_ones(inputs.predictions, labels, result.level, ax)
 
     edges = scorer.groups[POOLED_GROUP if inputs.groups is None else inputs.groups[0]].edges
     edges = edges[(x[0] < edges) & (edges <= x[-1])]
@@ -109,14 +106,12 @@ def draw(scorer: Scorer, inputs: ScoringInputs, labels: np.ndarray, ax: Axes | N
 
 
 def _draw_shares_of_ones(
-    scorer: Scorer, inputs: ScoringInputs, labels: np.ndarray, ax: Axes
+    predictions: np.ndarray, labels: np.ndarray, levels: np.ndarray, ax: Axes
 ) -> None:
     """Labels of 0 and 1 lie in two lines, which do not show whether a probability is right."""
-    _, levels, rows = np.unique(
-        scorer.score(*inputs).level, return_inverse=True, return_counts=True
-    )
-    mean_predictions = np.bincount(levels, inputs.predictions) / rows
-    shares = np.bincount(levels, labels) / rows
+    _, codes, rows = np.unique(levels, return_inverse=True, return_counts=True)
+    mean_predictions = np.bincount(codes, predictions) / rows
+    shares = np.bincount(codes, labels) / rows
     ax.plot(mean_predictions, shares, ".", color="tab:red", label="share of ones in a level")
 
 
