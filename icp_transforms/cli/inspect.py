@@ -79,7 +79,7 @@ def _heading(calibrator: "Calibrator", options: LevelOptions) -> Iterator[str]:
     if score.columns:
         meaning = "are added to its ends" if score.banded else "are for a scale of 1"
         yield f"With a {score.name} in {' and '.join(score.columns)}: the bounds {meaning}"
-    if calibrator.binary:
+    if calibrator.binary and not calibrator.series_columns:
         yield "The labels are 0 and 1, so each value is a probability"
 
 

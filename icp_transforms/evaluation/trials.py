@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from icp_transforms.core.fitted.scores import BandScore, ScaledScore
-from icp_transforms.errors import (
-    IcpError,
-)
+from icp_transforms.errors import IcpError
 from icp_transforms.memory.arguments import (
     Band,
     Column,
+    check_key_count,
     group_codes,
     hints_for,
     labelled_rows,
@@ -111,7 +110,6 @@ def _mean_errors(errors: np.ndarray, series: np.ndarray) -> np.ndarray:
 
 def _group_keys(by: Column, rows: int) -> np.ndarray:
     """Each row's key as text."""
+    check_key_count("by", by, rows)
     codes, keys = encode_groups([by])
-    if len(codes) != rows:
-        raise IcpError("The columns to evaluate on differ in length.")
     return np.array([*keys, "(null)"], object)[codes]  # A null's code is -1: the last entry.

@@ -23,6 +23,7 @@ from icp_transforms.values.classes import (
     ASK_FOR_POSITIVE,
     ClassNames,
     as_outcomes,
+    is_word,
     parse_labels,
     rows_by_class,
 )
@@ -62,11 +63,16 @@ def _is_float_column(column: Column) -> bool:
     return type(column) is np.ndarray and column.ndim == 1 and column.dtype == np.float64
 
 
-def labelled_rows(predictions: Column, labels: Column, prefix: str = "") -> Pairs:
-    """Finite columns of one length. Errors put `prefix`, such as "d1_", before their names."""
+def labelled_rows(
+    predictions: Column, labels: Column, prefix: str = "", *, if_words: str = ASK_FOR_POSITIVE
+) -> Pairs:
+    """Finite columns of one length. Errors put `prefix`, such as "d1_", before their names.
+
+    `if_words` is the remedy for labels that are all words.
+    """
     rows = Pairs(
         finite_numbers(predictions, f"{prefix}predictions"),
-        finite_numbers(labels, f"{prefix}labels", if_all_are_words=ASK_FOR_POSITIVE),
+        finite_numbers(labels, f"{prefix}labels", if_all_are_words=if_words),
     )
     if len(rows.predictions) != rows.size:
         raise IcpError(
@@ -82,6 +88,10 @@ def declared_outcomes(columns: Sequence[Column], positive: object) -> Sequence[C
         return columns
     rows_of: Counter[str] = Counter()
     for column in columns:
+        if isinstance(column, str) or not isinstance(column, Sized):
+            raise IcpError(f"labels must hold one class for each row, not {column!r}.")
+        if not is_word(name):  # Then a word is of neither class.
+            finite_numbers(column, "labels", if_all_are_words=ASK_FOR_POSITIVE)
         rows_of.update(rows_by_class(column))
     names = ClassNames.of(rows_of, name)
     if not names.positives or not names.others:
@@ -148,8 +158,8 @@ def hints_for(
         if rows and values.min() <= 0:
             raise IcpError(f"scale[{np.argmax(values <= 0)}] is not positive.")
         return {score.columns[0]: values}
-    ends = band if isinstance(band, tuple | list) else np.asarray(band).T
-    if np.isscalar(band) or len(ends) != 2:
+    ends = band if isinstance(band, tuple | list) else np.atleast_1d(np.asarray(band)).T
+    if len(ends) != 2:
         raise IcpError("band takes a pair of columns, (low, high), or a table of those two.")
     low_name, high_name = score.columns
     low, high = ends
@@ -161,7 +171,7 @@ def hints_for(
 
 def group_codes(groups: Column, rows: int) -> tuple[np.ndarray, list[str]]:
     """Each row's index into the distinct keys, and those keys."""
-    _check_key_count("groups", groups, rows)
+    check_key_count("groups", groups, rows)
     codes, keys = encode_groups([groups])
     if (codes < 0).any():
         raise IcpError(f"groups[{codes.argmin()}] is null or empty.")
@@ -178,7 +188,7 @@ def column_names(keys: Column, default: str) -> tuple[str, ...]:
 
 def series_ids_for(series: Column, rows: int) -> np.ndarray:
     """Each row's series id."""
-    _check_key_count("series", series, rows)
+    check_key_count("series", series, rows)
     keys = joined_keys([series])
     if keys.null_count:
         raise IcpError(f"series[{keys.is_null().index(True)}] is null or empty.")
@@ -209,14 +219,14 @@ def _series_numbers(
             f"This calibrator has a series for each {', '.join(content.score.series)}: pass each "
             "row's key as series=."
         )
-    _check_key_count("series", series, len(predictions))
+    check_key_count("series", series, len(predictions))
     found = find_series(content.series, [series], predictions, content.score.given_scale(hints))
     if len(found.null_rows):
         raise IcpError(f"series[{found.null_rows[0]}] is null or empty.")
     return found.numbers
 
 
-def _check_key_count(name: str, keys: Column, rows: int) -> None:
+def check_key_count(name: str, keys: Column, rows: int) -> None:
     if isinstance(keys, str) or not isinstance(keys, Sized) or len(keys) != rows:
         raise IcpError(f"{name} must hold one key for each of the {rows:,} rows.")
 

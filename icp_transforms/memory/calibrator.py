@@ -51,6 +51,8 @@ from icp_transforms.values.numbers import finite_numbers
 
 _AT_THE_USERS_CALL = 3  # frames up from a helper of a public method
 _THRESHOLDS = "(threshold)"  # stands for the column that `predict` is given as an array
+# A calibrator does not remember which class was the positive one.
+_ASK_FOR_OUTCOMES = "For two classes, give 1 for the positive class and 0 for the other."
 # Checking the options takes longer than scoring one row, so equal arguments are checked once.
 _remembered_options = lru_cache(maxsize=64, typed=True)(IntervalOptions)
 
@@ -279,7 +281,7 @@ class Calibrator(FittedCalibrator):
         `labels` holds a label to try for each row. The other arguments are as in `predict`.
         """
         scorer = self._scorer(IntervalOptions.pick(locals()))
-        rows = labelled_rows(predictions, labels)
+        rows = labelled_rows(predictions, labels, if_words=_ASK_FOR_OUTCOMES)
         inputs = checked_inputs(scorer, rows.predictions, groups, scale, band, series)
         return scorer.p_values(rows.labels, inputs.predictions, inputs.groups, inputs.numbers)
 
@@ -302,6 +304,8 @@ class Calibrator(FittedCalibrator):
         With series, all is in a series' own units. A centre of "model" or "auto" adds each level's
         `shift`, and "auto" the `center` that its group chose.
         """
+        if self._content.series:
+            clip = None  # It is in the labels' units, and these bounds are not.
         scorer = self._scorer(IntervalOptions.pick(locals()))
         table = scorer.table
         if self._content.score.banded:
@@ -350,14 +354,17 @@ class Calibrator(FittedCalibrator):
 
         It needs the `plot` extra. The columns are as in `predict`, and the rows must all be of one
         group. Series are drawn together, each in its own units. `ax` is where to draw.
+        Two classes are given as 1 and 0.
         """
         scorer = self._scorer(IntervalOptions())
-        rows = labelled_rows(predictions, labels)
+        rows = labelled_rows(predictions, labels, if_words=_ASK_FOR_OUTCOMES)
         inputs = checked_inputs(scorer, rows.predictions, groups, scale, band, series)
         if rows.size == 0:
             raise IcpError("There are no rows to draw: predictions is empty.")
         if inputs.groups is not None and np.ptp(inputs.groups):
             raise IcpError("Each group has its own levels: give the rows of one group at a time.")
+        if self.binary and not np.isin(rows.labels, (0, 1)).all():
+            raise IcpError(f"The calibrator's labels were 0 and 1. {_ASK_FOR_OUTCOMES}")
         return draw(scorer, inputs, rows.labels, ax)
 
     def _repr_html_(self) -> str:

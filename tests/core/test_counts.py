@@ -170,3 +170,17 @@ def test_counts_that_are_seldom_above_one_are_no_mistake():
     assert 0 < np.sum(labels > 1) < 20
     with warnings.catch_warnings(action="error"):
         assert not Calibrator.fit(means, labels, center="auto").binary
+
+
+@pytest.mark.parametrize(
+    ("labels", "positive", "cause"),
+    [
+        (["yes", "no", "no"], 1, r"labels\[0\] is not a number.*name the positive one"),
+        ([1, -1, "n/a?"], 1, r"labels\[2\] is not a number"),
+        ("yes", "yes", "labels must hold one class for each row"),
+        (None, "yes", "labels must hold one class for each row"),
+    ],
+)
+def test_labels_that_do_not_suit_the_positive_class_are_named(labels, positive, cause):
+    with pytest.raises(IcpError, match=cause):
+        Calibrator.fit([0.1, 0.5, 0.9], labels, positive=positive)

@@ -184,3 +184,8 @@ def test_levels_are_described_for_a_scale_of_1_and_as_additions_to_a_band():
     (scaled,) = one_level(labels, scale=[2] * 20).describe().to_pylist()
     (banded,) = one_level(labels, band=([-2] * 20, [2] * 20)).describe().to_pylist()
     assert (scaled["lower"], scaled["upper"], banded["lower"], banded["upper"]) == (-9, 9, -16, 16)
+
+
+def test_a_band_by_name_is_refused_with_the_forms_that_work():
+    with pytest.raises(IcpError, match="pair of columns"):
+        Calibrator.fit([1, 2], [1, 2], band={"low": [0, 1], "high": [2, 3]})

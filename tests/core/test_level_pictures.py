@@ -57,3 +57,13 @@ def test_two_classes_are_drawn_between_0_and_1_with_each_levels_share_of_ones():
     levels = calibrator.predict(scores).level
     shares = [labels[levels == level].mean() for level in np.unique(levels)]
     assert ax.lines[1].get_ydata() == pytest.approx(shares)
+
+
+def test_classes_that_were_fitted_with_positive_are_asked_for_as_0_and_1():
+    words = np.where(S + NOISE > 0, "yes", "no")
+    calibrator = Calibrator.fit(S, words, positive="yes")
+    for method in (calibrator.plot, calibrator.p_values):
+        with pytest.raises(IcpError, match="1 for the positive class and 0"):
+            method(S, words)
+    with pytest.raises(IcpError, match="1 for the positive class and 0"):
+        calibrator.plot(S, np.sign(S + NOISE), ax=Figure().subplots())

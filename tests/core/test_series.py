@@ -15,7 +15,9 @@ from icp_transforms import (
     PredictIntervals,
 )
 from icp_transforms.cli.main import main
+from icp_transforms.core.fitted.scores import IS_NEW
 from icp_transforms.core.fitted.series import series_id, series_ids
+from icp_transforms.core.score.calibrator import content_of
 from icp_transforms.values.keys import group_key, joined_keys
 
 pytestmark = [
@@ -120,6 +122,26 @@ def test_levels_are_described_in_units_even_where_labels_are_whole():
     levels = calibrator.describe().to_pandas()
     assert levels.upper.min() < 0
     np.testing.assert_allclose(levels.upper - levels.value, levels.value - levels.lower)
+    assert calibrator.describe(clip=(0, None)) == calibrator.describe()
+
+
+def test_a_scale_near_zero_gives_a_narrow_interval_around_the_prediction():
+    calibrator = fitted("scale")
+    tiny = np.finfo(float).tiny
+    result = calibrator.predict([0.0], series=[1], scale=[tiny])
+    assert [*result.lower, *result.upper] == pytest.approx([0, 0], abs=1e-6)
+    units = content_of(calibrator).series
+    in_column = units.numbers(np.array([series_id("1")]), np.zeros(1), np.array([tiny]))
+    assert units.numbers_of_row(series_id("1"), 0.0, tiny) == in_column
+
+
+def test_a_row_finds_the_series_that_a_column_finds():
+    units = content_of(fitted()).series
+    ids = np.concatenate([units.ids, units.ids - 1, units.ids + 1, [0, 2**53 - 1]])
+    in_columns = pd.DataFrame(units.numbers(ids, np.ones(len(ids)), None))
+    assert in_columns[IS_NEW].tolist() == (~np.isin(ids, units.ids)).tolist()
+    by_row = [units.numbers_of_row(id, 1.0, None) for id in ids.tolist()]
+    assert by_row == in_columns.to_dict("records")
 
 
 def test_the_order_of_the_rows_and_the_file_change_nothing():
@@ -239,3 +261,12 @@ def test_the_commands_fit_adapt_and_monitor(tmp_path, monkeypatch, capsys):
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(IcpError, match=cause):
         call()
+
+
+def test_values_in_a_series_units_are_not_called_probabilities(tmp_path, capsys):
+    is_high = PAST.label > PAST.prediction
+    Calibrator.fit(PAST.h / 3, is_high, series=PAST.store, center="model").save(tmp_path / "m.icp")
+    assert main(["inspect", str(tmp_path / "m.icp")]) == 0
+    said = capsys.readouterr().out
+    assert "in a series' own units" in said
+    assert "probability" not in said

@@ -225,3 +225,9 @@ def test_the_backtest_takes_them_too(tmp_path, capsys):
     assert "Left out 3 rows" in capsys.readouterr().out
     widths = {row["group"]: row["mean_width"] for row in results if row["method"] == "fixed"}
     assert widths["10"] / widths["0"] == pytest.approx(2**10, rel=0.5)
+
+
+@pytest.mark.parametrize("by", ["store", 3, ["a", "b"]])
+def test_a_breakdown_needs_a_key_for_each_row(by):
+    with pytest.raises(IcpError, match="by must hold one key for each of the 5 rows"):
+        evaluate(range(5), range(5), by=by)

@@ -4,6 +4,7 @@ A series has a *place*, its mean prediction, and a *unit*, its typical error. Le
 `(prediction - place) / unit`, and intervals are in proportion to the unit.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -75,6 +76,7 @@ class SeriesUnits:
         if scales is not None:
             with np.errstate(over="ignore"):
                 units *= scales / self.mean_scales.take(found)
+            np.maximum(units, SMALLEST_UNIT, out=units)
         unmeasured = np.flatnonzero(is_new | np.isnan(places))
         if len(unmeasured):
             places[unmeasured] = predictions[unmeasured]
@@ -84,17 +86,25 @@ class SeriesUnits:
 
     def numbers_of_row(self, id: float, prediction: float, scale: float | None) -> dict[str, float]:
         """As `numbers`, to the last bit. A measured series' row needs no array."""
-        found = min(int(self.ids.searchsorted(id)), len(self.ids) - 1)
+        # As in `_nearest`. A binary search of a million ids would mostly wait for memory.
+        found = self._first_in_cell.item(int(id * self._cells_per_id))
+        found_id = self.ids.item(found)
+        while found_id < id and found + 1 < len(self.ids):
+            found += 1
+            found_id = self.ids.item(found)
+        is_new = found_id != id
         place = self.places.item(found)
-        if self.ids.item(found) != id or place != place:  # It is new, or its place is NaN.
-            scales = None if scale is None else np.array([scale])
-            columns = self.numbers(np.array([id]), np.array([prediction]), scales)
-            return {name: column.item() for name, column in columns.items()}
-        unit = self.units.item(found)
-        if scale is not None:
-            unit *= scale / self.mean_scales.item(found)
+        if is_new or math.isnan(place):
+            place = prediction
+            # The `math` module's logarithm may differ from NumPy's in the last bit.
+            unit = self._units_on_line(np.array([prediction])).item()
+        else:
+            unit = self.units.item(found)
+            if scale is not None:
+                unit *= scale / self.mean_scales.item(found)
+                unit = max(unit, SMALLEST_UNIT)
         unit = max(unit, abs(prediction) * _LEAST_UNIT_PER_PREDICTION)
-        return {PLACE: place, UNIT: unit, IS_NEW: False}
+        return {PLACE: place, UNIT: unit, IS_NEW: is_new}
 
     def _units_on_line(self, predictions: np.ndarray) -> np.ndarray:
         intercept, slope, least_size = self.line.tolist()
@@ -117,8 +127,11 @@ class SeriesUnits:
         return found
 
     def _cells_of(self, ids: np.ndarray) -> np.ndarray:
-        cells_per_id = _CELLS_PER_SERIES * len(self.ids) / 2**_ID_BITS
-        return (ids * cells_per_id).astype(np.intp)
+        return (ids * self._cells_per_id).astype(np.intp)
+
+    @cached_property
+    def _cells_per_id(self) -> float:
+        return _CELLS_PER_SERIES * len(self.ids) / 2**_ID_BITS
 
     @cached_property
     def _first_in_cell(self) -> np.ndarray:
