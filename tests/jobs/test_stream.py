@@ -24,6 +24,7 @@ from tests.streaming.fake_kafka import FakeKafka
 from tests.streaming.streams import (
     assert_as_in_memory,
     hours_of_events,
+    inspecting_each_step_once,
     labels_of,
     lines_in,
     message_of,
@@ -189,8 +190,10 @@ def test_a_batch_with_no_usable_row_passes_and_a_source_error_is_raised(monkeypa
     assert sorted(map(message_of, lines_in(Path("dead")))) == [b"?", b'{"timestamp": 1}']
 
 
-def test_the_trial_finds_its_planted_faults(tmp_path, capsys):
-    assert main(["demo", "--stream", "--output", str(tmp_path)]) == 0
+def test_the_trial_finds_its_planted_faults(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("icp_transforms.jobs.demo.stream._SECONDS_BETWEEN_FILES", 0.2)
+    with inspecting_each_step_once():
+        assert main(["demo", "--stream", "--output", str(tmp_path)]) == 0
     lines = capsys.readouterr().out.splitlines()
     assert "Events scored: 144,000. Windows reported: 18. Dead letters: 0." in lines
     for day, alert in (("2025-01-02", "prediction_shift"), ("2025-01-03", "undercoverage")):

@@ -17,7 +17,8 @@ from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.stream import SINKS
 from icp_transforms.values.json_text import json_lines
 
-_HOURS_A_SECOND = 4  # A window is that long, and its events are played as one file.
+_WINDOW_HOURS = 4  # A window's events are played as one file.
+_SECONDS_BETWEEN_FILES = 1
 _SECONDS_BETWEEN_LOOKS = 0.2  # for the last reports
 _FOLDERS = {"input": "events", "output": "scored", "reports": "reports", "dead_letters": "dead"}
 
@@ -36,7 +37,7 @@ def run_trial(
     if config.exists():  # an earlier trial's
         for key in SINKS:
             shutil.rmtree(paths[key], ignore_errors=True)
-    stream = {"calibrator": str(calibrator), **paths, "window": f"{_HOURS_A_SECOND}h"}
+    stream = {"calibrator": str(calibrator), **paths, "window": f"{_WINDOW_HOURS}h"}
     write_atomically(config, yaml.safe_dump({"version": 1, "stream": stream}).encode())
 
     for phase in PHASES:
@@ -60,14 +61,14 @@ def run_trial(
 
 
 def _play(events: pa.Table, folder: Path, stop: threading.Event) -> None:
-    """Writes one window's events a second, and sets `stop` once they have been reported on."""
+    """Writes one window's events at a time, and sets `stop` once they have been reported on."""
     seconds = events["timestamp"].cast(pa.int64()).to_numpy()
-    window_of_event = seconds // (_HOURS_A_SECOND * 3600)
+    window_of_event = seconds // (_WINDOW_HOURS * 3600)
     windows = np.unique(window_of_event)
     for number, window in enumerate(windows):
         rows = events.filter(window_of_event == window).to_pylist()
         write_atomically(folder / _FOLDERS["input"] / f"trial-{number:02}.jsonl", json_lines(rows))
-        if stop.wait(1):
+        if stop.wait(_SECONDS_BETWEEN_FILES):
             return
     closed_windows = len(windows) - 1  # The last file closes every window but its own.
     reports_folder = folder / _FOLDERS["reports"]
