@@ -222,3 +222,16 @@ def test_a_state_of_version_1_carries_on(calibrator):
     assert 10 < len(reports) < 40
     assert reports == expected_reports[-len(reports) :]
     assert incidents == expected_incidents != []
+
+
+def test_a_column_may_be_watched_once_windows_in_parquet_have_closed(calibrator):
+    rows, day = stream(27)
+    rows = rows.append_column("age", [np.random.default_rng(0).normal(size=len(day))])
+    pq.write_table(rows.filter(day < 20), "known.parquet")
+    flags = "--baseline known.parquet --horizon 1d"
+    for today, watch in {20: "", 23: "", 24: "", 25: "", 26: " --watch age"}.items():
+        assert night(rows.filter(day == today), None, flags + watch, "out/r.parquet") == 0
+    reports = read_reports("out/r.parquet")
+    assert len(reports) == 10
+    assert (reports[0]["watched"], reports[0]["p_values"]["feature_shift"]) == ([], None)
+    assert reports[-1]["p_values"]["feature_shift"] > 0

@@ -1,7 +1,7 @@
 """Writes reports as JSON Lines or Parquet, a few at a time."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import IO, get_args, get_origin, get_type_hints
 
@@ -34,11 +34,16 @@ def write_reports(reports: Iterable[Report], path: str | os.PathLike[str]) -> No
     write_report_lines(lines, path)
 
 
-def write_report_lines(lines: Iterable[bytes], path: str | os.PathLike[str]) -> None:
-    """As `write_reports`, for reports that are lines of JSON already."""
+def write_report_lines(
+    lines: Iterable[bytes], path: str | os.PathLike[str], *, later_checks: Sequence[str] = ()
+) -> None:
+    """As `write_reports`, for reports that are lines of JSON already.
+
+    Parquet's columns are fixed by the first report. `later_checks` are those that it may lack.
+    """
     with storage.create(path, durable=True) as file:
         if is_parquet(path):
-            _write_parquet(iter(lines), file)
+            _write_parquet(iter(lines), file, later_checks)
         else:
             write_lines(lines, file)
 
@@ -75,11 +80,11 @@ def _arrow_type(hint: object, checks: list[str]) -> pa.DataType:
     return inner  # The field may be null or absent, as any in Arrow may.
 
 
-def _write_parquet(lines: Iterator[bytes], file: IO[bytes]) -> None:
+def _write_parquet(lines: Iterator[bytes], file: IO[bytes], later_checks: Sequence[str]) -> None:
     row_group = list(islice(lines, _REPORTS_A_ROW_GROUP))
     # Even with no report, `p_values` needs a check: Parquet cannot hold a record with no fields.
     checks = orjson.loads(row_group[0])["p_values"] if row_group else ["undercoverage"]
-    schema = report_schema(checks)
+    schema = report_schema(dict.fromkeys([*checks, *later_checks]))
     parsing = pa_json.ParseOptions(explicit_schema=schema)
     with pq.ParquetWriter(file, schema, compression="zstd") as writer:
         while row_group:

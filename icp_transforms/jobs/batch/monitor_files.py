@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import apache_beam as beam
 
+from icp_transforms.core.monitor.checks.feature_shift import FeatureShift
 from icp_transforms.core.monitor.incidents.wording import incident_records
 from icp_transforms.core.monitor.settings import MonitorSettings
 from icp_transforms.core.monitor.shape import ChangePoint
@@ -92,8 +93,10 @@ class MonitorFilesJob(BatchJob[MonitorSummary]):
         return Listed({key: scratch.path(f"{each.id}.icp") for key, each in by_id.items()})
 
     def publish_reports(self, lines: Iterable[bytes]) -> None:
+        # With a state, the first reports may be from before any column was watched.
+        later_checks = [FeatureShift.name] if self.job.watch else []
         with replacing(self.output.path) as draft:
-            write_report_lines(lines, draft)
+            write_report_lines(lines, draft, later_checks=later_checks)
 
     def publish_the_rest(
         self, summary: MonitorSummary, points: Iterable[ChangePoint], result: RunResult
