@@ -210,6 +210,12 @@ def test_kept_lines_are_strict_json_and_read_as_whole_records_are(tmp_path, odd)
         json.loads(line, parse_constant=pytest.fail)
 
 
+def test_a_kept_line_stays_as_it_is_when_a_text_says_infinity(tmp_path):
+    line = b'{"prediction": 1.10, "hotel": "Infinity Pool", "code": 123456789012345678901234}'
+    read = Read(write(tmp_path / "rows", line + b'\n{"prediction": 2, "x": NaN}'), keep_lines=True)
+    assert read.column(RAW_LINE) == [line, b'{"prediction":2,"x":null}']
+
+
 def test_a_kept_line_may_not_have_an_added_field(tmp_path):
     path = write(tmp_path / "rows", '{"prediction":1,"x":"lower"}\n')
     assert Read(path, keep_lines=True, added=["lower"]).column("prediction") == [1]

@@ -188,14 +188,23 @@ def _parse_lines(block: bytes, path: str) -> _ParsedLines:
 
 
 def _as_strict_json(line: bytes) -> bytes:
-    if b"NaN" in line or b"Infinity" in line:
-        return orjson.dumps(parse_object(line))
+    """The line's own bytes, unless it has a bare NaN or Infinity."""
+    if _may_have_nan(line):
+        try:
+            orjson.loads(line)
+        except orjson.JSONDecodeError:
+            return orjson.dumps(_parse_with_nan(line))
     return line.strip()
+
+
+def _may_have_nan(line: bytes) -> bool:
+    """The words may also be within a text."""
+    return b"NaN" in line or b"Infinity" in line
 
 
 def _parse_with_nan(line: bytes) -> object:
     """Python's json module writes NaN and Infinity bare, which strict JSON does not allow."""
-    if b"NaN" not in line and b"Infinity" not in line:
+    if not _may_have_nan(line):
         raise ValueError
     record = json.loads(line.decode())
     orjson.dumps(record)  # refuses what else that parser lets by, such as half a surrogate pair
