@@ -4,6 +4,7 @@ import glob
 import os
 import shutil
 import uuid
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -26,16 +27,28 @@ class LocalDisk:
         return Entry(path, status.st_size, status.st_mtime)
 
     def list_files(self, folder: str, hidden: bool) -> list[Entry]:
+        """Links to folders are followed last, so a folder is listed once and by its own name."""
         found = []
-        # A folder may go while it is listed.
-        with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as children:
-            for child in children:
+        top = os.path.realpath(folder)
+        waiting = deque([(folder, top)])  # each folder's path, and the same without links
+        listed = set()
+        while waiting:
+            path, real_path = waiting.popleft()
+            if real_path in listed:
+                continue
+            listed.add(real_path)
+            for child in _children(path):
                 if child.name.startswith(HIDDEN) and not hidden:
                     continue
                 if child.is_dir(follow_symlinks=False):
-                    found += self.list_files(child.path, hidden)
+                    waiting.appendleft((child.path, os.path.join(real_path, child.name)))
                 elif entry := self.stat(child.path):
                     found.append(entry)
+                elif child.is_dir():
+                    target = os.path.realpath(child.path)
+                    leads_back_up = Path(top).is_relative_to(target)
+                    if not leads_back_up:
+                        waiting.append((child.path, target))
         return found
 
     def glob(self, pattern: str, hidden: bool) -> list[Entry]:
@@ -92,3 +105,10 @@ class LocalDisk:
         else:
             with suppress(FileNotFoundError, NotADirectoryError):
                 os.unlink(path)
+
+
+def _children(folder: str) -> list[os.DirEntry[str]]:
+    """In name order. There are none if the folder has gone, as it may while it is listed."""
+    with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as children:
+        return sorted(children, key=lambda child: child.name)
+    return []
