@@ -129,6 +129,15 @@ def test_half_a_line_is_a_fault_only_in_a_finished_file(tmp_path):
     assert read(path).problems == [f"{path}:4: not a line of JSON"]
 
 
+def test_an_editors_byte_order_mark_is_passed_over_and_another_encoding_is_named(tmp_path):
+    path = tmp_path / "r.jsonl"
+    text = "\n".join(map(json.dumps, reports("north")))
+    path.write_text(text, "utf-8-sig")
+    assert read(path).tracker.reports("north", 9) == reports("north")
+    path.write_text(text, "utf-16")
+    assert read(path).problems == [f"{path}:1: not UTF-8 text"]
+
+
 def test_damaged_parquet_is_named_and_the_rest_is_read(tmp_path):
     (tmp_path / "bad.parquet").write_text("not parquet")
     write_lines(tmp_path / "r.jsonl", reports("north"))
@@ -143,6 +152,7 @@ def test_damaged_parquet_is_named_and_the_rest_is_read(tmp_path):
         ({"version": 2}, "newer icp-transforms"),
         ({"window_end": "2025-01-01T00:00:00"}, "window_end"),
         ({"alerts": ["bias"]}, "differ in length"),
+        ({"time_zone": "Europe/Atlantis"}, "time_zone: .*Atlantis"),
     ],
 )
 def test_a_bad_report_names_its_cause(change, cause):

@@ -1,5 +1,6 @@
 """Reads the monitor's reports and change points back from JSON Lines or Parquet."""
 
+import codecs
 import io
 import os
 from collections.abc import Iterator, Sequence
@@ -16,7 +17,9 @@ from icp_transforms.core.monitor.report_times import epoch_microseconds
 from icp_transforms.core.monitor.shape import REPORT_VERSION, ChangePoint, Report
 from icp_transforms.errors import IcpError
 from icp_transforms.io import storage
+from icp_transforms.io.read.text.code_pages import is_whole_utf8
 from icp_transforms.values.json_text import json_lines
+from icp_transforms.values.zones import zone_name
 
 StoredRow: TypeAlias = bytes | dict[str, Any]  # unchecked: a line of JSON, or a row of Parquet
 
@@ -27,6 +30,7 @@ _LARGEST_PREFETCHED = 1 << 20  # bytes; a larger file is streamed, to bound the 
 _FETCHES_AT_ONCE = 16
 
 _validator = cache(TypeAdapter)  # It is slow to build, and most commands need none.
+_known_zone = cache(zone_name)
 
 
 class NewerVersionError(IcpError):
@@ -97,7 +101,8 @@ def parse_row(row: StoredRow) -> Report | ChangePoint | None:
     try:
         fields = orjson.loads(row)
     except orjson.JSONDecodeError:
-        raise NotJsonError("not a line of JSON") from None
+        cause = "not a line of JSON" if is_whole_utf8(row) else "not UTF-8 text"
+        raise NotJsonError(cause) from None
     return parse_record(fields)
 
 
@@ -118,6 +123,11 @@ def parse_record(fields: object) -> Report | ChangePoint:
         raise IcpError(f"{field}: {first_fault['msg']}") from None
     if len(record.get("alerts", ())) != len(record.get("messages", ())):
         raise IcpError("report: alerts and messages differ in length")
+    if zone := record.get("time_zone"):  # Another machine may have written it.
+        try:
+            _known_zone(zone)
+        except IcpError as error:
+            raise IcpError(f"time_zone: {error}") from None
     return record
 
 
@@ -134,6 +144,8 @@ def _stored_rows(path: str, fetch: Future[bytes] | None = None) -> Iterator[Stor
             ):
                 yield from batch.to_pylist()
         else:
+            if first_line := file.readline().removeprefix(codecs.BOM_UTF8):
+                yield first_line
             yield from file
 
 

@@ -77,6 +77,17 @@ def decode(data: bytes, page: str) -> str:
     return re.sub(_ESCAPED_BYTES, decode_strays, data.decode(errors="surrogateescape"))
 
 
+def is_whole_utf8(data: bytes) -> bool:
+    """A letter that is cut short at the end counts against it."""
+    if data.isascii():
+        return True
+    try:
+        data.decode()
+    except UnicodeError:
+        return False
+    return True
+
+
 def wrong_encoding(path: str, encoding: str, cells: Iterable[bytes] = ()) -> IcpError:
     texts = [cell.decode(errors="replace") for cell in cells]
     example = next((f", as {text[:60]!r} shows" for text in texts if "\ufffd" in text), "")
@@ -120,20 +131,16 @@ def _makes_sense(cell: bytes, page: str) -> bool:
 
 def _is_partly_utf8(cells: Iterable[bytes]) -> bool:
     words = _accented_words(cells)
-    utf8_words = [word for word in words if _is_utf8(word)]
+    utf8_words = [word for word in words if is_whole_utf8(word)]
     return _ONE_UTF8_WORD_IN * len(utf8_words) >= len(words)
 
 
 def _words_not_in_utf8(cells: Iterable[bytes]) -> set[bytes]:
-    return {word for word in _accented_words(cells) if not _is_utf8(word)}
+    return {word for word in _accented_words(cells) if not is_whole_utf8(word)}
 
 
 def _accented_words(cells: Iterable[bytes]) -> set[bytes]:
     return {word for cell in cells for word in cell.split() if not word.isascii()}
-
-
-def _is_utf8(cell: bytes) -> bool:
-    return "\ufffd" not in cell.decode(errors="replace")
 
 
 def _is_word(word: str) -> bool:

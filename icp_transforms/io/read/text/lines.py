@@ -7,7 +7,7 @@ from typing import IO
 
 from icp_transforms.errors import IcpError
 from icp_transforms.io.read.sources import HEAD_BYTES, MAX_LINE_BYTES, too_long
-from icp_transforms.io.read.text.code_pages import decode, wrong_encoding
+from icp_transforms.io.read.text.code_pages import decode, is_whole_utf8, wrong_encoding
 
 UTF8 = "utf-8"
 BLOCK_BYTES = 4 << 20  # Larger blocks would save Beam's steps, and cost memory.
@@ -88,22 +88,12 @@ def blocks(
     try:
         is_first = True
         for block in _whole_lines(_chunks(stream, encoding), path):
-            if encoding in (None, UTF8) and not _is_whole_utf8(block):
+            if encoding in (None, UTF8) and not is_whole_utf8(block):
                 block = decode(block, encoding or code_page()).encode()
             yield block.removeprefix(codecs.BOM_UTF8) if is_first else block
             is_first = False
     except UnicodeError as error:
         raise wrong_encoding(path, encoding or UTF8, _lines_around(error)) from error
-
-
-def _is_whole_utf8(block: bytes) -> bool:
-    if block.isascii():
-        return True
-    try:
-        block.decode()
-    except UnicodeError:
-        return False
-    return True
 
 
 def _chunks(stream: IO[bytes], encoding: str | None) -> Iterator[bytes]:
