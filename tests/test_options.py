@@ -4,6 +4,7 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 
@@ -26,6 +27,7 @@ from icp_transforms.options.fit import FitArguments, FitOptions
 from icp_transforms.options.intervals import IntervalOptions, PredictArguments
 from icp_transforms.options.monitor import MonitorArguments
 from icp_transforms.transforms import yaml_providers
+from icp_transforms.values.durations import parse_duration
 from tests.compatibility.surface import PUBLIC
 
 ROOT = Path(__file__).parents[1]
@@ -183,3 +185,12 @@ def test_a_fault_in_a_config_is_named_by_its_place(section, fault):
 def test_a_yaml_provider_refuses_a_key_that_its_transform_lacks():
     with pytest.raises(IcpError, match="methd is not an option of PredictIntervals"):
         yaml_providers.Predict(calibrator="model.icp", methd="ticp")
+
+
+def test_numpys_numbers_are_read_rightly_or_refused():
+    assert parse_duration(np.int32(86_400)) == parse_duration("1d")
+    with pytest.raises(IcpError, match="is not a duration"):
+        parse_duration(np.timedelta64(1, "h"))
+    for alpha in (np.array(0.1), 10**400):
+        with pytest.raises(IcpError, match="alpha must be a number"):
+            AdaptiveOptions(alpha=alpha)

@@ -12,7 +12,8 @@ from icp_transforms.options.kinds import Several, proportion
 
 
 def _is_several(given: object) -> bool:
-    return hasattr(given, "__len__") and not isinstance(given, str)
+    is_single = isinstance(given, str) or getattr(given, "ndim", None) == 0
+    return hasattr(given, "__len__") and not is_single
 
 
 def _alphas(alpha: Any) -> float | tuple[float, ...]:

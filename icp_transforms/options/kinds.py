@@ -24,7 +24,7 @@ class Several:
 
 
 def proportion(value: object) -> float:
-    with suppress(ValueError):
+    with suppress(ValueError, OverflowError):
         if isinstance(value, Real | Decimal | str) and 0 < float(value) < 1:
             if isinstance(value, Fraction):
                 return float(value)

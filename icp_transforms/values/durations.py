@@ -6,6 +6,8 @@ from decimal import Decimal
 from numbers import Real
 from typing import TypeAlias
 
+import numpy as np
+
 from icp_transforms.errors import IcpError
 
 GivenDuration: TypeAlias = str | float | timedelta  # a number counts seconds
@@ -41,8 +43,9 @@ def parse_duration(duration: GivenDuration) -> int:
     total: float | Decimal = 0
     if isinstance(duration, timedelta):
         total = duration // timedelta(microseconds=1)
-    elif isinstance(duration, Real) and not isinstance(duration, bool):
-        total = duration * SECOND
+    elif isinstance(duration, Real) and not isinstance(duration, bool | np.timedelta64):
+        seconds = duration.item() if isinstance(duration, np.generic) else duration
+        total = seconds * SECOND  # An int32 would overflow.
     elif months := months_in(duration):
         total = months * MONTH
     elif isinstance(duration, str) and re.fullmatch(f"({_PART})+", duration.strip(), re.ASCII):
