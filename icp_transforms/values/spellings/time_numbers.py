@@ -7,11 +7,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from icp_transforms.values.durations import DAY, SECOND
 from icp_transforms.values.spellings.votes import Ambiguous, prevailing
 
 # In microseconds.
-_SECOND = 10**6
-_DAY = 86_400 * _SECOND
 _LARGEST = 9e18  # that an int64 holds
 _YEAR_1990 = 631e12
 _YEAR_2100 = 4102e12
@@ -39,9 +38,9 @@ def counted(values: np.ndarray, unit: str) -> Counted:
         micros = values * _UNIT_SCALES[units]
     elif unit == "spreadsheet":  # A day's fraction is only good for about a millisecond.
         days = values.clip(-1e9, 1e9) - _SPREADSHEET_1970  # clipped, so that nothing overflows
-        micros = np.rint(days * (_DAY / 1000)) * 1000
+        micros = np.rint(days * (DAY / 1000)) * 1000
     else:
-        micros = values.clip(-1e30, 1e30) * _UNITS.get(unit, _DAY)
+        micros = values.clip(-1e30, 1e30) * _UNITS.get(unit, DAY)
     valid = np.abs(micros) < _LARGEST
     return np.rint(np.where(valid, micros, 0)).astype(np.int64), valid
 
@@ -80,7 +79,7 @@ class DateDigits(NamedTuple):
 
         seconds = days.astype(np.int64) * 86_400 + hour * 3600 + minute * 60 + second
         milliseconds = np.rint(fraction * 1000).astype(np.int64)
-        return seconds * _SECOND + milliseconds * 1000, valid
+        return seconds * SECOND + milliseconds * 1000, valid
 
     def _to_seconds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each number cut or padded to YYYYMMDDhhmmss, and the fraction that was cut off."""

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from icp_transforms.values.arrays import ArrowColumn, cast_or_none, matches
+from icp_transforms.values.arrays import FIRST_FEW, ArrowColumn, cast_or_none, matches
 from icp_transforms.values.numbers import NOT_A_NUMBER, as_floats
 from icp_transforms.values.spellings.notation import NumberReader
 from icp_transforms.values.spellings.votes import Ambiguous
@@ -18,7 +18,6 @@ _FLOAT = rf"-?{_WHOLE}(?:\.\d+)?|-?[1-9](?:\.\d+)?[eE][+-]\d\d?|-?(?i:inf)|(?i:n
 _OVER_17_DIGITS = r"^[^eE]*?[1-9](?:\.?\d){17}"  # more than a float holds
 _MANY_VALUES = 10  # more than a column of version numbers tends to have
 _CELLS_FOR_VALUES = 10_000  # of a batch, in which to look for that many
-_QUICK_CELLS = 16  # Most types fail on a column's first cells, which saves looking at the rest.
 
 
 class ColumnType(Protocol):
@@ -53,7 +52,7 @@ class OneSpelling:
 
     def fits(self, texts: ArrowColumn, marks: NumberReader) -> bool:
         cells = self._plain(texts, marks).drop_null()
-        for some_cells in (cells[:_QUICK_CELLS], cells):
+        for some_cells in (cells[:FIRST_FEW], cells):  # Most types fail on the first few.
             if not matches(some_cells, self._pattern).all():
                 return False
         return cast_or_none(cells, self._kind) is not None
