@@ -14,6 +14,7 @@ from icp_transforms.memory.calibrator import Calibrator
 from icp_transforms.options.adapt import AdaptiveOptions
 from icp_transforms.values.keys import positions_by_value, rows_by_code
 from icp_transforms.values.times import ARROW_TIME, iso_time
+from icp_transforms.values.wording import counted
 
 _ALL_ROWS = slice(None)
 _SHOWN = (
@@ -90,13 +91,13 @@ class Backtest:
         times = self._events.times
         first = iso_time(int(times.min()))
         last = iso_time(int(times.max()))
-        stretches = len(self.coverage["fixed"].times)
+        stretches = counted(len(self.coverage["fixed"].times), "stretch", ending="es")
         fitted_by = "The rows before them"
         if self._events.issued is not None:
             fitted_by = "The labels that were known before they were issued"
         lines = [
             text_table(self.results, columns),
-            f"\nThe last {len(times):,} rows, {first} to {last}, in {stretches} stretches. "
+            f"\nThe last {len(times):,} rows, {first} to {last}, in {stretches}. "
             f"{fitted_by} fitted the calibrator.",
         ]
         gain = self._gain()

@@ -8,14 +8,14 @@ EQUAL_ROWS_NOTE = "Rows with the same time, group, prediction and label count as
 _REASONS_SHOWN = 3
 
 
-def counted(count: float, noun: str) -> str:
+def counted(count: float, noun: str, *, ending: str = "s") -> str:
     """
     >>> counted(1, "row"), counted(1200, "row")
     ('1 row', '1,200 rows')
     """
     if count == 1:
         return f"1 {noun}"
-    return f"{count:,.15g} {noun}s"
+    return f"{count:,.15g} {noun}{ending}"
 
 
 def commonest_reasons(rows_of: Mapping[str, int]) -> str:
