@@ -133,7 +133,9 @@ def add_entries(parts: list[Entries], new_records: list[np.ndarray]) -> Entries:
     slots = np.concatenate([part.slots for part in parts])
     values = np.concatenate([part.values for part in parts], axis=1)
 
-    keys, targets = np.unique((records << _SLOT_BITS) | slots, return_inverse=True)
+    # Asking for the indices makes NumPy use its stable sort, which merges parts that are in order.
+    entry_keys = (records << _SLOT_BITS) | slots
+    keys, _, targets = np.unique(entry_keys, return_index=True, return_inverse=True)
     totals = np.zeros((len(values), len(keys)))
     for kind, of_kind in enumerate(values):
         if of_kind.any():  # Most kinds are zero throughout.
