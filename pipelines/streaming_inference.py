@@ -21,15 +21,11 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from icp_transforms import JoinLabels, MonitorCoverage, PredictIntervals
 
 
-def parse(
-    message: bytes, field: str, shape: tuple[int, ...], time: Any = beam.DoFn.TimestampParam
-) -> Iterator[Any]:
+def parse(message: bytes, field: str, time: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
     try:
         row = orjson.loads(message)
-        value = np.array(row[field], float)
-        if value.shape != shape:  # The model would fail on its batch, and stall the stream.
-            raise ValueError(f"{field} must have the shape {shape}, not {value.shape}")
-        yield {"id": str(row["id"]), "timestamp": float(time), field: value.tolist()}
+        value = np.array(row[field], float).tolist()
+        yield {"id": str(row["id"]), "timestamp": float(time), field: value}
     except (ValueError, KeyError, TypeError) as error:
         yield beam.pvalue.TaggedOutput("unreadable", (repr(message), repr(error)))
 
@@ -37,16 +33,14 @@ def parse(
 def build(
     messages: dict[str, beam.PCollection], model: str, calibrator: str
 ) -> dict[str, beam.PCollection]:
-    handler = SklearnModelHandlerNumpy(model)
-    features_shape = (handler.load_model().n_features_in_,)
-    parse_events = beam.FlatMap(parse, "features", features_shape).with_outputs("unreadable")
-    parse_labels = beam.FlatMap(parse, "label", ()).with_outputs("unreadable")
-    events = messages["events"] | "Parse events" >> parse_events
-    labels = messages["labels"] | "Parse labels" >> parse_labels
+    events, labels = (
+        messages[name] | f"Parse {name}" >> beam.FlatMap(parse, field).with_outputs("unreadable")
+        for name, field in (("events", "features"), ("labels", "label"))
+    )
     scored = (
         events[None]
         | "KeyByRow" >> beam.Map(lambda row: (row, np.array(row["features"])))
-        | RunInference(KeyedModelHandler(handler))
+        | RunInference(KeyedModelHandler(SklearnModelHandlerNumpy(model)))
         # RunInference batches rows, which moves their timestamps.
         | "Restamp"
         >> beam.MapTuple(

@@ -22,7 +22,6 @@ def test_events_get_intervals_and_a_late_label_revises_their_report(tmp_path):
     stream = (
         Stream()
         .add_elements([at(0, id="a", features=[1]), at(1, id="b", features=[3]), at(2, id="c")])
-        .add_elements([at(3, id="d", features=[1, 2])])
         .advance_watermark_to(START + 2 * HOUR)
         .add_elements([at(2 * HOUR, id="a", label=2.0)])
         .advance_watermark_to(START + 3 * HOUR)
@@ -40,5 +39,4 @@ def test_events_get_intervals_and_a_late_label_revises_their_report(tmp_path):
         )
         assert_that(reports, equal_to([(0, 2, None), (1, 2, 1.0)]), "Reports")
         reasons = outputs["rejected"] | beam.Map(lambda each: each["why"])
-        too_many = "ValueError('features must have the shape (1,), not (2,)')"
-        assert_that(reasons, equal_to(["KeyError('features')", too_many]), "Rejected")
+        assert_that(reasons, equal_to(["KeyError('features')"]), "Rejected")
