@@ -51,7 +51,8 @@ def test_what_was_learnt_outlives_a_killed_worker_and_a_redeploy(flink, kafka, s
         send(kafka, topics["labels"], labels_of(ROWS[-LAG - 1 :], HOUR // 2))
         send(kafka, topics["input"], without_label([ROWS[-1], *hours_of_events([13], 3)]))
         reports = wait_for_reports(tmp_path, 12, job, lambda report: report["labelled"] == A_HOUR)
-        (copy,) = (tmp_path / "model.icp.adaptive" / group).iterdir()
+        # A hidden draft lies beside the copy while that is being renewed.
+        (copy,) = (tmp_path / "model.icp.adaptive" / group).glob("*.icp")
         wait_for(lambda: labels_in(copy) > 0.98 * len(ROWS), "the last labels to be learnt", job)
 
     # A row that was served again after the kill is judged by the interval that it got last.
