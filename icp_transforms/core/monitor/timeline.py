@@ -16,7 +16,7 @@ from icp_transforms.core.monitor.change_points import ChangeFinder
 from icp_transforms.core.monitor.counts.counts import Counts, merge
 from icp_transforms.core.monitor.judge import Judge
 from icp_transforms.core.monitor.shape import ChangePoint
-from icp_transforms.values.keys import rows_by_code
+from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.schedule import Schedule
 
 Entry: TypeAlias = dict[str, Any]  # one change, as plain data; saved state depends on its keys
@@ -310,9 +310,7 @@ class Timeline:
                 self._report_counts = {window: Counter(dict(made)) for window, made in revisions}
 
     def _add_counts(self, counts: Counts) -> None:
-        starts, codes = np.unique(counts.starts, return_inverse=True)
-        for code, records in rows_by_code(codes):
-            start = int(starts[code])
+        for start, records in positions_by_value(counts.starts):
             new = counts.take(records)
             groups = set(new.groups.tolist())
             for window in self._schedule.windows_over(start):

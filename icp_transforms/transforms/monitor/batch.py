@@ -18,7 +18,7 @@ from icp_transforms.core.monitor.judge import Judge
 from icp_transforms.core.monitor.settings import MonitorSettings
 from icp_transforms.io.scratch import Scratch
 from icp_transforms.transforms.common.spilling import Spilled, spill_parts
-from icp_transforms.values.keys import rows_by_code
+from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.schedule import Schedule
 
 # Smaller blocks take less memory and spread over more workers, and larger ones take fewer calls.
@@ -99,10 +99,9 @@ def _by_block(counts: Counts, schedule: Schedule, spill: Scratch | None) -> list
     record_spans = np.append(own_spans, earliest_spans[needed_earlier])
     record_keys = record_spans * _BUCKETS + counts.buckets(_BUCKETS)[records]
 
-    keys, codes = np.unique(record_keys, return_inverse=True)
     parts = {
-        int(keys[code]): counts.take(records[positions]).to_bytes()
-        for code, positions in rows_by_code(codes)
+        key: counts.take(records[positions]).to_bytes()
+        for key, positions in positions_by_value(record_keys)
     }
     if spill is None:
         return list(parts.items())

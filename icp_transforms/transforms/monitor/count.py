@@ -22,7 +22,7 @@ from icp_transforms.transforms.common.outputs import stamped
 from icp_transforms.transforms.common.watermark_note import noted_watermark
 from icp_transforms.transforms.monitor.calibrators import finder
 from icp_transforms.transforms.state.timers import MILLISECOND
-from icp_transforms.values.keys import rows_by_code
+from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.rows import Rejected, rows_at
 from icp_transforms.values.table_bytes import table_to_bytes
 
@@ -125,11 +125,9 @@ class CountStreamRows(CountRows):
     def _outputs(self, counted: Counted, elements: pa.Table | list[Any]) -> Iterator[SliceCounts]:
         usable = np.flatnonzero(counted.batch.usable())
         row_slices = self._settings.schedule.slice_start(counted.batch.scored.times[usable])
-        starts, codes = np.unique(row_slices, return_inverse=True)
-        for code, members in rows_by_code(codes):
-            start = int(starts[code])
+        for start, members in positions_by_value(row_slices):
             counts = counted.counts
-            if len(starts) > 1:
+            if len(members) < len(usable):
                 counts = counts.take(counts.starts == start)
             if len(counts):
                 rows = self._rows_that_could_be_late(elements, usable[members], start)

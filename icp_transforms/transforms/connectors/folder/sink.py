@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 import orjson
 
 from icp_transforms.io.storage import read_bytes, write_atomically
@@ -16,7 +15,7 @@ from icp_transforms.transforms.common.counters import increase
 from icp_transforms.transforms.connectors.encoding import Outgoing
 from icp_transforms.transforms.state.timers import HELD_BACK_SECONDS
 from icp_transforms.values.json_text import json_lines
-from icp_transforms.values.keys import rows_by_code
+from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.rows import Rejected
 from icp_transforms.values.schedule import Schedule
 from icp_transforms.values.times import iso_time
@@ -49,10 +48,9 @@ class WriteWindowedFiles(beam.PTransform):
 
 def _by_window(outgoing: Outgoing, subfolders: Schedule) -> Iterator[tuple[int, _Lines]]:
     row_starts = subfolders.period_start(outgoing.times)
-    starts, codes = np.unique(row_starts, return_inverse=True)
-    for code, members in rows_by_code(codes):
+    for start, members in positions_by_value(row_starts):
         lines = b"\n".join([outgoing.messages[member] for member in members.tolist()]) + b"\n"
-        yield _THIS_PROCESS, (int(starts[code]), lines)
+        yield _THIS_PROCESS, (start, lines)
 
 
 def _write_windows(buffered: tuple[int, Iterable[_Lines]], folder: str) -> list[Rejected]:
