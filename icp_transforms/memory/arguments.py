@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Sequence, Sized
+from collections.abc import Iterable, Sequence, Sized
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -126,7 +126,7 @@ def chosen_score(
 
     if names is None:
         columns = default_names
-    elif isinstance(names, str):
+    elif isinstance(names, str) or not isinstance(names, Iterable):
         columns = (names,)
     else:
         columns = tuple(names)
@@ -227,7 +227,9 @@ def _series_numbers(
 
 
 def check_key_count(name: str, keys: Column, rows: int) -> None:
-    if isinstance(keys, str) or not isinstance(keys, Sized) or len(keys) != rows:
+    shape = getattr(keys, "shape", (rows,))
+    is_hollow = not shape or 0 in shape[1:]  # an array of no dimension, or a frame of no column
+    if is_hollow or isinstance(keys, str) or not isinstance(keys, Sized) or len(keys) != rows:
         raise IcpError(f"{name} must hold one key for each of the {rows:,} rows.")
 
 

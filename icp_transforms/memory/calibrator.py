@@ -345,6 +345,7 @@ class Calibrator(FittedCalibrator):
         labels: Column,
         *,
         groups: Column | None = None,
+        unseen_group: str = "reject",
         scale: Column | None = None,
         band: Band | None = None,
         series: Column | None = None,
@@ -356,7 +357,7 @@ class Calibrator(FittedCalibrator):
         group. Series are drawn together, each in its own units. `ax` is where to draw.
         Two classes are given as 1 and 0.
         """
-        scorer = self._scorer(IntervalOptions())
+        scorer = self._scorer(IntervalOptions.pick(locals()))
         rows = labelled_rows(predictions, labels, if_words=_ASK_FOR_OUTCOMES)
         inputs = checked_inputs(scorer, rows.predictions, groups, scale, band, series)
         if rows.size == 0:

@@ -31,6 +31,13 @@ def test_the_plot_draws_the_rows_and_their_calibrated_predictions():
     ax.figure.savefig(io.BytesIO(), format="svg")
 
 
+def test_an_unseen_group_is_drawn_with_the_pooled_levels():
+    calibrator = Calibrator.fit(S, S + NOISE + 9 * (NOISE > 0), groups=NOISE > 0)
+    unseen = {"groups": ["new"] * len(S), "unseen_group": "pooled"}
+    x, calibrated = calibrator.plot(S, S, ax=Figure().subplots(), **unseen).lines[0].get_data()
+    assert calibrated.tolist() == calibrator.predict(x, **unseen).calibrated.tolist()
+
+
 def test_series_are_drawn_in_their_own_units_and_groups_one_at_a_time():
     store = np.arange(2_000) % 4
     s, y = 1000.0**store * (9 + S), 1000.0**store * (9 + S + NOISE)
