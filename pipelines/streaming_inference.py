@@ -8,13 +8,13 @@ already hold a prediction, `icp run configs/streaming.yaml` needs no code.
 """
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
 import orjson
-from apache_beam.ml.inference.base import KeyedModelHandler, RunInference
+from apache_beam.ml.inference.base import KeyedModelHandler, PredictionResult, RunInference
 from apache_beam.ml.inference.sklearn_inference import SklearnModelHandlerNumpy
 from apache_beam.options.pipeline_options import PipelineOptions
 
@@ -30,6 +30,24 @@ def parse(message: bytes, field: str, time: Any = beam.DoFn.TimestampParam) -> I
         yield beam.pvalue.TaggedOutput("unreadable", (repr(message), repr(error)))
 
 
+def predict(model: Any, rows: Sequence[np.ndarray], _arguments: object = None) -> list[Any]:
+    """Each row's prediction, or its error. If that were raised, the runner would retry for ever."""
+    try:
+        return list(model.predict(np.stack(rows)))
+    except ValueError as error:
+        if len(rows) == 1:
+            return [error]
+        return [predict(model, [row])[0] for row in rows]
+
+
+def restamp(row: dict[str, Any], result: PredictionResult) -> Any:
+    """RunInference batches rows, which moves their timestamps."""
+    if isinstance(result.inference, ValueError):
+        return beam.pvalue.TaggedOutput("refused", (row, repr(result.inference)))
+    predicted = row | {"prediction": float(result.inference)}
+    return beam.window.TimestampedValue(predicted, row["timestamp"])
+
+
 def build(
     messages: dict[str, beam.PCollection], model: str, calibrator: str
 ) -> dict[str, beam.PCollection]:
@@ -37,24 +55,18 @@ def build(
         messages[name] | f"Parse {name}" >> beam.FlatMap(parse, field).with_outputs("unreadable")
         for name, field in (("events", "features"), ("labels", "label"))
     )
-    scored = (
+    predicted = (
         events[None]
         | "KeyByRow" >> beam.Map(lambda row: (row, np.array(row["features"])))
-        | RunInference(KeyedModelHandler(SklearnModelHandlerNumpy(model)))
-        # RunInference batches rows, which moves their timestamps.
-        | "Restamp"
-        >> beam.MapTuple(
-            lambda row, result: beam.window.TimestampedValue(
-                row | {"prediction": float(result.inference)}, row["timestamp"]
-            )
-        )
-        | PredictIntervals(calibrator, refresh="30s")
+        | RunInference(KeyedModelHandler(SklearnModelHandlerNumpy(model, inference_fn=predict)))
+        | "Restamp" >> beam.MapTuple(restamp).with_outputs("refused")
     )
+    scored = predicted[None] | PredictIntervals(calibrator, refresh="30s")
     joined = scored | JoinLabels(labels[None], horizon="6h")
     reports = joined | MonitorCoverage(calibrator, window="1h", allowed_lateness="6h")
     set_aside = [
-        *(events.unreadable, labels.unreadable, scored.rejected, joined.rejected),
-        *(joined.unmatched, reports.rejected),
+        *(events.unreadable, labels.unreadable, predicted.refused, scored.rejected),
+        *(joined.rejected, joined.unmatched, reports.rejected),
         reports.late | "WhyLate" >> beam.Map(lambda row: (row, "its windows had closed")),
     ]
     rejected = set_aside | beam.Flatten() | beam.MapTuple(lambda row, why: {"row": row, "why": why})
