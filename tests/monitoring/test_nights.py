@@ -146,6 +146,20 @@ def test_a_label_that_comes_after_a_refit_revises_yesterdays_report(calibrator, 
     assert (newest["revision"], newest["events"], newest["labelled"]) == (0, 30, 0)
 
 
+@pytest.mark.parametrize("with_labels", [False, True])
+def test_a_forecast_that_comes_again_changed_is_warned_of(calibrator, capsys, with_labels):
+    table, _ = stream(1)
+    labels = table[:6].select(["id", "timestamp", "label"]) if with_labels else None
+    rows = table.drop_columns("label").append_column("issued", table["timestamp"])
+    assert night(rows, flags="--issued issued") == 0
+    predictions = rows["prediction"].to_numpy().astype(np.float32)
+    predictions[5:12] *= 1.2
+    assert night(changed(rows, prediction=predictions), labels, "--issued issued") == 0
+    assert "7 events came again with another prediction" in capsys.readouterr().err
+    assert night(rows, labels, "--issued issued") == 0
+    assert "another prediction" not in capsys.readouterr().err
+
+
 def test_a_long_stretch_can_come_region_by_region(calibrator):
     table, _ = stream(40)
     for store in "ab":

@@ -6,6 +6,7 @@ The output is published before the state is replaced, and every run writes all t
 again. So a run that is killed, at any moment, need only be run again.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import timedelta
 from itertools import chain
@@ -134,6 +135,13 @@ class NightlyMonitor(MonitorFilesJob):
         run.finish(self._early_labels(), self.job.horizon_length())
         self._state_file.replace(encode_state(self._state))
         summary.notes += self._notes(run)
+        if run.changed_events:
+            warnings.warn(
+                f"{counted(run.changed_events, 'event')} came again with another prediction. The "
+                "monitor keeps the first, and will judge that. To take it back, restore the "
+                "states from before its run, and run again.",
+                stacklevel=1,
+            )
         if self.job.labels:
             self.label_join.warn_if_few_match(result.counters)
         return summary

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -26,13 +26,25 @@ from icp_transforms.core.monitor.nightly.state import MonitorState
 from icp_transforms.core.monitor.settings import MonitorSettings
 from icp_transforms.core.monitor.timeline import LONG_AGO
 from icp_transforms.core.score.calibrator import FittedCalibrator
+from icp_transforms.values.numbers import parse_numbers
+
+_FLOAT32_ROUNDING = 1e-6  # A prediction that is sent again in another format is no new one.
 
 
-class _KnownLabels(NamedTuple):
-    """Those that earlier runs joined."""
+class _Earlier:
+    """A number that earlier runs had for each key. Both come in parts, and a key's first counts."""
 
-    keys: np.ndarray  # `RowNames.twin_keys`, sorted
-    labels: np.ndarray
+    def __init__(self, keys: Iterable[np.ndarray], values: Iterable[np.ndarray]) -> None:
+        all_keys = np.concatenate([np.zeros(0, np.uint64), *keys])
+        self._keys, firsts = np.unique(all_keys, return_index=True)
+        self._values = np.concatenate([np.zeros(0), *values])[firsts]
+
+    def values_for(self, keys: np.ndarray) -> np.ndarray:
+        """NaN for an unknown key."""
+        if not len(self._keys):
+            return np.full(len(keys), np.nan)
+        places = self._keys.searchsorted(keys).clip(max=len(self._keys) - 1)
+        return np.where(self._keys[places] == keys, self._values[places], np.nan)
 
 
 class NightlyRun:
@@ -49,6 +61,7 @@ class NightlyRun:
     Attributes:
         new_events: How many this run has counted.
         new_labels: Likewise.
+        changed_events: How many came again with another prediction, while they waited for a label.
         touched_windows: The starts of those that this run has rows for, new or not.
     """
 
@@ -66,11 +79,13 @@ class NightlyRun:
         self._schedule = settings.schedule
         self._counter = BatchCounter(settings)
         self._names = names
+        self._prediction = settings.prediction
         self._calibrators = calibrators
         self._judge = judge
         self._joins_labels = joins_labels
         self.new_events = 0
         self.new_labels = 0
+        self.changed_events = 0
         self.touched_windows: set[int] = set()
 
     def count(self, tables: Iterable[pa.Table], own_slices: Iterable[int]) -> None:
@@ -78,9 +93,11 @@ class NightlyRun:
         counts = RunningSum()
         medians = []
         weights = []
-        known = self._known_labels()
+        known_labels = self._known_labels()
+        known_predictions = self._known_predictions()
         for checked in tables:
-            table = self._with_labels_of_twins(checked, known)
+            self._count_changed_events(checked, known_predictions)
+            table = self._with_labels_of_twins(checked, known_labels)
             news = self._state.ledger.admit(self._names.sightings(table, self._schedule))
             self._count_news(table, news, counts)
             self._keep_for_later(table, news)
@@ -110,22 +127,33 @@ class NightlyRun:
         ids = waiting.calibrator_ids()
         state.calibrators = {id: self._calibrators[id].to_bytes() for id in ids}
 
-    def _known_labels(self) -> _KnownLabels:
+    def _known_labels(self) -> _Earlier:
         tables = self._state.waiting.labelled
-        keys = [np.zeros(0, np.uint64), *map(self._names.twin_keys, tables)]
-        labels = [np.zeros(0), *(table[self._names.label].to_numpy() for table in tables)]
-        distinct, firsts = np.unique(np.concatenate(keys), return_index=True)
-        return _KnownLabels(distinct, np.concatenate(labels)[firsts])
+        labels = (table[self._names.label].to_numpy() for table in tables)
+        return _Earlier(map(self._names.twin_keys, tables), labels)
 
-    def _with_labels_of_twins(self, table: pa.Table, known: _KnownLabels) -> pa.Table:
+    def _known_predictions(self) -> _Earlier:
+        tables = self._state.waiting.events
+        identities = (table[IDENTITY].to_numpy() for table in tables)
+        return _Earlier(identities, map(self._predictions, tables))
+
+    def _predictions(self, table: pa.Table) -> np.ndarray:
+        return parse_numbers(table[self._prediction]).values
+
+    def _count_changed_events(self, table: pa.Table, known: _Earlier) -> None:
+        earlier = known.values_for(table[IDENTITY].to_numpy())
+        is_known = ~np.isnan(earlier)
+        if is_known.any():
+            is_same = np.isclose(self._predictions(table), earlier, rtol=_FLOAT32_ROUNDING, atol=0)
+            self.changed_events += int(np.sum(is_known & ~is_same))
+
+    def _with_labels_of_twins(self, table: pa.Table, known: _Earlier) -> pa.Table:
         """A forecast may come after another horizon's has had their actual."""
         labels = table[self._names.label].to_numpy()
         is_waiting = np.isnan(labels) & table[HAS_ID].to_numpy()
-        if not (len(known.keys) and is_waiting.any()):
+        if not is_waiting.any():
             return table
-        keys = self._names.twin_keys(table)
-        places = known.keys.searchsorted(keys).clip(max=len(known.keys) - 1)
-        labels = np.where(is_waiting & (known.keys[places] == keys), known.labels[places], labels)
+        labels = np.where(is_waiting, known.values_for(self._names.twin_keys(table)), labels)
         return _with_column(table, self._names.label, pa.array(labels, from_pandas=True))
 
     def _count_news(self, table: pa.Table, news: News, counts: RunningSum) -> None:
