@@ -19,6 +19,14 @@ def counted(count: float, noun: str, *, ending: str = "s") -> str:
 
 
 def commonest_reasons(rows_of: Mapping[str, int]) -> str:
-    """The few reasons with the most rows, each with its count."""
+    """The few reasons with the most rows, each with its count.
+
+    >>> commonest_reasons({"null": 5, "NaN": 4, "empty": 3, "text": 2, "late": 1})
+    'null (5); NaN (4); empty (3); other reasons (3)'
+    """
     ranked = sorted(rows_of, key=lambda reason: (-rows_of[reason], reason))
-    return "; ".join(f"{reason} ({rows_of[reason]:,})" for reason in ranked[:_REASONS_SHOWN])
+    parts = [f"{reason} ({rows_of[reason]:,})" for reason in ranked[:_REASONS_SHOWN]]
+    other_rows = sum(rows_of[reason] for reason in ranked[_REASONS_SHOWN:])
+    if other_rows:
+        parts.append(f"other reasons ({other_rows:,})")
+    return "; ".join(parts)

@@ -212,7 +212,7 @@ class Scorer:
             return note
         return (
             f"{note}. They got the outermost level's interval, which may be far off. Fit again on "
-            "rows like them, or mark them with `mark_out_of_range=True`."
+            "rows like them, or, with fixed intervals, mark them with `mark_out_of_range=True`."
         )
 
     @cached_property

@@ -13,6 +13,7 @@ from icp_transforms.evaluation.compare import Summary
 from icp_transforms.evaluation.metrics import METRICS, reliability
 from icp_transforms.evaluation.presentation import text_table
 from icp_transforms.evaluation.trials import Trial, random_trials
+from icp_transforms.extras import import_extra
 from icp_transforms.io.scratch import publish
 from icp_transforms.jobs.batch.backtest import figure_format, run_backtest
 from icp_transforms.jobs.batch.usable_rows import plan_rows, read_usable_rows
@@ -36,6 +37,8 @@ _STILL_OF_USE = 'For label sets or the monitor, a fit with `center="auto"` chang
 
 def run_evaluate(job: EvaluateJob) -> Iterator[str]:
     """The sections of the report, each as soon as it is ready."""
+    if job.figure:
+        import_extra("matplotlib", "plot")  # Its absence should not cost a whole evaluation.
     if job.adapt:
         return run_backtest(job)
     return _compare_on_random_splits(job)

@@ -107,7 +107,10 @@ class _Score(BatchJob[str]):
         yield f"Scored {rows} with calibrator {calibrator_id}. Wrote {self._job.output}"
         fallback_rows = result.counters["fallback_rows"]
         if fallback_rows:
-            yield f"{counted(fallback_rows, 'row')} got a fallback: see the guarantee column"
+            yield (
+                f"{counted(fallback_rows, 'row')} got a fallback, as an unseen group or series "
+                "does: see the guarantee column"
+            )
         infinite_rows = result.counters["infinite_rows"]
         if infinite_rows:
             what = "interval or quantile" if self._job.quantiles else "interval"
