@@ -30,6 +30,18 @@ def test_the_fits_columns_are_found_in_another_spelling(tmp_path, monkeypatch, c
     assert "1 of 2 predictions lay outside the calibration range" in summary
 
 
+@pytest.mark.parametrize("flags", ["", "--adapt 1d"])
+def test_marking_is_advised_only_where_it_is_allowed(tmp_path, monkeypatch, capsys, flags):
+    monkeypatch.chdir(tmp_path)
+    Calibrator.fit(PREDICTIONS, LABELS).save("model.icp")
+    rows = {"prediction": [147.0] * 50, "label": 147.0, "timestamp": "2025-01-01"}
+    pl.DataFrame(rows).write_csv("in.csv")
+    assert main(f"score --calibrator model.icp --input in.csv --output o.csv {flags}".split()) == 0
+    summary = capsys.readouterr().out
+    assert "Fit again on rows like them" in summary
+    assert ("--mark-out-of-range" in summary) == (not flags)
+
+
 def test_quantiles_and_a_threshold_column_reach_the_output(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (calibrator := Calibrator.fit(PREDICTIONS, LABELS)).save("model.icp")

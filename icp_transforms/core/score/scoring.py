@@ -196,7 +196,7 @@ class Scorer:
         beyond_chance = min(_TIMES_CHANCE * 2 / (rows_a_group + 1), _SHARE_THAT_ALWAYS_WARNS)
         return count > rows * max(_LEAST_SHARE_OUT_OF_RANGE, beyond_chance)
 
-    def out_of_range_note(self, count: int, rows: int) -> str | None:
+    def out_of_range_note(self, count: int, rows: int, *, can_mark: bool = True) -> str | None:
         """Says how many of the scored rows were out of range, and what to do if they are many."""
         if count == 0:
             return None
@@ -210,10 +210,10 @@ class Scorer:
             note += f", {lowest:.6g} to {highest:.6g}"
         if not self.many_out_of_range(count, rows):
             return note
-        return (
-            f"{note}. They got the outermost level's interval, which may be far off. Fit again on "
-            "rows like them, or, with fixed intervals, mark them with `mark_out_of_range=True`."
-        )
+        remedy = "Fit again on rows like them"
+        if can_mark:
+            remedy += ", or mark them with `mark_out_of_range=True`"
+        return f"{note}. They got the outermost level's interval, which may be far off. {remedy}."
 
     @cached_property
     def _types_to_fill(self) -> dict[str, np.dtype]:

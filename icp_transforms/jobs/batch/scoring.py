@@ -72,7 +72,7 @@ class Scoring:
     def finish(self, counters: Mapping[str, int]) -> list[str]:
         """Runs once the output is published, and gives further lines for the summary."""
         note = self._scorer.out_of_range_note(
-            counters["out_of_range_rows"], counters["scored_rows"]
+            counters["out_of_range_rows"], counters["scored_rows"], can_mark=not self.job.adapt
         )
         return [note] if note else []
 
