@@ -17,7 +17,7 @@ from icp_transforms.transforms.common.outputs import stamped
 from icp_transforms.transforms.common.watermark_note import with_watermark
 from icp_transforms.transforms.join.bucket_rows import ROW, ROW_CODER
 from icp_transforms.transforms.join.columns import JoinColumns, time_column, unmatched
-from icp_transforms.values.keys import rows_by_code
+from icp_transforms.values.keys import positions_by_value
 from icp_transforms.values.table_bytes import in_pieces
 from icp_transforms.values.times import ARROW_TIME
 
@@ -76,10 +76,9 @@ class JoinOutputs:
                 yield _at_event_time(piece, earliest)
             return
         # The next step reads a row's time off its element, so each time needs a table of its own.
-        distinct_times, codes = np.unique(times, return_inverse=True)
-        for code, rows in rows_by_code(codes):
+        for time, rows in positions_by_value(times):
             for piece in in_pieces(table.take(rows)):
-                yield _at_event_time(piece, distinct_times[code])
+                yield _at_event_time(piece, time)
 
     def _labelled(self, events: pa.Table, labels: pa.Table) -> pa.Table:
         shown = self._users_columns(events)
